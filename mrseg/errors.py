@@ -1,0 +1,17 @@
+"""The errors that mrseg raises on purpose. Each message gives the cause and what to do next."""
+
+
+class MrsegError(Exception):
+    """Base of all errors that the command line reports without a traceback."""
+
+
+class InputError(MrsegError, ValueError):
+    """A file, an array or an option cannot be used."""
+
+
+class OutputError(MrsegError, OSError):
+    """A result cannot be written, or would replace another."""
+
+
+class FitError(MrsegError, RuntimeError):
+    """A model cannot be fitted to these data."""

@@ -1,0 +1,88 @@
+"""The content of a result, as plain data that `io` can store and `qa` can judge and draw."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+from mrseg.settings import Settings
+
+if TYPE_CHECKING:
+    from nibabel import Nifti1Image
+    from numpy.typing import NDArray
+
+TISSUES = ("CSF", "GM", "WM")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """Where an input came from."""
+
+    role: str  # "image", "channel", "mask", "exclude" or "prior:<name>"
+    name: str  # the file's name, or a stand-in for an image made in memory
+    path: str | None  # absolute
+    sha256: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class TissueClass:
+    """One label. Intensities are of its voxels, one a channel, after any bias correction."""
+
+    index: int
+    name: str
+    color: str  # "#rrggbb"
+    volume_ml: float  # the sum of its map
+    voxels: int  # how many carry the label
+    mean: tuple[float, ...]
+    sd: tuple[float, ...]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Histogram:
+    """The first channel's intensities in the mask, beside what the model expects, in voxels."""
+
+    edges: NDArray[Any]  # (bins + 1,)
+    counts: NDArray[Any]  # (bins,)
+    curves: NDArray[Any]  # (classes, bins)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Record:
+    """All that one segmentation produced. Every image is on the first input's grid."""
+
+    stem: str  # what the names of its files begin with
+    labels: Nifti1Image
+    maps: Mapping[str, Nifti1Image]  # tissue fractions by class name; posteriors for "plain"
+    mask: Nifti1Image  # the brain, with any excluded voxels
+    scan: Nifti1Image | None  # the first input; None if a loaded result cannot find it again
+    posteriors: Mapping[str, Nifti1Image] = field(default_factory=dict)
+    corrected: tuple[Nifti1Image, ...] = ()  # one a channel; none without a bias field
+    bias: tuple[Nifti1Image, ...] = ()  # one a channel, with `save_bias`
+
+    classes: tuple[TissueClass, ...]
+    excluded_ml: float | None = None
+    contrasts: tuple[str, ...]  # BIDS suffixes, one a channel: "T1w", "T2w", "PDw" or "FLAIR"
+    masking: Literal["given", "foreground", "extracted"]
+    atlas_used: bool = False
+
+    parameters: Mapping[str, Any]  # only what JSON can hold
+    trace: NDArray[Any]  # the mean log-likelihood of a voxel at each step
+    converged: bool
+    histogram: Histogram
+    quality: Mapping[str, float | None] = field(default_factory=dict)
+
+    warnings: tuple[str, ...] = ()  # reasons to doubt the result
+    notes: tuple[str, ...] = ()  # things done to the input that need no action
+    settings: Settings
+    sources: tuple[Source, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The classes' names, in the order of their labels."""
+        return tuple(entry.name for entry in self.classes)
+
+    @property
+    def volumes(self) -> dict[str, float]:
+        """Each class's volume in mL."""
+        return {entry.name: entry.volume_ml for entry in self.classes}

@@ -1,0 +1,99 @@
+"""What to segment and how: the two frozen objects that travel through every layer."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
+
+from mrseg.errors import InputError
+
+if TYPE_CHECKING:
+    from nibabel.spatialimages import SpatialImage
+
+ImageSource: TypeAlias = "str | os.PathLike[str] | SpatialImage"
+Model = Literal["tissue", "plain"]
+ContrastChoice = Literal["auto", "t1", "t2", "pd", "flair"]
+
+MAX_CLASSES = 255  # labels are stored as uint8
+MAX_VOXELS = 600_000_000  # a 0.4 mm whole head has about 260 million
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The images of one head."""
+
+    image: ImageSource
+    channels: tuple[ImageSource, ...] = ()
+    mask: ImageSource | None = None
+    exclude: ImageSource | None = None
+    priors: Mapping[str, ImageSource] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in self.priors:
+            if not re.fullmatch(r"[A-Za-z0-9]+", name):
+                raise InputError(
+                    f"The class name {name!r} goes into file names, so it may hold only the "
+                    "letters A to Z and digits. Rename the prior."
+                )
+        if len({name.lower() for name in self.priors}) < len(self.priors):
+            raise InputError("Two priors have the same name. Give each class its own.")
+        if len(self.priors) == 1:
+            raise InputError("Only one prior was given. Give one for each class, two at least.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Every option that changes a result or the set of files that it is saved as."""
+
+    model: Model = "tissue"
+    k: int | Literal["auto"] = 3
+    contrast: ContrastChoice = "auto"
+    strip: bool | None = None  # None: strip the skull if the scan still has one
+    bias: bool = True
+    atlas: bool = True
+    denoise: bool = True
+    smoothness: float = 0.4
+    volume: int | None = None  # which volume of a series, from 0
+    max_voxels: int = MAX_VOXELS
+    posteriors: bool = False
+    save_bias: bool = False
+    figure: bool = True
+
+    def __post_init__(self) -> None:
+        _check_choice("model", self.model, get_args(Model))
+        _check_choice("contrast", self.contrast, get_args(ContrastChoice))
+        if self.k == "auto":
+            if self.model != "plain":
+                raise InputError("-k auto needs --model plain. Add that, or give k as a number.")
+        else:
+            self._set_count("k", 1, MAX_CLASSES)
+        if self.volume is not None:
+            self._set_count("volume", 0)
+        self._set_count("max_voxels", 1)
+        if not isinstance(self.smoothness, Real) or not 0 <= self.smoothness < math.inf:
+            raise InputError(f"smoothness must be 0 or a positive number, not {self.smoothness!r}.")
+        object.__setattr__(self, "smoothness", float(self.smoothness))
+        if self.model == "plain" and self.save_bias:
+            raise InputError("--model plain has no bias field to save. Drop one of the two.")
+        if self.save_bias and not self.bias:
+            raise InputError("--save-bias and --no-bias contradict each other. Drop one of them.")
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def _set_count(self, name: str, least: int, most: float = math.inf) -> None:
+        value = getattr(self, name)
+        if not isinstance(value, Integral) or not least <= int(value) <= most:
+            allowed = f"from {least} to {most}" if most < math.inf else f"of {least} or more"
+            raise InputError(f"{name} must be a whole number {allowed}, not {value!r}.")
+        object.__setattr__(self, name, int(value))
+
+
+def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
