@@ -1,0 +1,201 @@
+"""The one loop under every EM and MM fit: it owns the stopping rule and the trace."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from mrseg.em.fit import Fit, MonotonicityError, P, Reason
+from mrseg.em.problem import EMModel, MMModel, Point, Problem, em_problem, mm_problem
+from mrseg.em.squarem import Squarem
+from mrseg.em.trees import float_leaves
+from mrseg.errors import FitError, InputError
+
+Callback = Callable[[Fit[Any]], Any]
+StopRule = Callable[[Sequence[float]], bool]
+
+_DOUBLE_SLACK = 1e-9
+_SINGLE_SLACK = 1e-5
+
+
+def run_em(
+    model: EMModel,
+    start: P,
+    *,
+    tol: float = 1e-8,
+    max_iter: int = 1000,
+    accelerate: bool = False,
+    callback: Callback | None = None,
+    keep_path: bool = True,
+    slack: float | None = None,
+    stop_rule: StopRule | None = None,
+) -> Fit[P]:
+    """Maximise a likelihood, a posterior or an ELBO by expectation-maximisation.
+
+    Parameters
+    ----------
+    model
+        Has `e_step(params) -> (expectations, objective)` and
+        `m_step(expectations, params) -> params`. See `EMModel` for the optional methods.
+    start
+        A float, an array, or tuples, dicts and dataclasses of them.
+    tol
+        Stop when a step gains less than this; with acceleration, when two in a row do.
+        0 runs exactly `max_iter` steps.
+    accelerate
+        Leap ahead by SQUAREM, wherever that does not make the objective worse.
+    callback
+        Called with the `Fit` so far after each step. Returning True stops the run.
+    keep_path
+        False keeps no copies of earlier parameters.
+    slack
+        The loss that is put down to rounding, as a share of the objective's size (or of 1, if
+        that is larger). A greater loss raises `MonotonicityError`. By default 1e-9, or 1e-5 if
+        the objective, the parameters or the expectations hold float32.
+    stop_rule
+        Given the trace so far, says whether the fit has converged. Replaces `tol`.
+    """
+    problem = em_problem(model)
+    return _run(problem, start, tol, max_iter, accelerate, callback, keep_path, slack, stop_rule)
+
+
+def run_mm(
+    model: MMModel,
+    start: P,
+    *,
+    minimize: bool = False,
+    tol: float = 1e-8,
+    max_iter: int = 1000,
+    accelerate: bool = False,
+    callback: Callback | None = None,
+    keep_path: bool = True,
+    slack: float | None = None,
+    stop_rule: StopRule | None = None,
+) -> Fit[P]:
+    """Maximise by minorising, or with `minimize` minimise by majorising.
+
+    `model` has `objective(params)` and `step(params) -> params`. The options are `run_em`'s.
+    """
+    problem = mm_problem(model, minimize)
+    return _run(problem, start, tol, max_iter, accelerate, callback, keep_path, slack, stop_rule)
+
+
+def run_restarts(model: EMModel | MMModel, starts: Iterable[P], **options: Any) -> Fit[P]:
+    """The best of the fits from `starts`, by `run_em` if the model has an E-step, else `run_mm`.
+
+    A start whose fit breaks down is passed over; a `MonotonicityError` is not.
+    """
+    run: Callable[..., Fit[P]] = run_em if hasattr(model, "e_step") else run_mm
+    sign = -1 if options.get("minimize") else 1
+    best, failure = None, None
+    for start in starts:
+        try:
+            fit = run(model, start, **options)
+        except MonotonicityError:
+            raise
+        except (FitError, ArithmeticError, np.linalg.LinAlgError) as error:
+            failure = error
+            continue
+        if best is None or sign * fit.objective > sign * best.objective:
+            best = fit
+    if best is not None:
+        return best
+    if failure is None:
+        raise InputError("There are no starts to run from. Give at least one.")
+    raise FitError(f"The fit failed from every start. From the last: {failure}") from failure
+
+
+def _run(
+    problem: Problem,
+    start: P,
+    tol: float,
+    max_iter: int,
+    accelerate: bool,
+    callback: Callback | None,
+    keep_path: bool,
+    slack: float | None,
+    stop_rule: StopRule | None,
+) -> Fit[P]:
+    _check_options(tol, max_iter, slack)
+    squarem = Squarem(problem) if accelerate else None
+    trace: list[float] = []
+    path: list[P] = []
+
+    def record() -> None:
+        trace.append(_finite(point.objective, step=len(trace)))
+        if keep_path:
+            path.append(copy.deepcopy(point.params))  # a model may update its arrays in place
+
+    def fit(reason: Reason) -> Fit[P]:
+        return Fit(
+            params=point.params,
+            reason=reason,
+            n_iter=len(trace) - 1,
+            n_evaluations=problem.n_evaluations,
+            trace=np.array(trace),
+            path=list(path),
+            expectations=point.expectations,
+        )
+
+    point = problem.evaluate(start, None)
+    record()
+    small_gains = 0
+    for step in range(1, max_iter + 1):
+        if squarem is None:
+            point = problem.evaluate(problem.improve(point), point)
+        else:
+            point = squarem.advance(point)
+        record()
+        gain = problem.gain(trace[-2], trace[-1])
+        if gain < 0 and -gain > _rounding(point, slack):
+            raise MonotonicityError(
+                f"Step {step} made the objective worse, from {trace[-2]:.12g} to "
+                f"{trace[-1]:.12g}. A correct step never does, so the model has a bug: "
+                f"{problem.likely_bug}. If the loss is only rounding, raise `slack`.",
+                fit("running"),
+            )
+        stop_asked = callback is not None and callback(fit("running"))
+        small_gains = small_gains + 1 if tol > 0 and gain < tol else 0
+        # A plain step between two leaps gains little even far from the optimum.
+        if stop_rule(trace) if stop_rule else small_gains >= (2 if accelerate else 1):
+            return fit("converged")
+        if isinstance(stop_asked, bool | np.bool_) and stop_asked:
+            return fit("callback")
+    return fit("max_iter")
+
+
+def _check_options(tol: Any, max_iter: Any, slack: Any) -> None:
+    if not isinstance(tol, Real) or not float(tol) >= 0:
+        raise InputError(f"tol must be 0 or a positive number, not {tol!r}.")
+    if not isinstance(max_iter, Integral) or max_iter < 0:
+        raise InputError(f"max_iter must be a whole number of 0 or more, not {max_iter!r}.")
+    if slack is not None and not slack >= 0:
+        raise InputError(f"slack must be 0 or a positive number, not {slack!r}.")
+
+
+def _finite(objective: Any, step: int) -> float:
+    if np.ndim(objective) != 0:
+        raise TypeError(
+            f"The objective must be one number, not an array of shape {np.shape(objective)}. "
+            "Sum it over the observations."
+        )
+    if math.isfinite(objective):
+        return float(objective)
+    if step == 0:
+        raise FitError(f"The objective is {objective} at the start. Start from valid parameters.")
+    raise FitError(
+        f"The objective is {objective} after step {step}. The model has broken down, perhaps "
+        "because a variance or a weight reached 0. Try another start, or a prior."
+    )
+
+
+def _rounding(point: Point, slack: float | None) -> float:
+    if slack is None:
+        single = any(np.asarray(leaf).itemsize < 8 for leaf in float_leaves(point))
+        slack = _SINGLE_SLACK if single else _DOUBLE_SLACK
+    return slack * max(1.0, abs(float(point.objective)))

@@ -1,0 +1,91 @@
+"""The two kinds of model that users write, and the one form in which the driver sees both."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+
+class EMModel(Protocol):
+    """A latent-variable model. Three more methods are used if the model has them:
+
+    - `log_prior(params)` is added to the objective (MAP-EM; `m_step` must heed the prior too).
+    - `refine(expectations, params)` replaces `e_step` after the first, for an E-step that
+      improves on the last one instead of starting afresh (variational EM).
+    - `is_valid(params)` keeps acceleration from trying parameters that make no sense.
+    """
+
+    def e_step(self, params: Any, /) -> tuple[Any, Any]:
+        """What the M-step needs, and the log-likelihood (or the ELBO) at `params`."""
+
+    def m_step(self, expectations: Any, params: Any, /) -> Any:
+        """Parameters that maximise the expected log-likelihood, or only improve on `params`."""
+
+
+class MMModel(Protocol):
+    """An objective and its surrogates. `is_valid(params)` is used if the model has it."""
+
+    def objective(self, params: Any, /) -> Any:
+        """The number to maximise or minimise."""
+
+    def step(self, params: Any, /) -> Any:
+        """The optimum of the surrogate that touches the objective at `params`, or a step to it."""
+
+
+class Point(NamedTuple):
+    params: Any
+    expectations: Any
+    objective: Any  # in the model's own type, which tells how finely it is rounded
+
+
+@dataclass
+class Problem:
+    assess: Callable[[Any, Point | None], tuple[Any, Any]]
+    improve: Callable[[Point], Any]
+    is_valid: Callable[[Any], bool] | None
+    sign: int  # +1 to maximise, -1 to minimise
+    likely_bug: str
+    n_evaluations: int = 0
+
+    def evaluate(self, params: Any, previous: Point | None) -> Point:
+        self.n_evaluations += 1
+        return Point(params, *self.assess(params, previous))
+
+    def gain(self, before: Any, after: Any) -> float:
+        return self.sign * (float(after) - float(before))
+
+
+def em_problem(model: EMModel) -> Problem:
+    refine = getattr(model, "refine", None)
+    log_prior = getattr(model, "log_prior", None)
+
+    def assess(params: Any, previous: Point | None) -> tuple[Any, Any]:
+        if refine is None or previous is None:
+            answer = model.e_step(params)
+        else:
+            answer = refine(previous.expectations, params)
+        if not isinstance(answer, tuple) or len(answer) != 2:
+            raise TypeError("An E-step must return a pair: (expectations, objective).")
+        expectations, objective = answer
+        return expectations, objective if log_prior is None else objective + log_prior(params)
+
+    return Problem(
+        assess,
+        lambda point: model.m_step(point.expectations, point.params),
+        getattr(model, "is_valid", None),
+        sign=1,
+        likely_bug="m_step does not improve the expected log-likelihood, or e_step's objective "
+        "is not the one that it improves (is a term or a prior missing?)",
+    )
+
+
+def mm_problem(model: MMModel, minimize: bool) -> Problem:
+    return Problem(
+        lambda params, _: (None, model.objective(params)),
+        lambda point: model.step(point.params),
+        getattr(model, "is_valid", None),
+        sign=-1 if minimize else 1,
+        likely_bug="step does not improve the surrogate, or the surrogate does not touch and "
+        "bound the objective (check_surrogate tells which)",
+    )
