@@ -1,0 +1,154 @@
+"""Files that appear whole or not at all, alone or as a set."""
+
+from __future__ import annotations
+
+import errno
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mrseg.errors import MrsegError, OutputError
+from mrseg.io.encode import Chunks, gzip_chunks, nifti_chunks
+
+if TYPE_CHECKING:
+    from nibabel import Nifti1Image
+
+__all__ = ["write_bytes", "write_image"]
+
+TEMPORARY_PREFIX = ".mrseg-"
+
+_ADVICE = {
+    errno.ENOSPC: "Free some space, or write to another disk.",
+    errno.EDQUOT: "Free some space, or write to another disk.",
+    errno.ENAMETOOLONG: "Use a shorter name.",
+}
+
+
+def write_image(image: Nifti1Image, path: str | os.PathLike[str]) -> None:
+    """Write a .nii or .nii.gz file, making its folder if need be."""
+    name = Path(path).name.lower()
+    if not name.endswith((".nii", ".nii.gz")):
+        raise OutputError(f"Cannot write {path}: mrseg writes NIfTI. End the name in .nii.gz.")
+    chunks = nifti_chunks(image)
+    _write_whole(gzip_chunks(chunks) if name.endswith(".gz") else chunks, Path(path))
+
+
+def write_bytes(data: bytes, path: str | os.PathLike[str]) -> None:
+    """Write a file, making its folder if need be."""
+    _write_whole([data], Path(path))
+
+
+def write_new(chunks: Chunks, path: Path) -> None:
+    """Write a file that does not exist yet, through to the disk."""
+    with path.open("xb") as file:
+        file.writelines(chunks)
+        file.flush()
+        try:
+            os.fsync(file.fileno())  # network disks may report only here that they are full
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+                raise
+
+
+def move_all(moves: Sequence[tuple[Path, Path]]) -> None:
+    """Rename files in order, onto free names. An error or Ctrl-C puts them all back."""
+    begun = []
+    try:
+        for source, target in moves:
+            begun.append((source, target))
+            os.replace(source, target)
+    except BaseException:
+        for source, target in reversed(begun):
+            if not os.path.lexists(source) and os.path.lexists(target):
+                os.replace(target, source)
+        raise
+
+
+def check_writable(folder: Path) -> None:
+    """Raise OutputError unless files can be made in a folder, which need not exist yet."""
+    with explained(folder):
+        nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+        if not nearest.is_dir():
+            raise OutputError(
+                f"Cannot write to {folder}: {nearest} is not a folder. Choose another place."
+            )
+        # Permission bits do not tell of read-only mounts, quotas or full disks; writing does.
+        probe = nearest / temporary_name()
+        try:
+            probe.write_bytes(b"\0")
+        finally:
+            with suppress(OSError):
+                probe.unlink()
+
+
+def temporary_name() -> str:
+    return f"{TEMPORARY_PREFIX}{os.urandom(8).hex()}.tmp"
+
+
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Turn the system's errors into an OutputError about this path."""
+    try:
+        yield
+    except MrsegError:
+        raise
+    except OSError as error:
+        advice = _ADVICE.get(error.errno or 0, "Choose a place that you can write to.")
+        raise OutputError(f"Cannot write to {path}: {error.strerror or error}. {advice}") from error
+
+
+@contextmanager
+def made_folder(folder: Path) -> Iterator[None]:
+    """Make a folder and its parents, and take them away again if the work in it fails."""
+    missing = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        yield
+    except BaseException:
+        for path in missing:
+            with suppress(OSError):
+                path.rmdir()
+        raise
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Wait for sole use of a lock file. The system frees it if this process is killed.
+
+    On Windows, and on file systems without locks, this does not keep others out.
+    """
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    while True:
+        with path.open("ab") as file:
+            with suppress(OSError):
+                fcntl.flock(file, fcntl.LOCK_EX)
+            try:
+                # The holder before us removes the file, and a newcomer may have made another.
+                if not os.path.samestat(os.fstat(file.fileno()), path.stat()):
+                    continue
+            except OSError as error:
+                if error.errno in (errno.ENOENT, errno.ESTALE):
+                    continue
+                raise
+            try:
+                yield
+            finally:
+                path.unlink(missing_ok=True)
+            return
+
+
+def _write_whole(chunks: Chunks, path: Path) -> None:
+    with explained(path), made_folder(path.parent):
+        temporary = path.parent / temporary_name()
+        try:
+            write_new(chunks, temporary)
+            os.replace(temporary, path)
+        finally:
+            temporary.unlink(missing_ok=True)

@@ -1,0 +1,107 @@
+"""The bytes of a result's files, and the mark by which mrseg knows them again.
+
+The mark tells leftovers from other programs' files of the same name. It sits in the container
+(gzip's extra field, a PNG text chunk), so a file that someone edits and saves loses it.
+"""
+
+from __future__ import annotations
+
+import io
+import math
+import struct
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from nibabel import Nifti1Image
+
+    from mrseg.record import TissueClass
+
+Chunks = Iterable["bytes | memoryview"]
+
+_CHUNK_BYTES = 1 << 20
+_GZIP_LEVEL = 1
+# Neither header holds a time or a name, so equal images give equal bytes.
+_PLAIN_GZIP = b"\x1f\x8b\x08\x00\0\0\0\0\x04\xff"
+_MARKED_GZIP = b"\x1f\x8b\x08\x04\0\0\0\0\x04\xff" + b"\x09\0" + b"MR\x05\0mrseg"
+_PNG = b"\x89PNG\r\n\x1a\n"
+_PNG_HEADER_BYTES = 33
+_PNG_MARK = b"tEXtSource\0mrseg result"
+_TABLE_START = "index\tname\tcolor\tvolume_ml\tvoxels"
+
+
+def nifti_chunks(image: Nifti1Image) -> Iterator[bytes | memoryview]:
+    """A .nii file, unscaled and in the array's type. A Fortran-ordered array is not copied."""
+    import numpy as np
+
+    data = np.asanyarray(image.dataobj)
+    if data.dtype == bool:
+        data = data.view(np.uint8)
+    image.update_header()
+    header = image.header.copy()
+    header.set_data_dtype(data.dtype)
+    header.set_slope_inter(1, 0)
+    header.set_data_offset(0)  # write_to then puts the data right after any extensions
+    start = io.BytesIO()
+    header.write_to(start)
+    yield start.getvalue().ljust(header.get_data_offset(), b"\0")
+
+    on_disk = np.asfortranarray(data, dtype=header.get_data_dtype())
+    memory = on_disk.reshape(-1, order="F").view(np.uint8).data
+    for offset in range(0, len(memory), _CHUNK_BYTES):
+        yield memory[offset : offset + _CHUNK_BYTES]
+
+
+def gzip_chunks(chunks: Chunks, *, marked: bool = False) -> Iterator[bytes]:
+    from isal import isal_zlib
+
+    yield _MARKED_GZIP if marked else _PLAIN_GZIP
+    deflate = isal_zlib.compressobj(_GZIP_LEVEL, wbits=-isal_zlib.MAX_WBITS)
+    crc = size = 0
+    for chunk in chunks:
+        crc = isal_zlib.crc32(chunk, crc)
+        size += len(chunk)
+        yield deflate.compress(chunk)
+    yield deflate.flush() + struct.pack("<II", crc, size % 2**32)
+
+
+def marked_png(png: bytes) -> bytes:
+    if not png.startswith(_PNG) or _PNG_MARK in png[:64]:
+        return png
+    length, crc = struct.pack(">I", len(_PNG_MARK) - 4), struct.pack(">I", zlib.crc32(_PNG_MARK))
+    return png[:_PNG_HEADER_BYTES] + length + _PNG_MARK + crc + png[_PNG_HEADER_BYTES:]
+
+
+def class_table(classes: Sequence[TissueClass]) -> bytes:
+    """The look-up table of the labels. Channels after the first have mean_2, sd_2 and so on."""
+    endings = ["", *(f"_{channel + 1}" for channel in range(1, len(classes[0].mean)))]
+    lines = [_TABLE_START + "".join(f"\tmean{ending}\tsd{ending}" for ending in endings)]
+    for entry in classes:
+        cells = [entry.index, entry.name, entry.color, _number(entry.volume_ml), entry.voxels]
+        cells += [_number(x) for pair in zip(entry.mean, entry.sd, strict=True) for x in pair]
+        lines.append("\t".join(map(str, cells)))
+    return ("\n".join(lines) + "\n").encode()
+
+
+def maker_of(path: Path) -> Literal["mrseg", "other", "nobody"]:
+    """Who wrote a file that has a result's name. "nobody": it is not what its name says."""
+    if path.is_symlink() or not path.is_file():
+        return "other"
+    try:
+        with path.open("rb") as file:
+            start = file.read(64)
+    except OSError:
+        return "other"
+    if path.suffix == ".gz":
+        ours, valid = start.startswith(_MARKED_GZIP), start.startswith(b"\x1f\x8b")
+    elif path.suffix == ".png":
+        ours, valid = _PNG_MARK in start, start.startswith(_PNG)
+    else:
+        ours, valid = start.startswith(_TABLE_START.encode()), b"\t" in start
+    return "mrseg" if ours else "other" if valid else "nobody"
+
+
+def _number(value: float) -> str:
+    return f"{value:.8g}" if math.isfinite(value) else "n/a"
