@@ -1,0 +1,1 @@
+"""Checking results: figures, quality measures, comparisons and the cohort's report."""

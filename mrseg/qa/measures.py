@@ -1,0 +1,136 @@
+"""Quality measures of one scan, defined as MRIQC defines them wherever a brain alone allows it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrseg.record import TISSUES
+
+__all__ = ["DESCRIPTIONS", "quality_measures"]
+
+DESCRIPTIONS: dict[str, str] = {
+    "cjv": (
+        "Coefficient of joint variation: the sum of the spreads (scaled median absolute "
+        "deviations) of GM and WM over the distance between their medians. Lower is better; "
+        "noise and motion raise it."
+    ),
+    "cnr": (
+        "Contrast-to-noise ratio: the distance between the medians of GM and WM over the root of "
+        "the sum of their variances. Higher is better. Unlike MRIQC's, it has no term for air."
+    ),
+    **{
+        f"snr_{name.lower()}": (
+            f"Signal-to-noise ratio of {name}: its median over its standard deviation. "
+            "Higher is better."
+        )
+        for name in TISSUES
+    },
+    "snr_total": "The mean of all classes' signal-to-noise ratios. Higher is better.",
+    "bias_range": (
+        "The 95th minus the 5th percentile of the bias field in the brain, over its median "
+        "(MRIQC's inu_range). 0 is a scan without shading."
+    ),
+    "uncertainty": (
+        "The share of labels that the model itself expects to be wrong: the mean of 1 minus the "
+        "largest posterior probability. Lower is better."
+    ),
+}
+LABELS = {
+    "cjv": "CJV",
+    "cnr": "CNR",
+    "snr_total": "SNR",
+    **{f"snr_{name.lower()}": f"SNR of {name}" for name in TISSUES},
+    "bias_range": "bias range",
+    "uncertainty": "uncertainty",
+}
+HEADLINE = ("cjv", "cnr", "snr_total", "bias_range", "uncertainty")  # where there is room for few
+
+_SAMPLE = 200_000  # gives every measure to about 1%
+MAD_TO_SD = 1.4826  # for a Gaussian
+
+
+class _Summary(NamedTuple):
+    median: float
+    sd: float
+    mad: float
+
+
+def quality_measures(
+    *,
+    names: Sequence[str],
+    intensities: NDArray[Any],
+    fractions: NDArray[Any],
+    posteriors: NDArray[Any],
+    bias: NDArray[Any] | None,
+) -> dict[str, float | None]:
+    """Every measure in DESCRIPTIONS, with None for those that do not apply.
+
+    `intensities` (n,) are the masked voxels of the first channel after bias correction,
+    `fractions` and `posteriors` are (K, n), and `bias` is (n,).
+    """
+    measures: dict[str, float | None] = dict.fromkeys(DESCRIPTIONS)
+    sample = slice(None, None, max(1, len(intensities) // _SAMPLE))
+    values = np.asarray(intensities[sample], dtype=np.float64)
+    order = _rising_without_spikes(values)
+    if not len(order):
+        return measures
+    values = values[order]
+    classes = {
+        name.upper(): summary
+        for name, weights in zip(names, fractions, strict=True)
+        if (summary := _summarise(values, weights[sample][order].astype(np.float64)))
+    }
+
+    if "GM" in classes and "WM" in classes:
+        gm, wm = classes["GM"], classes["WM"]
+        contrast = abs(wm.median - gm.median)
+        measures["cjv"] = _ratio(gm.mad + wm.mad, contrast)
+        measures["cnr"] = _ratio(contrast, math.hypot(gm.sd, wm.sd))
+
+    # Intensities that were centred, as by z-scoring, have lost the zero that an SNR needs.
+    if all(summary.median >= 0 for summary in classes.values()):
+        snr = {name: _ratio(summary.median, summary.sd) for name, summary in classes.items()}
+        measures.update({f"snr_{name.lower()}": snr.get(name) for name in TISSUES})
+        known = [value for value in snr.values() if value is not None]
+        measures["snr_total"] = _ratio(sum(known), len(known))
+
+    if bias is not None:
+        low, middle, high = np.percentile(bias[sample], (5, 50, 95))
+        measures["bias_range"] = _ratio(high - low, middle)
+    confidence = np.max([row[sample] for row in posteriors], axis=0).mean(dtype=np.float64)
+    measures["uncertainty"] = max(0.0, 1.0 - float(confidence))
+    return measures
+
+
+def _rising_without_spikes(values: NDArray[Any]) -> NDArray[Any]:
+    """Indices that sort the values, less those so wild that they alone would set an SD."""
+    order = np.argsort(values)[: np.isfinite(values).sum()]
+    if not len(order):
+        return order
+    rising = values[order]
+    tail = len(order) // 200
+    low, high = rising[tail], rising[-1 - tail]
+    reach = 2 * (high - low)
+    return order[(rising >= low - reach) & (rising <= high + reach)]
+
+
+def _summarise(rising: NDArray[Any], weights: NDArray[Any]) -> _Summary | None:
+    cumulative = np.cumsum(weights)
+    total = cumulative[-1]
+    if not total >= 2:
+        return None
+    median = rising[np.searchsorted(cumulative, total / 2)]
+    offsets = rising - median
+    mean = np.sum(weights * offsets) / total
+    variance = np.sum(weights * (offsets - mean) ** 2) / (total - 1)
+    mad = np.median(np.abs(offsets[weights > weights.max() / 2]))
+    return _Summary(float(median), math.sqrt(variance), MAD_TO_SD * float(mad))
+
+
+def _ratio(above: float, below: float) -> float | None:
+    return float(above / below) if below > 0 else None

@@ -1,0 +1,80 @@
+"""Lays slices out in rows, all at one scale."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from PIL import Image
+
+from mrseg.qa.paint import Frame, Scene
+from mrseg.qa.slices import AXIAL, CORONAL, SAGITTAL, Plane
+
+# Shares of the mask's volume below each slice. They pass through the cerebellum, the deep grey
+# nuclei and the ventricles, and miss the midline, where there is little but fluid.
+_SHARES = {
+    AXIAL: (0.5, 0.09, 0.3, 0.68, 0.9),
+    CORONAL: (0.63, 0.18, 0.46, 0.88, 0.32),
+    SAGITTAL: (0.45, 0.12, 0.73, 0.92, 0.28),
+}
+
+
+@dataclass(frozen=True)
+class Cut:
+    """One slice to show."""
+
+    frame: Frame
+    index: int
+    bare: bool = False  # the scan alone
+
+
+@dataclass(frozen=True)
+class Tile:
+    """Where a cut lies in a mosaic, in pixels from its top left."""
+
+    cut: Cut
+    left: int
+    top: int
+    width: int
+    height: int
+
+
+@dataclass(frozen=True)
+class Mosaic:
+    rows: tuple[tuple[Tile, ...], ...]
+    width: int
+    height: int
+    scale: float  # pixels a mm
+
+    def compose(self, picture: Callable[[Cut], Image.Image]) -> Image.Image:
+        sheet = Image.new("RGB", (self.width, self.height))
+        for row in self.rows:
+            for tile in row:
+                sheet.paste(picture(tile.cut), (tile.left, tile.top))
+        return sheet
+
+
+def cuts_through(scene: Scene, plane: Plane, count: int) -> list[Cut]:
+    """Up to `count` (at most 5) different slices through the brain, the most telling first."""
+    frame = scene.frame(plane)
+    indices = dict.fromkeys(scene.slice_at(plane, share) for share in _SHARES[plane][:count])
+    return [Cut(frame, index) for index in indices]
+
+
+def arrange(rows: Sequence[Sequence[Cut]], *, width: int, max_height: int) -> Mosaic:
+    """The largest mosaic of these rows that fits, with each row spread evenly over the width."""
+    widest = max(sum(cut.frame.extent[0] for cut in row) for row in rows)
+    tall = sum(max(cut.frame.extent[1] for cut in row) for row in rows)
+    scale = float(min(width / widest, max_height / tall))
+    placed, top = [], 0
+    for row in rows:
+        sizes = [cut.frame.size(scale) for cut in row]
+        height = max(size[1] for size in sizes)
+        gap = (width - sum(size[0] for size in sizes)) / len(row)
+        tiles, left = [], gap / 2
+        for cut, size in zip(row, sizes, strict=True):
+            tiles.append(Tile(cut, round(left), top + (height - size[1]) // 2, *size))
+            left += size[0] + gap
+        placed.append(tuple(tiles))
+        top += height
+    return Mosaic(tuple(placed), width, top, scale)

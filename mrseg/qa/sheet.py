@@ -1,0 +1,113 @@
+"""A dark matplotlib figure that is laid out in pixels. Importing this imports matplotlib."""
+
+from __future__ import annotations
+
+import io
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.image import BboxImage
+from matplotlib.patches import Rectangle
+from matplotlib.transforms import Affine2D, Bbox, Transform, TransformedBbox
+from PIL import Image
+
+from mrseg._version import __version__
+from mrseg.qa.text import printable, shorten
+
+if TYPE_CHECKING:
+    from mrseg.qa.mosaic import Mosaic
+
+WIDTH = 1600
+MARGIN = 36
+HEADER = 92
+INK, FAINT, RULE, PANEL, ALERT = "#f2f4f7", "#9aa3af", "#39414d", "#14171c", "#ffc94d"
+_DPI = 100
+
+
+class Sheet(Figure):
+    """Places things by pixels from its top left, and shows itself in a notebook without pyplot."""
+
+    @classmethod
+    def headed(cls, title: str, subtitle: str, *, height: int) -> Sheet:
+        sheet = cls(figsize=(WIDTH / _DPI, height / _DPI), dpi=_DPI, facecolor="black")
+        sheet.set_layout_engine("none")
+        FigureCanvasAgg(sheet)
+        sheet.box(0, 0, WIDTH, HEADER - 8, PANEL)
+        sheet.write(MARGIN, 30, shorten(title, 70), size=18)
+        sheet.write(MARGIN, 62, shorten(subtitle, 135), color=FAINT)
+        sheet.write(WIDTH - MARGIN, 32, f"mrseg {__version__}", ha="right")
+        sheet.write(WIDTH - MARGIN, 62, "for research only", color=FAINT, ha="right")
+        return sheet
+
+    @property
+    def _pixels(self) -> Transform:
+        width, height = self.get_size_inches() * _DPI
+        return Affine2D().scale(1 / width, -1 / height).translate(0, 1) + self.transFigure
+
+    def write(
+        self, x: float, y: float, text: str, *, size: float = 12, color: str = INK, **style: Any
+    ) -> None:
+        """Text exactly as given: a dollar sign starts no formula."""
+        style = {"va": "center_baseline", "family": "DejaVu Sans", "usetex": False, **style}
+        self.text(
+            x,
+            y,
+            printable(text),
+            size=size,
+            color=color,
+            parse_math=False,
+            transform=self._pixels,
+            **style,
+        )
+
+    def box(self, x: float, y: float, width: float, height: float, color: str) -> None:
+        self.add_artist(
+            Rectangle((x, y), width, height, fc=color, lw=0, transform=self._pixels, zorder=-1)
+        )
+
+    def chart(self, x: float, y: float, width: float, height: float) -> Axes:
+        """Axes with a baseline and no more."""
+        across, down = self.get_size_inches() * _DPI
+        axes = self.add_axes((x / across, 1 - (y + height) / down, width / across, height / down))
+        axes.set_facecolor("none")
+        axes.grid(False)
+        axes.set_yticks([])
+        for side, spine in axes.spines.items():
+            spine.set(visible=side == "bottom", color=RULE)
+        axes.tick_params(color=RULE, labelcolor=FAINT, labelsize=11)
+        return axes
+
+    def slices(self, mosaic: Mosaic, picture: Image.Image, *, top: int, sure: bool = True) -> None:
+        """A composed mosaic with each row's sides marked; `sure`: the file says which is which."""
+        left = (WIDTH - mosaic.width) // 2
+        place = Bbox.from_extents(left, top + mosaic.height, left + mosaic.width, top)
+        image = BboxImage(
+            TransformedBbox(place, self._pixels), interpolation="nearest", origin="upper", zorder=-2
+        )
+        image.set_data(np.asarray(picture.convert("RGBA")))
+        self.add_artist(image)
+        for row in mosaic.rows:
+            first, last = row[0], row[-1]
+            middle = top + first.top + first.height / 2
+            ends = (left + first.left - 14, left + last.left + last.width + 14)
+            for x, side in zip(ends, first.cut.frame.plane.sides, strict=True):
+                self.write(x, middle, side if sure else f"{side}?", size=14, ha="center")
+
+    def png(self) -> bytes:
+        """The figure as a PNG file, compressed for speed."""
+        canvas = FigureCanvasAgg(self)
+        with warnings.catch_warnings():
+            # A name in a script that the font lacks is drawn as boxes, which says it already.
+            warnings.filterwarnings("ignore", message="Glyph .* missing|.*does not support")
+            canvas.draw()
+        file = io.BytesIO()
+        picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        picture.save(file, "PNG", compress_level=1)
+        return file.getvalue()
+
+    def _repr_png_(self) -> bytes:
+        return self.png()
