@@ -15,6 +15,7 @@ from mrseg.io.names import (
     family_of,
     name_pattern,
     sidecar_name,
+    stem_of,
     without_extensions,
 )
 from mrseg.io.sidecar import ForeignSidecarError, Sidecar, read_sidecar
@@ -46,7 +47,7 @@ def earlier_result(folder: Path, stem: str, image: Source, *, overwrite: bool) -
             f"{path} is {what}, which would be replaced. Add --overwrite, or choose another folder."
         ) from error
     first = earlier.sources[0]
-    if first.path and image.path and not is_same_scan(first, image, by_name=True):
+    if _differ_by_suffix(first, image) and not is_same_scan(first, image):
         # --overwrite means "do this scan again": in a loop over T1w and T2w it would lose one.
         raise OutputError(
             f"{path} is the result of {first.name}, and {image.name} would get the same name. "
@@ -60,9 +61,13 @@ def earlier_result(folder: Path, stem: str, image: Source, *, overwrite: bool) -
     return earlier
 
 
-def is_same_scan(a: Source, b: Source, *, by_name: bool = False) -> bool:
-    alike = by_name and without_extensions(a.name) == without_extensions(b.name)
-    return alike or a.path == b.path or a.sha256 == b.sha256
+def is_same_scan(a: Source, b: Source) -> bool:
+    return a.sha256 == b.sha256 or (a.path is not None and a.path == b.path)
+
+
+def _differ_by_suffix(a: Source, b: Source) -> bool:
+    names_differ = without_extensions(a.name) != without_extensions(b.name)
+    return names_differ and stem_of(a.name) == stem_of(b.name)
 
 
 def files_to_replace(

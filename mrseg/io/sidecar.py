@@ -121,8 +121,6 @@ def _files(document: dict[str, Any], path: Path) -> dict[str, Path]:
 
 
 def _content(document: dict[str, Any]) -> dict[str, Any]:
-    import numpy as np
-
     classes = tuple(_tissue_class(entry) for entry in document["classes"])
     sources = tuple(Source(**_known(entry, Source)) for entry in document["inputs"])
     if not classes or not sources:
@@ -137,9 +135,9 @@ def _content(document: dict[str, Any]) -> dict[str, Any]:
         "masking": document["masking"],
         "atlas_used": bool(document["atlas_used"]),
         "parameters": document["parameters"],
-        "trace": np.array(document["trace"], float),
+        "trace": _array(document["trace"]),
         "converged": bool(document["converged"]),
-        "histogram": Histogram(**{key: np.array(row, float) for key, row in histogram.items()}),
+        "histogram": Histogram(**{key: _array(row) for key, row in histogram.items()}),
         "quality": dict(document["quality"]),
         "warnings": tuple(map(str, document["warnings"])),
         "notes": tuple(map(str, document["notes"])),
@@ -155,6 +153,13 @@ def _tissue_class(entry: dict[str, Any]) -> TissueClass:
     }
     numbers["volume_ml"] = float(entry["volume_ml"])
     return TissueClass(**_known(entry, TissueClass) | numbers)
+
+
+def _array(values: list[Any]) -> Any:
+    import numpy as np
+
+    array = np.array(values)
+    return array if array.dtype.kind == "i" else array.astype(float)  # null becomes NaN
 
 
 def _known(entry: dict[str, Any], kind: Any) -> dict[str, Any]:
