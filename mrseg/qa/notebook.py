@@ -26,14 +26,17 @@ def result_html(record: Record) -> str:
     ]
     if record.excluded_ml is not None:
         rows.append(("", "excluded", amount(record.excluded_ml), ""))
-    source = b64encode(overlay_png(record)).decode()
     return (
-        f'<img src="data:image/png;base64,{source}" style="max-width:100%" '
-        f'alt="The labels of {_text(record.stem)} over the scan">'
+        figure_html(overlay_png(record), f"The labels of {record.stem} over the scan")
         + table_html(("label", "class", "volume (mL)", "voxels"), rows)
         + remarks_html("Warning", record.warnings)
         + remarks_html("Note", record.notes)
     )
+
+
+def figure_html(png: bytes, description: str) -> str:
+    source = f"data:image/png;base64,{b64encode(png).decode()}"
+    return f'<img src="{source}" style="max-width:100%" alt="{_text(description)}">'
 
 
 def table_html(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -10,9 +9,9 @@ import numpy as np
 
 from mrseg.qa.colors import EDGE, EXCLUDED
 from mrseg.qa.measures import HEADLINE, LABELS
-from mrseg.qa.mosaic import Cut, arrange, cuts_through
+from mrseg.qa.mosaic import Cut, arrange, cuts_through, key_cut
 from mrseg.qa.paint import OPACITY, Scene
-from mrseg.qa.sheet import ALERT, FAINT, HEADER, INK, MARGIN, PANEL, RULE, WIDTH, Sheet
+from mrseg.qa.sheet import FAINT, INK, MARGIN, PANEL, RULE, WIDTH, Sheet
 from mrseg.qa.slices import SAGITTAL, sides_are_known
 from mrseg.qa.text import amount, number, shorten
 
@@ -28,8 +27,6 @@ _MASKING = {
     "foreground": "mask from the background",
     "extracted": "skull stripped by mrseg",
 }
-_LINE = 24  # of a warning
-_MAX_WARNING_LINES = 12
 _MAX_LISTED = 12
 _TABLE = 930  # where the volumes begin
 
@@ -49,21 +46,19 @@ def _draw(record: Record) -> Sheet:
     mosaic = arrange(_rows(scene), width=WIDTH - 2 * MARGIN, max_height=860)
     picture = mosaic.compose(
         lambda cut: scene.picture(
-            cut.frame, cut.index, mosaic.scale, opacity=0 if cut.bare else OPACITY
+            cut.frame, cut.index, mosaic.scale, opacity=0 if cut.layer == "scan" else OPACITY
         )
     )
-    warnings = _warning_lines(record)
     entries = _entries(record)
-    top = HEADER + (len(warnings) * _LINE + 20 if warnings else 0)
-    panel_top = top + mosaic.height + 8
     panel_height = max(250, 128 + 24 * len(entries))
-
-    sheet = Sheet.headed(record.stem, _subtitle(record, scene), height=panel_top + panel_height)
-    if warnings:
-        sheet.box(0, HEADER - 8, WIDTH, top - HEADER, "#33270a")
-    for position, line in enumerate(warnings):
-        sheet.write(MARGIN, HEADER + 14 + position * _LINE, line, color=ALERT)
-    sheet.slices(mosaic, picture, top=top, sure=sides_are_known(record.labels))
+    sheet, top = Sheet.headed(
+        record.stem,
+        _subtitle(record, scene),
+        record.warnings,
+        body=mosaic.height + 8 + panel_height,
+    )
+    panel_top = top + mosaic.height + 8
+    sheet.slices(mosaic, picture, top=top, sure=sides_are_known(record.warnings))
     sheet.box(0, panel_top, WIDTH, panel_height, PANEL)
     _draw_histogram(sheet, record, panel_top, panel_height)
     _draw_volumes(sheet, record, entries, panel_top, panel_height)
@@ -74,9 +69,10 @@ def _rows(scene: Scene) -> list[list[Cut]]:
     """Each row starts with its most telling slice bare, beside the same slice with labels."""
     rows = []
     for plane in scene.planes:
-        first, *others = cuts_through(scene, plane, 4 if plane is SAGITTAL else 5)
-        bare = [] if scene.scan is None else [replace(first, bare=True)]
-        rows.append([*bare, first, *sorted(others, key=lambda cut: cut.index)])
+        first = key_cut(scene, plane)
+        others = cuts_through(scene, plane, 4 if plane is SAGITTAL else 5)
+        bare = [] if scene.scan is None else [replace(first, layer="scan")]
+        rows.append([*bare, first, *(cut for cut in others if cut.index != first.index)])
     return rows
 
 
@@ -90,17 +86,6 @@ def _subtitle(record: Record, scene: Scene) -> str:
     if record.scan is None:
         parts.append("corrected scan shown" if record.corrected else "scan not found")
     return "  ·  ".join(part for part in parts if part)
-
-
-def _warning_lines(record: Record) -> list[str]:
-    lines = [
-        line
-        for warning in record.warnings
-        for line in textwrap.wrap(warning, 165, initial_indent="⚠  ", subsequent_indent="     ")
-    ]
-    if len(lines) > _MAX_WARNING_LINES:
-        lines[_MAX_WARNING_LINES - 1 :] = ["…  The rest is in the result's JSON file."]
-    return lines
 
 
 def _entries(record: Record) -> list[tuple[str, str, float]]:
@@ -124,10 +109,16 @@ def _draw_histogram(sheet: Sheet, record: Record, top: int, height: int) -> None
     total = curves.sum(axis=0)
     axes.plot(centres, total, color=INK, lw=1, ls=(0, (3, 2)), zorder=3)
     for entry, curve in zip(record.classes, curves, strict=True):
-        axes.plot(centres, curve, color=entry.color, lw=2, ls="-")
+        axes.plot(
+            centres,
+            np.where(curve > 0.002 * curve.max(), curve, np.nan),
+            color=entry.color,
+            lw=2,
+            ls="-",
+        )
     # One towering bin, such as air in the mask, must not flatten the rest.
-    peak = max(np.sort(counts)[-3:].min(), np.sort(total)[-3:].min()) or counts.max() or 1
-    axes.set_ylim(0, 1.1 * peak)
+    peak = min(max(counts.max(), total.max()), 2 * np.sort(counts)[-3:].min() or np.inf)
+    axes.set_ylim(0, 1.05 * peak or 1)
     if edges[-1] > edges[0]:
         axes.set_xlim(edges[0], edges[-1])
     axes.locator_params(axis="x", nbins=6)

@@ -126,10 +126,9 @@ class Scene:
         inside = take(self.mask, frame.plane, index) != 0
         excluded = inside & (labels == 0)
         weight = np.float32(1 if self.scan is None else opacity) * inside
-        weight[excluded] = 1
-        weight, grey = weight[..., None], grey[..., None]
+        weight[excluded] = min(1, 1.5 * opacity)
         colours = self._palette.take(labels.astype(np.intp), axis=0, mode="clip")
-        picture = frame.show((grey + weight * (colours - grey)).astype(np.uint8), scale)
+        picture = frame.show(tint(grey, colours, weight), scale)
         picture.paste(rgb(EDGE), mask=_outline(frame, inside, scale))
         return picture
 
@@ -152,6 +151,12 @@ class Scene:
         high += 0.08 * reach
         lit = np.count_nonzero(around > low + 0.2 * (high - low))
         return (float(low), float(high)), bool(lit > 0.05 * len(around))
+
+
+def tint(grey: NDArray[Any], colours: NDArray[Any], weight: NDArray[Any]) -> NDArray[Any]:
+    """A grey slice with colours (..., 3) laid over it, as far as `weight` says."""
+    grey = grey[..., None]
+    return (grey + weight[..., None] * (colours - grey) + 0.5).astype(np.uint8)
 
 
 def _outline(frame: Frame, inside: NDArray[Any], scale: float) -> Image.Image:

@@ -9,17 +9,12 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mrseg.errors import OutputError
-
 if TYPE_CHECKING:
-    from PIL import Image
-
-    from mrseg.qa.mosaic import Mosaic
     from mrseg.record import Record
 
 PREVIEW_FOLDER = "report_files"
 _LAYERS = ("scan", "labels")
-_WIDTH, _HEIGHT, _SIDE = 1100, 900, 22
+_WIDTH, _HEIGHT = 1056, 900
 
 
 def preview_name(scan_id: str) -> str:
@@ -50,42 +45,23 @@ def write_preview(record: Record, folder: str | os.PathLike[str], scan_id: str) 
     from mrseg.qa.slices import sides_are_known
 
     scene = Scene.of(record)
-    rows = [sorted(cuts_through(scene, plane, 4), key=lambda c: c.index) for plane in scene.planes]
-    mosaic = arrange(rows, width=_WIDTH - 2 * _SIDE, max_height=_HEIGHT)
+    rows = [cuts_through(scene, plane, 4) for plane in scene.planes]
+    mosaic = arrange(rows, width=_WIDTH, max_height=_HEIGHT)
 
     def layer(opacity: float) -> bytes:
         picture = mosaic.compose(
             lambda cut: scene.picture(cut.frame, cut.index, mosaic.scale, opacity=opacity)
         )
         file = io.BytesIO()
-        _with_sides(picture, mosaic, sides_are_known(record.labels)).save(
+        mosaic.with_sides(picture, known=sides_are_known(record.warnings)).save(
             file, "JPEG", quality=80, subsampling=0 if opacity else 2
         )
         return file.getvalue()
 
-    paths = _paths(folder, scan_id)
-    try:
-        paths[0].parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise OutputError(
-            f"Cannot make the folder {paths[0].parent} for the report's pictures: "
-            f"{error.strerror}. Check that it can be written."
-        ) from error
-    for path, opacity in zip(paths, (0, OPACITY), strict=True):
+    for path, opacity in zip(_paths(folder, scan_id), (0, OPACITY), strict=True):
         write_bytes(layer(opacity), path)
 
 
 def _paths(folder: str | os.PathLike[str], scan_id: str) -> list[Path]:
     name = preview_name(scan_id)
     return [Path(folder, PREVIEW_FOLDER, f"{name}_{layer}.jpg") for layer in _LAYERS]
-
-
-def _with_sides(picture: Image.Image, mosaic: Mosaic, known: bool) -> Image.Image:
-    from PIL import ImageDraw, ImageFont, ImageOps
-
-    picture = ImageOps.expand(picture, (_SIDE, 0))
-    pen, font = ImageDraw.Draw(picture), ImageFont.load_default(16)
-    for first, *_ in mosaic.rows:
-        for x, side in zip((5, _WIDTH - _SIDE), first.cut.frame.plane.sides, strict=True):
-            pen.text((x, first.top + first.height / 2 - 9), side + "?" * (not known), font=font)
-    return picture

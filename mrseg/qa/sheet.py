@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import io
+import textwrap
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.image import BboxImage
 from matplotlib.patches import Rectangle
-from matplotlib.transforms import Affine2D, Bbox, Transform, TransformedBbox
+from matplotlib.transforms import Affine2D, Bbox, BboxBase, Transform, TransformedBbox
 from PIL import Image
 
 from mrseg._version import __version__
@@ -23,25 +25,35 @@ if TYPE_CHECKING:
 
 WIDTH = 1600
 MARGIN = 36
-HEADER = 92
 INK, FAINT, RULE, PANEL, ALERT = "#f2f4f7", "#9aa3af", "#39414d", "#14171c", "#ffc94d"
 _DPI = 100
+_HEADER = 84
+_LINE, _MAX_LINES = 24, 16  # of warnings
 
 
 class Sheet(Figure):
     """Places things by pixels from its top left, and shows itself in a notebook without pyplot."""
 
     @classmethod
-    def headed(cls, title: str, subtitle: str, *, height: int) -> Sheet:
-        sheet = cls(figsize=(WIDTH / _DPI, height / _DPI), dpi=_DPI, facecolor="black")
+    def headed(
+        cls, title: str, subtitle: str, alerts: Sequence[str], *, body: int
+    ) -> tuple[Sheet, int]:
+        """A sheet with `body` pixels of room below its heading and warnings, and their top."""
+        lines = _wrapped(alerts)
+        band = len(lines) * _LINE + 20 if lines else 0
+        top = _HEADER + band + 8
+        sheet = cls(figsize=(WIDTH / _DPI, (top + body) / _DPI), dpi=_DPI, facecolor="black")
         sheet.set_layout_engine("none")
         FigureCanvasAgg(sheet)
-        sheet.box(0, 0, WIDTH, HEADER - 8, PANEL)
+        sheet.box(0, 0, WIDTH, _HEADER, PANEL)
         sheet.write(MARGIN, 30, shorten(title, 70), size=18)
         sheet.write(MARGIN, 62, shorten(subtitle, 135), color=FAINT)
         sheet.write(WIDTH - MARGIN, 32, f"mrseg {__version__}", ha="right")
         sheet.write(WIDTH - MARGIN, 62, "for research only", color=FAINT, ha="right")
-        return sheet
+        sheet.box(0, _HEADER, WIDTH, band, "#33270a")
+        for position, line in enumerate(lines):
+            sheet.write(MARGIN, _HEADER + 22 + position * _LINE, line, color=ALERT)
+        return sheet, top
 
     @property
     def _pixels(self) -> Transform:
@@ -85,17 +97,9 @@ class Sheet(Figure):
         """A composed mosaic with each row's sides marked; `sure`: the file says which is which."""
         left = (WIDTH - mosaic.width) // 2
         place = Bbox.from_extents(left, top + mosaic.height, left + mosaic.width, top)
-        image = BboxImage(
-            TransformedBbox(place, self._pixels), interpolation="nearest", origin="upper", zorder=-2
-        )
-        image.set_data(np.asarray(picture.convert("RGBA")))
-        self.add_artist(image)
-        for row in mosaic.rows:
-            first, last = row[0], row[-1]
-            middle = top + first.top + first.height / 2
-            ends = (left + first.left - 14, left + last.left + last.width + 14)
-            for x, side in zip(ends, first.cut.frame.plane.sides, strict=True):
-                self.write(x, middle, side if sure else f"{side}?", size=14, ha="center")
+        self.add_artist(_Picture(picture, TransformedBbox(place, self._pixels)))
+        for x, y, side in mosaic.side_marks(known=sure):
+            self.write(left + x, top + y, side, size=14, ha="center")
 
     def png(self) -> bytes:
         """The figure as a PNG file, compressed for speed."""
@@ -111,3 +115,32 @@ class Sheet(Figure):
 
     def _repr_png_(self) -> bytes:
         return self.png()
+
+
+class _Picture(Artist):
+    """Finished pixels, handed straight to the renderer: imshow would spend 0.1 s on them."""
+
+    zorder = -2
+
+    def __init__(self, picture: Image.Image, place: BboxBase) -> None:
+        super().__init__()
+        self._picture, self._place = picture, place
+
+    def draw(self, renderer: Any) -> None:
+        width, height = np.rint(self._place.size * renderer.get_image_magnification()).astype(int)
+        picture = self._picture.resize((max(1, width), max(1, height))).convert("RGBA")
+        bottom_up = np.array(picture.transpose(Image.Transpose.FLIP_TOP_BOTTOM))
+        context = renderer.new_gc()
+        renderer.draw_image(context, round(self._place.x0), round(self._place.y0), bottom_up)
+        context.restore()
+
+
+def _wrapped(alerts: Sequence[str]) -> list[str]:
+    lines = [
+        line
+        for alert in alerts
+        for line in textwrap.wrap(alert, 165, initial_indent="⚠  ", subsequent_indent="     ")
+    ]
+    if len(lines) > _MAX_LINES:
+        lines[_MAX_LINES - 1 :] = ["…  There are more warnings than fit here."]
+    return lines

@@ -6,12 +6,15 @@ that a picture shows the voxels that were labelled and not a resampling of them.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import permutations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from mrseg.io.geometry import grid_of
 
 if TYPE_CHECKING:
     from nibabel import Nifti1Image
@@ -57,14 +60,7 @@ class Anatomy:
 
     @classmethod
     def of(cls, record: Record) -> Anatomy:
-        """A result's images keep the input's unit, but its volumes tell which that is."""
-        affine = np.asarray(record.labels.affine, dtype=float)
-        voxels = sum(entry.voxels for entry in record.classes)
-        millilitres = sum(entry.volume_ml for entry in record.classes)
-        if voxels and millilitres > 0:
-            cubed = 1000 * millilitres / voxels / abs(np.linalg.det(affine[:3, :3]))
-            affine = affine * 10.0 ** round(np.log10(cubed) / 3)
-        return cls(affine)
+        return cls(grid_of(record.labels).affine)
 
     def turn(self, array: NDArray[Any]) -> NDArray[Any]:
         return array.transpose(self._order)[self._flips]
@@ -102,6 +98,6 @@ def span(profile: NDArray[Any]) -> tuple[int, int]:
     return (int(held[0]), int(held[-1])) if len(held) else (0, len(profile) - 1)
 
 
-def sides_are_known(image: Nifti1Image) -> bool:
-    """Whether the header says which way the head lies."""
-    return bool(image.header["sform_code"] or image.header["qform_code"])
+def sides_are_known(warnings: Iterable[str]) -> bool:
+    """False once the reader has doubted them: the images that mrseg writes no longer show it."""
+    return not any("left and right are uncertain" in warning for warning in warnings)
