@@ -1,0 +1,82 @@
+"""The samples as the fit sees them: centred, without a unit, and a row for each feature."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mrseg.errors import InputError
+
+_CACHED_VALUES = 60_000  # a chunk's working arrays then fit a core's second-level cache
+_LEAST_CHUNK = 1024  # fewer, and numpy's overhead for each call outweighs the cache
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    points: np.ndarray  # (d, n): (X − centre) / scale, without the rows of weight 0
+    weights: np.ndarray | None  # (n,), with a mean of 1
+    total: float  # the number of samples that the weights stand for
+    centre: np.ndarray  # (d,)
+    scale: np.ndarray  # (d,)
+
+    @property
+    def d(self) -> int:
+        return self.points.shape[0]
+
+    @property
+    def n(self) -> int:
+        return self.points.shape[1]
+
+    @cached_property
+    def second_moment(self) -> np.ndarray:
+        """(d, d). The points are centred, so this is their covariance."""
+        total = np.zeros((self.d, self.d))
+        for points, weights in self.chunks(2 * self.d):
+            total += (points if weights is None else points * weights) @ points.T
+        return total / self.n
+
+    def chunks(self, rows: int) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+        """Points and their weights, few enough that `rows` values for each stay in the cache."""
+        for part in chunk_slices(self.n, rows):
+            yield self.points[:, part], None if self.weights is None else self.weights[part]
+
+
+def chunk_slices(n: int, rows: int) -> Iterator[slice]:
+    size = max(_LEAST_CHUNK, _CACHED_VALUES // rows // 8 * 8)
+    return (slice(start, min(start + size, n)) for start in range(0, n, size))
+
+
+def standardise(X: np.ndarray, weights: np.ndarray | None, *, one_scale: bool) -> Data:
+    """Give each feature a variance of 1; with `one_scale`, all of them on average."""
+    total = float(len(X) if weights is None else weights.sum())
+    if weights is not None:
+        if not weights.all():
+            X, weights = X[weights > 0], weights[weights > 0]
+        weights = weights / weights.mean()
+    n, d = X.shape
+    points = np.empty((d, n))
+    for part in chunk_slices(n, d):
+        points[:, part] = X[part].T
+    centre, variance = np.empty(d), np.empty(d)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for j, row in enumerate(points):
+            first = row[0]
+            row -= first  # so that a constant feature becomes exactly 0
+            offset = row.mean() if weights is None else row @ weights / n
+            row -= offset
+            centre[j] = first + offset
+            variance[j] = (row if weights is None else row * weights) @ row / n
+            if not variance[j] < 1e290 or (variance[j] < 1e-280 and row.any()):
+                raise InputError(
+                    f"Feature {j} of X is too large or too small for its variance to be held "
+                    "in a float64. Change its unit."
+                )
+    if one_scale:
+        variance[:] = variance.mean()
+    size = np.abs(centre).max() if one_scale else np.abs(centre)
+    scale = np.where(variance > 0, np.sqrt(variance), np.where(size > 0, size, 1.0))
+    points /= scale[:, None]
+    return Data(points, weights, total, centre, scale)

@@ -1,0 +1,156 @@
+"""Weighted k-means, for a start that depends on neither the units nor the order of the rows."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mrseg.em.mixture.data import Data
+from mrseg.errors import FitError
+
+_SKETCH_SIZE = 8192
+_MAX_ROUNDS = 100
+_SETTLED = 1e-6  # a squared move of the centres, as a share of the data's variance
+_TIE = 1 - 1e-9  # rounding must not choose between equal distances: it differs with the unit
+_TRIES = 3  # for each way to measure distance
+_LEAST_SPREAD = 0.05  # of a feature's standard deviation
+
+
+class Sketch(NamedTuple):
+    """Distinct weighted points that stand for the data, in an order of their own."""
+
+    points: np.ndarray  # (d, m)
+    shares: np.ndarray  # (m,), summing to 1
+
+
+class Partition(NamedTuple):
+    """Each point belongs to the nearest centre, after the features are divided by `units`."""
+
+    centres: np.ndarray  # (K, d)
+    units: np.ndarray  # (d,)
+
+    def memberships(self, points: np.ndarray) -> np.ndarray:
+        """(d, n) -> (K, n) of 0 and 1."""
+        units = self.units[:, None]
+        labels = _nearest(points / units, self.centres / self.units)
+        return (labels == np.arange(len(self.centres))[:, None]).astype(float)
+
+
+def sketch(data: Data, k: int) -> Sketch:
+    """Sort the rows along one oblique line, merge repeats, and thin them evenly by weight."""
+    direction = np.random.default_rng(0).uniform(0.5, 1.5, data.d)
+    keys = data.points[0] * direction[0]
+    for row, factor in zip(data.points[1:], direction[1:], strict=True):
+        keys += row * factor  # not a matrix product, which may round equal rows differently
+    order = np.argsort(keys)
+    keys = keys[order]
+    last = np.flatnonzero(np.append(keys[1:] != keys[:-1], True))
+    if len(last) < k:
+        raise FitError(
+            f"The data hold only {len(last)} distinct value(s), too few for {k} components. "
+            "Ask for fewer."
+        )
+    if data.weights is None:
+        mass = np.diff(last, prepend=-1).astype(float)
+    else:
+        mass = np.add.reduceat(data.weights[order], np.append(0, last[:-1] + 1))
+    size = max(_SKETCH_SIZE, 32 * k)
+    if len(last) > size:
+        kept, hits = np.unique(_pick(mass, (np.arange(size) + 0.382) / size), return_counts=True)
+        if len(kept) >= 8 * k:  # or else a few heavy rows have crowded out all the others
+            last, mass = last[kept], hits.astype(float)
+    return Sketch(np.ascontiguousarray(data.points[:, order[last]]), mass / mass.sum())
+
+
+def random_centres(sample: Sketch, k: int, rng: np.random.Generator) -> np.ndarray:
+    chosen = rng.choice(len(sample.shares), size=k, replace=False, p=sample.shares)
+    return sample.points[:, chosen].T
+
+
+def spread_centres(sample: Sketch, k: int, rng: np.random.Generator) -> np.ndarray:
+    """Greedy k-means++: each centre is the best of a few drawn far from those before it."""
+    points, shares = sample
+    chosen = [_pick(shares, rng.random(1))[0]]
+    nearest = _squared_distances(points, points[:, chosen].T)[0]
+    for _ in range(1, k):
+        drawn = _pick(shares * nearest, rng.random(2 + int(np.log(k))))
+        options = np.minimum(_squared_distances(points, points[:, drawn].T), nearest)
+        best = _first_least(options @ shares)
+        chosen.append(drawn[best])
+        nearest = options[best]
+    return points[:, chosen].T
+
+
+def kmeans(sample: Sketch, k: int, rng: np.random.Generator, *, careful: bool) -> Partition:
+    """k-means++ and then Lloyd's rounds; if `careful`, the best of several tries.
+
+    Standardising shrinks the very features that separate the clusters, so half of the careful
+    tries measure each feature by its spread within its own one-dimensional clusters instead.
+    """
+    d = len(sample.points)
+    metrics = [np.ones(d)] * (_TRIES if careful else 1)
+    if careful and d > 1:
+        metrics += [_own_spreads(sample, k)] * _TRIES
+    partitions, costs = [], []
+    for units in metrics:
+        scaled = Sketch(sample.points / units[:, None], sample.shares)
+        centres, variances = _lloyd(scaled, spread_centres(scaled, k, rng))
+        partitions.append(Partition(centres * units, units))
+        # The geometric mean ranks partitions alike in any units.
+        costs.append(np.exp(np.log(variances * units**2 + _LEAST_SPREAD**4).mean()))
+    return partitions[_first_least(np.array(costs))]
+
+
+def _own_spreads(sample: Sketch, k: int) -> np.ndarray:
+    spreads = []
+    for row in sample.points:
+        order = np.argsort(row)
+        quantiles = row[order[_pick(sample.shares[order], (np.arange(k) + 0.49) / k)]]
+        _, variance = _lloyd(Sketch(row[None], sample.shares), quantiles[:, None], rounds=8)
+        spreads.append(np.sqrt(variance[0]))
+    return np.maximum(spreads, _LEAST_SPREAD)
+
+
+def _lloyd(
+    sample: Sketch, centres: np.ndarray, rounds: int = _MAX_ROUNDS
+) -> tuple[np.ndarray, np.ndarray]:
+    """The centres, and each feature's variance within the clusters."""
+    points, shares = sample
+    settled = _SETTLED * (points**2 @ shares).sum()
+    for _ in range(rounds):
+        labels = _nearest(points, centres)
+        members = (labels == np.arange(len(centres))[:, None]) * shares
+        mass = members.sum(axis=1, keepdims=True)
+        before = centres
+        centres = np.divide(members @ points.T, mass, out=before.copy(), where=mass > 0)
+        if ((centres - before) ** 2).sum() <= settled:
+            break
+    return centres, (points - centres.T[:, labels]) ** 2 @ shares
+
+
+def _squared_distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    distances = np.empty((len(centres), points.shape[1]))
+    for centre, row in zip(centres, distances, strict=True):
+        offsets = points - centre[:, None]
+        np.einsum("ij,ij->j", offsets, offsets, out=row)
+    return distances
+
+
+def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    distances = _squared_distances(points, centres)
+    labels, least = np.zeros(points.shape[1], dtype=np.intp), distances[0]
+    for label, row in enumerate(distances[1:], start=1):
+        np.maximum(labels, label * (row < least * _TIE), out=labels)
+        np.minimum(least, row, out=least)
+    return labels
+
+
+def _first_least(costs: np.ndarray) -> int:
+    return int(np.argmax(costs * _TIE <= costs.min()))
+
+
+def _pick(mass: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+    cumulative = np.cumsum(mass)
+    found = np.searchsorted(cumulative, quantiles * cumulative[-1], side="right")
+    return np.minimum(found, len(mass) - 1)

@@ -1,0 +1,129 @@
+"""From starts to the best fit, with a way out of each manner in which a mixture degenerates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mrseg.em.driver import Callback, run_em
+from mrseg.em.fit import Fit
+from mrseg.em.mixture.components import Components, each, gram, outer, roots_of
+from mrseg.em.mixture.data import Data
+from mrseg.em.mixture.model import VARIANCE_FLOOR, MixtureModel
+from mrseg.em.mixture.starts import split_into
+from mrseg.errors import FitError
+
+_EMPTY = 1e-3  # of the lightest sample's weight
+_OUTLYING = 1e-2  # a typical deviation this far below the standard one means wild outliers
+_LOWEST_FLOOR = 1e-26  # just above the rounding of the standardised points
+_REAL_GAIN = 1e-10
+
+
+class Outcome(NamedTuple):
+    fit: Fit[Components]
+    collapsed: np.ndarray  # (K,)
+    unearned: float  # the part of the objective that collapsed components owe to the floor
+
+    @property
+    def merit(self) -> float:
+        return self.fit.objective - self.unearned
+
+
+@dataclass(frozen=True)
+class Search:
+    tol: float
+    max_iter: int
+    accelerate: bool
+    callback: Callback | None
+
+    def best(
+        self, model: MixtureModel, starts: Callable[[MixtureModel], Iterable[Components]]
+    ) -> Outcome:
+        outcome = self._best_of(model, starts(model))
+        if outcome.collapsed.any():
+            # Wild outliers inflate the variance, until the floor lies above true widths.
+            typical = _typical_deviation(model.data)
+            floor = max(VARIANCE_FLOOR * typical**2, _LOWEST_FLOOR)
+            if typical < _OUTLYING and floor < model.floor:
+                model = replace(model, floor=floor)
+                outcome = self._best_of(model, starts(model))
+        return outcome
+
+    def _best_of(self, model: MixtureModel, starts: Iterable[Components]) -> Outcome:
+        best, failure = None, None
+        for start in starts:
+            try:
+                fit = self._run_until_occupied(model, start)
+            except FitError as error:
+                failure = error
+                continue
+            outcome = Outcome(fit, model.collapsed(fit.params), _unearned(model, fit))
+            if best is None or outcome.merit > best.merit + _REAL_GAIN:
+                best = outcome
+        if best is None:
+            raise FitError(str(failure)) from failure
+        return best
+
+    def _run_until_occupied(self, model: MixtureModel, start: Components) -> Fit[Components]:
+        data, k = model.data, len(start.weights)
+        least = _EMPTY * (1 if data.weights is None else data.weights.min()) / data.n
+        # Held values or a prior may rightly leave a component with nothing.
+        may_move = not np.any(model.held) and model.prior is None and self.max_iter > 0
+        for _ in range(k):
+            fit = self._run(model, start)
+            empty = np.flatnonzero(fit.params.weights < max(least, 1e-100))
+            if not (may_move and empty.size):
+                return fit
+            start = fit.params
+            for index in empty:
+                start = split_into(start, index)
+        raise FitError(f"The data keep leaving one of the {k} components empty. Ask for fewer.")
+
+    def _run(self, model: MixtureModel, start: Components) -> Fit[Components]:
+        return run_em(
+            model,
+            start,
+            max_iter=self.max_iter,
+            accelerate=self.accelerate,
+            callback=self.callback,
+            keep_path=False,
+            slack=math.inf,  # adding reg_covar is no exact M-step, and may lose a little
+            stop_rule=self._has_settled,
+        )
+
+    def _has_settled(self, trace: Sequence[float]) -> bool:
+        """As in scikit-learn, one more step follows the one that changed less than `tol`."""
+        if len(trace) < 3 or not abs(trace[-2] - trace[-3]) < self.tol:
+            return False
+        return not self.accelerate or abs(trace[-1] - trace[-2]) < self.tol
+
+
+def _unearned(model: MixtureModel, fit: Fit[Components]) -> float:
+    """A spike's density says nothing: widen it to the gap between the data's distinct values."""
+    components = fit.params
+    collapsed = model.collapsed(components)
+    if not collapsed.any():
+        return 0.0
+    gaps = [np.diff(np.unique(row)) for row in model.data.points]
+    widths = np.array([np.median(gap) if gap.size else 0.0 for gap in gaps]) / np.sqrt(2 * np.pi)
+    units = outer(np.maximum(widths, np.sqrt(model.floor)), model.dense)
+    widened = roots_of(gram(roots_of(gram(components.roots) / units, floor=1)) * units, model.floor)
+    roots = np.where(each(collapsed, widened), widened, components.roots)
+    _, log_likelihood = model.e_step(components._replace(roots=roots))
+    return fit.objective - model.log_prior(components) - log_likelihood
+
+
+def _typical_deviation(data: Data) -> float:
+    """The least of the features' interquartile ranges, among those that have one."""
+    ranges = [1.0]
+    for row in data.points:
+        order = np.argsort(row)
+        mass = np.cumsum(np.ones(data.n) if data.weights is None else data.weights[order])
+        low, high = row[order[np.searchsorted(mass, mass[-1] * np.array([0.2501, 0.7499]))]]
+        if high > low:
+            ranges.append(high - low)
+    return min(ranges)
