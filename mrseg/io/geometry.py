@@ -47,7 +47,10 @@ def locate(
             oriented = bool(placing["sform_code"] or placing["qform_code"])
         else:
             placing = _foreign_placing(header, affine, remarks)
-            oriented = not isinstance(header, AnalyzeHeader)
+            oriented = not isinstance(header, AnalyzeHeader) or not np.allclose(
+                placing.get_best_affine(),
+                header.get_best_affine(),  # SPM's .mat has moved it
+            )
         in_mm = placing.get_best_affine()
         in_mm[:3] *= _mm_per_unit(placing, remarks)
     grid = Grid((x, y, z), in_mm, placing, flat=len(shape) == 2, oriented=oriented)

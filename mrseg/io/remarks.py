@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import os
+from dataclasses import dataclass, field, replace
 
 from mrseg.errors import InputError
+
+COPY_AGAIN = "Copy, download or convert it again."
 
 
 @dataclass
@@ -24,3 +27,13 @@ class Remarks:
 
     def refusal(self, predicate: str) -> InputError:
         return InputError(f"{self.path or self.name} {predicate}")
+
+    def about(self, path: str) -> Remarks:
+        """The same lists, for another file of the same image."""
+        if path == self.path:
+            return self
+        return replace(self, path=f"{path} (part of {self.name})")
+
+    @classmethod
+    def on_file(cls, path: str) -> Remarks:
+        return cls(os.path.basename(path), path)

@@ -13,13 +13,13 @@ from mrseg.errors import InputError
 from mrseg.io.grid import ROUNDING, Grid, corners, largest_gap
 from mrseg.io.read import Volume, as_mask
 from mrseg.io.remarks import Remarks
+from mrseg.io.values import background_of
 
 __all__ = ["onto_grid"]
 
 Kind = Literal["scan", "mask", "prior", "labels"]
 
 _MOST_SAMPLES = 8  # along one axis of a voxel that covers several of the source's
-_BACKGROUND_SHARE = 0.1  # one value that fills this much of a scan is its background
 _MASK_LOSS_TO_WARN = 0.05
 _MASK_LOSS_TO_REFUSE = 0.25
 
@@ -146,7 +146,7 @@ def _interpolated(
         return _is_majority(share, _sampled(source, to_source, shape, order=0) > 0)
 
     # Only tissue is averaged: a background of zeros or NaN would darken or erase the brain's rim.
-    background = _background(source)
+    background = background_of(source)
     is_tissue = np.isfinite(source) & (source != background)
     if is_tissue.all():
         return _averaged(source, to_source, shape)
@@ -161,17 +161,6 @@ def _interpolated(
 def _is_majority(share: NDArray[Any], on_a_tie: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Ties are common (a shift of half a voxel), and giving them all away would change volumes."""
     return (share > 0.501) | ((share > 0.499) & on_a_tie)
-
-
-def _background(scan: NDArray[Any]) -> float:
-    """The one value that fills the space around a stripped or padded scan, or else NaN."""
-    sample = scan[tuple(slice(None, None, 1 + length // 32) for length in scan.shape)]
-    values, counts = np.unique(sample[np.isfinite(sample)], return_counts=True)
-    if counts.size == 0 or counts.max() < _BACKGROUND_SHARE * sample.size:
-        return np.nan
-    commonest = values[counts.argmax()]
-    at_corners = sample[tuple(corners(sample.shape)[:3].astype(int))]
-    return float(commonest) if (at_corners == commonest).any() else np.nan
 
 
 def _averaged(

@@ -55,7 +55,7 @@ def read_table(
     with a warning, and other text is refused.
     """
     path = os.fspath(path)
-    remarks = Remarks(os.path.basename(path), path)
+    remarks = Remarks.on_file(path)
     needed = _headings(required)
     wanted = needed | _headings(optional)
     raw = read_whole(path, remarks)
