@@ -122,7 +122,7 @@ def compare(
     """
     (own_a, names_a), (own_b, names_b) = read_labels(a), read_labels(b)
     first, second = on_one_grid(own_a, own_b)
-    box = box_of((first.data != 0) | (second.data != 0))
+    box = box_of((first.data != 0) | (second.data != 0), margin=1)
     if isinstance(mapping, str) and mapping == "auto":
         mapping = Overlap(first.data[box], second.data[box]).renumbering()
     mapping = _checked(mapping)

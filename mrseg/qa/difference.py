@@ -90,12 +90,13 @@ def draw_difference(comparison: Comparison, a: Volume, b: Volume, scan: Volume |
 
 
 def _worst_slices(scene: Scene, differs: NDArray[Any], plane: Plane) -> list[int]:
-    """In each half of the labelled region, the slice with most differences, else a central one."""
+    """The slice with most differences, and the worst one well away from it."""
     counts = differs.sum(axis=(plane.across, plane.up))
-    middle = scene.slice_at(plane, 0.5)
-    lower = int(counts[:middle].argmax()) if counts[:middle].any() else scene.slice_at(plane, 0.3)
-    upper = middle + int(counts[middle:].argmax())
-    return sorted({lower, upper})
+    first, last = scene.spans[plane.through]
+    worst = int(counts.argmax()) if counts.any() else scene.slice_at(plane, 0.45)
+    away = np.abs(np.arange(len(counts)) - worst) > (last - first) / 6
+    others = counts * away
+    return sorted({worst, int(others.argmax()) if others.any() else scene.slice_at(plane, 0.75)})
 
 
 def _differences(grey: NDArray[Any], a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:

@@ -18,8 +18,6 @@ from mrseg.io.tables import read_table
 from mrseg.record import Record
 from mrseg.settings import MAX_VOXELS, ImageSource
 
-_ROUNDING = 0.1  # how far a scale factor in the header may have moved a label
-_LARGEST_LABEL = 2**24  # float32, which images are read as, merges larger ones
 _MOST_LABELS = 5000
 
 
@@ -30,23 +28,14 @@ def read_labels(source: ImageSource | Record) -> tuple[Volume, dict[int, str]]:
         volume = replace(volume, source=replace(volume.source, name=source.stem))
         return volume, {entry.index: entry.name for entry in source.classes}
     volume = read_volume(source, role="labels")
-    values = np.nan_to_num(volume.data)
-    labels = np.rint(values)
-    if problem := _problem(values, labels):
+    if problem := _problem(volume.data):
         raise InputError(f"{volume.source.path or volume.source.name} {problem}")
-    return replace(volume, data=labels), _names_beside(volume.source.path)
+    return volume, _names_beside(volume.source.path)
 
 
-def _problem(values: NDArray[Any], labels: NDArray[Any]) -> str | None:
-    if np.abs(values - labels).max() > _ROUNDING:
-        return (
-            "holds fractions, so it is not a label image. Threshold a probability map first, and "
-            "resample labels by nearest neighbour."
-        )
+def _problem(labels: NDArray[Any]) -> str | None:
     if not labels.any():
         return "has no labels: it is 0 everywhere. Check the step that made it."
-    if np.abs(labels).max() >= _LARGEST_LABEL:
-        return f"has labels of {_LARGEST_LABEL:,} or more. Renumber them with smaller numbers."
     count = len(np.unique(labels[labels != 0]))
     lines = np.moveaxis(labels, int(np.argmax(labels.shape)), 0)
     repeats = np.count_nonzero((lines[1:] == lines[:-1]) & (lines[1:] != 0))
@@ -89,10 +78,12 @@ def on_one_grid(first: Volume, second: Volume) -> tuple[Volume, Volume]:
     return first, moved
 
 
-def box_of(inside: NDArray[Any]) -> tuple[slice, ...]:
-    """The smallest box around the true voxels; the whole array if there are none."""
+def box_of(inside: NDArray[Any], margin: int = 0) -> tuple[slice, ...]:
+    """The box around the true voxels, wider by `margin`; the whole array if there are none."""
     held = [np.flatnonzero(inside.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
-    return tuple(slice(int(i[0]), int(i[-1]) + 1) if len(i) else slice(0, None) for i in held)
+    return tuple(
+        slice(max(0, i[0] - margin), i[-1] + 1 + margin) if len(i) else slice(None) for i in held
+    )
 
 
 def _widened(base: Volume, other: Volume) -> Volume:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mrseg.qa.colors import EDGE, EXCLUDED
 from mrseg.qa.measures import HEADLINE, LABELS
@@ -111,7 +112,7 @@ def _draw_histogram(sheet: Sheet, record: Record, top: int, height: int) -> None
     for entry, curve in zip(record.classes, curves, strict=True):
         axes.plot(
             centres,
-            np.where(curve > 0.002 * curve.max(), curve, np.nan),
+            _without_flat_tails(curve),
             color=entry.color,
             lw=2,
             ls="-",
@@ -123,6 +124,12 @@ def _draw_histogram(sheet: Sheet, record: Record, top: int, height: int) -> None
         axes.set_xlim(edges[0], edges[-1])
     axes.locator_params(axis="x", nbins=6)
     axes.xaxis.set_major_formatter("{x:g}")
+
+
+def _without_flat_tails(curve: NDArray[Any]) -> NDArray[Any]:
+    """NaN where the curve would only paint the baseline in its colour."""
+    raised = np.convolve(curve > 0.003 * curve.max(), np.ones(3))[1:-1] > 0
+    return np.where(raised, curve, np.nan)
 
 
 def _draw_volumes(

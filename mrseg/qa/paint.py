@@ -125,7 +125,8 @@ class Scene:
         labels = take(self.labels, frame.plane, index)
         inside = take(self.mask, frame.plane, index) != 0
         excluded = inside & (labels == 0)
-        weight = np.float32(1 if self.scan is None else opacity) * inside
+        opacity = 1 if self.scan is None else opacity
+        weight = np.float32(opacity) * inside
         weight[excluded] = min(1, 1.5 * opacity)
         colours = self._palette.take(labels.astype(np.intp), axis=0, mode="clip")
         picture = frame.show(tint(grey, colours, weight), scale)

@@ -127,11 +127,12 @@ class _Picture(Artist):
         self._picture, self._place = picture, place
 
     def draw(self, renderer: Any) -> None:
-        width, height = np.rint(self._place.size * renderer.get_image_magnification()).astype(int)
+        size = np.abs(self._place.size) * renderer.get_image_magnification()
+        width, height = np.rint(size).astype(int)
         picture = self._picture.resize((max(1, width), max(1, height))).convert("RGBA")
         bottom_up = np.array(picture.transpose(Image.Transpose.FLIP_TOP_BOTTOM))
         context = renderer.new_gc()
-        renderer.draw_image(context, round(self._place.x0), round(self._place.y0), bottom_up)
+        renderer.draw_image(context, round(self._place.xmin), round(self._place.ymin), bottom_up)
         context.restore()
 
 

@@ -52,8 +52,8 @@ function drawChart(parent, column, position, scans) {
   svg.append(marker);
 
   const ends = [(at(0) < low ? "≤ " : "") + format(low), (at(1) > high ? "≥ " : "") + format(high)];
-  parent.append(element("figure", { title: column.about },
-    element("figcaption", {}, `${column.label} `, element("span", {}, `median ${format(median)} ${column.unit}`)),
+  parent.append(element("figure", { title: `${column.about} Median: ${format(median)}` },
+    element("figcaption", {}, `${column.label} `, element("span", {}, column.unit)),
     svg,
     element("div", { className: "range" }, ...ends.map((end) => element("span", {}, end)))));
 

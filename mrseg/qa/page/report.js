@@ -18,7 +18,7 @@ cohort.scans.forEach((scan, rank) => {
 
 const longestId = cohort.scans.reduce((most, scan) => Math.max(most, scan.id.length), 0);
 const columns = [
-  { label: "id", width: Math.min(260, Math.max(80, 16 + 7.5 * longestId)), text: (scan) => scan.id },
+  { label: "id", width: Math.min(260, Math.max(80, 16 + 8 * longestId)), text: (scan) => scan.id },
   { label: "status", width: 72, text: (scan) => scan.flag, order: (scan) => scan.rank, tone: (scan) => scan.tone },
   { label: "rating", width: 54, text: (scan) => ratings.of(scan).rating, tone: (scan) => ratings.of(scan).rating },
   { label: "reason", width: 170, grows: true, text: (scan) => scan.reasons.join(" ") },
@@ -78,8 +78,8 @@ function drawHead() {
 
 function drawRows() {
   const top = Math.min($("scroller").scrollTop, state.shown.length * ROW);
-  const first = Math.max(0, Math.floor(top / ROW) - 20);
-  const last = Math.min(state.shown.length, first + Math.ceil($("scroller").clientHeight / ROW) + 40);
+  const first = Math.max(0, Math.floor(top / ROW) - 8);
+  const last = Math.min(state.shown.length, first + Math.ceil($("scroller").clientHeight / ROW) + 16);
   const rows = state.shown.slice(first, last).map((scan, offset) => {
     const cells = columns.map((column) => {
       const className = `${column.number ? "number" : ""} ${column.tone?.(scan) ?? ""}`;
