@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import errno
+import fnmatch
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,6 +21,8 @@ __all__ = ["write_bytes", "write_image"]
 
 TEMPORARY_PREFIX = ".mrseg-"
 
+_ATTEMPTS = 5
+_GONE = (errno.ENOENT, errno.ESTALE)
 _ADVICE = {
     errno.ENOSPC: "Free some space, or write to another disk.",
     errno.EDQUOT: "Free some space, or write to another disk.",
@@ -32,13 +35,13 @@ def write_image(image: Nifti1Image, path: str | os.PathLike[str]) -> None:
     name = Path(path).name.lower()
     if not name.endswith((".nii", ".nii.gz")):
         raise OutputError(f"Cannot write {path}: mrseg writes NIfTI. End the name in .nii.gz.")
-    chunks = nifti_chunks(image)
-    _write_whole(gzip_chunks(chunks) if name.endswith(".gz") else chunks, Path(path))
+    pack: Callable[[Chunks], Chunks] = gzip_chunks if name.endswith(".gz") else iter
+    _write_whole(lambda: pack(nifti_chunks(image)), Path(path))
 
 
 def write_bytes(data: bytes, path: str | os.PathLike[str]) -> None:
     """Write a file, making its folder if need be."""
-    _write_whole([data], Path(path))
+    _write_whole(lambda: [data], Path(path))
 
 
 def write_new(chunks: Chunks, path: Path) -> None:
@@ -88,6 +91,14 @@ def temporary_name() -> str:
     return f"{TEMPORARY_PREFIX}{os.urandom(8).hex()}.tmp"
 
 
+def remove_temporaries(folder: Path) -> None:
+    """Remove what killed writers left in a folder and below it. A living one starts again."""
+    for parent, _, names in os.walk(folder):
+        for name in fnmatch.filter(names, f"{TEMPORARY_PREFIX}*.tmp"):
+            with suppress(OSError):
+                os.unlink(os.path.join(parent, name))
+
+
 @contextmanager
 def explained(path: Path) -> Iterator[None]:
     """Turn the system's errors into an OutputError about this path."""
@@ -134,7 +145,7 @@ def locked(path: Path) -> Iterator[None]:
                 if not os.path.samestat(os.fstat(file.fileno()), path.stat()):
                     continue
             except OSError as error:
-                if error.errno in (errno.ENOENT, errno.ESTALE):
+                if error.errno in _GONE:
                     continue
                 raise
             try:
@@ -144,11 +155,15 @@ def locked(path: Path) -> Iterator[None]:
             return
 
 
-def _write_whole(chunks: Chunks, path: Path) -> None:
+def _write_whole(content: Callable[[], Chunks], path: Path) -> None:
     with explained(path), made_folder(path.parent):
-        temporary = path.parent / temporary_name()
-        try:
-            write_new(chunks, temporary)
-            os.replace(temporary, path)
-        finally:
-            temporary.unlink(missing_ok=True)
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            temporary = path.parent / temporary_name()
+            try:
+                write_new(content(), temporary)
+                return os.replace(temporary, path)
+            except OSError as error:  # another job may have run remove_temporaries
+                if error.errno not in _GONE or not attempts_left:
+                    raise
+            finally:
+                temporary.unlink(missing_ok=True)

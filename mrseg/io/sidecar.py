@@ -32,6 +32,7 @@ class Sidecar:
     path: Path
     files: Mapping[str, Path]  # by role, as `save` returned them
     content: Mapping[str, Any]  # the fields of its Record that are not images
+    mrseg_version: str
 
     @property
     def sources(self) -> tuple[Source, ...]:
@@ -91,7 +92,9 @@ def read_sidecar(path: Path) -> Sidecar:
             f"reads up to version {FORMAT_VERSION}. Upgrade mrseg."
         )
     try:
-        return Sidecar(path, _files(document, path), _content(document))
+        return Sidecar(
+            path, _files(document, path), _content(document), str(document["mrseg_version"])
+        )
     except KeyError as error:
         raise _damaged(path, f"it lacks {error}") from error
     except (AttributeError, TypeError, ValueError) as error:

@@ -1,0 +1,132 @@
+"""Turn files, folders, glob patterns and manifests into a list of scans."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from mrseg.cohort.manifest import MANIFEST_EXTENSIONS, read_manifest
+from mrseg.cohort.scan import SUMMARY_NAMES, Scan
+from mrseg.errors import InputError
+from mrseg.io.encode import maker_of
+from mrseg.io.names import has_image_extension, without_extensions
+from mrseg.settings import Inputs
+
+_NOT_A_SCAN = re.compile(r"_(mask|dseg|probseg)$")
+_LIKE_A_RESULT = re.compile(r"(_(mask|dseg|probseg)|_desc-[^_]+_[A-Za-z0-9]+)\.nii\.gz$")
+
+
+def find_scans(
+    given: Iterable[str | os.PathLike[str]], output: Path, shared: Inputs
+) -> tuple[list[Scan], list[str]]:
+    """The scans, each once, and notices for the user. `shared` has what goes with every image."""
+    scans: dict[tuple[str, str], Scan] = {}
+    notices: list[str] = []
+    companions = {*shared.channels, shared.mask, shared.exclude, *shared.priors.values()}
+    for entry in given:
+        path = os.path.abspath(os.path.expanduser(entry))
+        is_table = path.lower().endswith(MANIFEST_EXTENSIONS) and not os.path.isdir(path)
+        if is_table and not _is_output(path, output):
+            found = read_manifest(path, shared, notices)
+        else:
+            images = _images(path, os.fspath(entry), output, notices)
+            found = [
+                Scan(inputs=replace(shared, image=image), origin=image)
+                for image in images
+                if image == path or image not in companions
+            ]
+        for scan in found:
+            key = (scan.id, "" if scan.id else identity(scan.image))
+            if scans.setdefault(key, scan).inputs != scan.inputs and scan.id:
+                raise InputError(
+                    f"The id {scan.id!r} is in both {scans[key].origin} and {scan.origin}. "
+                    "Give each scan its own."
+                )
+    if not scans:
+        advice = " ".join(notices[:3]) or "Name image files, folders, patterns or a manifest."
+        raise InputError(f"No scans were found. {advice}")
+    return list(scans.values()), notices
+
+
+def identity(image: str) -> str:
+    """The same for all ways to reach one file, and for both halves of a .hdr/.img pair.
+
+    A link to a file keeps its own name: DataLad links scans of equal content to one object.
+    """
+    folder, name = os.path.split(image)
+    name = re.sub(r"\.img(\.gz)?$", r".hdr\1", name).replace(".IMG", ".HDR")
+    return os.path.join(os.path.realpath(folder), name)
+
+
+def _is_pattern(path: str) -> bool:
+    return not os.path.lexists(os.path.expanduser(path)) and re.search(r"[*?[]", path) is not None
+
+
+def _images(path: str, as_typed: str, output: Path, notices: list[str]) -> list[str]:
+    if _is_pattern(as_typed):
+        # As typed, since the working folder's own name may hold brackets.
+        matches = sorted(glob.glob(os.path.expanduser(as_typed), recursive=True))
+        paths = [os.path.abspath(match) for match in matches]
+        paths = [match for match in paths if has_image_extension(match) or os.path.isdir(match)]
+        if not paths:
+            raise InputError(f"{as_typed} matches no scans. Check the pattern.")
+    elif os.path.lexists(path) or has_image_extension(path):
+        paths = [path]  # a missing or unreadable scan fails in its turn, and stops no other
+    else:
+        raise InputError(f"{as_typed} does not exist. Check the path.")
+
+    images: list[str] = []
+    for match in paths:
+        if os.path.isdir(match):
+            images += _scans_in(match, notices)
+        elif not _is_output(match, output):
+            images.append(match)
+    if not images and os.path.isdir(path):
+        notices.append(f"{as_typed} holds no scans. If it holds DICOM, convert that with dcm2niix.")
+    return images
+
+
+def _is_output(path: str, output: Path) -> bool:
+    """On a second run, a pattern also matches what the first one wrote."""
+    folder, name = os.path.split(path)
+    if name in SUMMARY_NAMES:
+        return Path(folder).resolve() == output.resolve()
+    return _is_result(path) and Path(folder).resolve().is_relative_to(output.resolve())
+
+
+def _scans_in(folder: str, notices: list[str]) -> list[str]:
+    images = [path for path in _walk(folder, set(), notices) if not _is_result(path)]
+    others = {path for path in images if _NOT_A_SCAN.search(without_extensions(path))}
+    if others:
+        notices.append(
+            f"Passed over {len(others)} file(s) in {folder} named as masks or segmentations, "
+            f"such as {os.path.basename(min(others))}."
+        )
+    return [path for path in images if path not in others]
+
+
+def _walk(folder: str, seen: set[str], notices: list[str]) -> Iterator[str]:
+    """Image files at any depth, in order. Links are followed, but not round in circles."""
+    if (real := os.path.realpath(folder)) in seen:
+        return
+    seen.add(real)
+    try:
+        entries = sorted(os.scandir(folder), key=lambda entry: entry.name)
+    except OSError as error:
+        notices.append(f"Could not look into {folder}: {error.strerror}.")
+        return
+    for entry in entries:
+        if entry.name.startswith("."):
+            continue
+        if os.path.isdir(entry):
+            yield from _walk(entry.path, seen, notices)
+        elif has_image_extension(entry.name):
+            yield entry.path
+
+
+def _is_result(path: str) -> bool:
+    return bool(_LIKE_A_RESULT.search(path)) and maker_of(Path(path)) == "mrseg"

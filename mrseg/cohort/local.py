@@ -1,0 +1,69 @@
+"""Run tasks in worker processes on this machine."""
+
+from __future__ import annotations
+
+import os
+import queue
+from collections.abc import Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from numbers import Integral
+
+from mrseg.cohort.scan import Outcome
+from mrseg.cohort.worker import Task, Worker
+from mrseg.errors import InputError
+
+
+def check_counts(jobs: int, threads: int | None) -> None:
+    for name, count in ("jobs", jobs), ("threads", 1 if threads is None else threads):
+        if not isinstance(count, Integral) or count < 1:
+            raise InputError(f"{name} must be a whole number of 1 or more, not {count!r}.")
+
+
+def share_cores(jobs: int, threads: int | None) -> tuple[int, int]:
+    """How many workers, and how many threads each, so that together they fit the cores."""
+    from mrseg.threads import usable_threads
+
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    jobs = min(jobs, cores or jobs)
+    if threads is None:
+        return jobs, max(1, usable_threads(None) // jobs)
+    return jobs, max(1, min(threads, (cores or jobs) // jobs))
+
+
+def run_locally(
+    tasks: Sequence[Task], *, jobs: int, threads: int | None
+) -> Generator[Outcome, None, None]:
+    """Each task's outcome as it comes. Closing the generator stops the workers."""
+    if not tasks:
+        return
+    jobs, threads = share_cores(min(jobs, len(tasks)), threads)
+    waiting: queue.SimpleQueue[Task] = queue.SimpleQueue()
+    finished: queue.SimpleQueue[Outcome | BaseException] = queue.SimpleQueue()
+    for task in tasks:
+        waiting.put(task)
+
+    def feed(worker: Worker) -> None:
+        try:
+            while True:
+                finished.put(worker.run(waiting.get_nowait()))
+        except queue.Empty:
+            worker.close()
+        except BaseException as error:
+            finished.put(error)
+
+    workers = [Worker(threads) for _ in range(jobs)]
+    with ThreadPoolExecutor(jobs) as feeders:
+        try:
+            for worker in workers:
+                feeders.submit(feed, worker)
+            for _ in tasks:
+                if isinstance(outcome := finished.get(), BaseException):
+                    raise outcome
+                yield outcome
+        finally:
+            with suppress(queue.Empty):
+                while True:
+                    waiting.get_nowait()
+            for worker in workers:
+                worker.close()

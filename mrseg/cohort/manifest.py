@@ -1,0 +1,133 @@
+"""A cohort's manifest: a table with an id, an image and its companions in each row."""
+
+from __future__ import annotations
+
+import os
+import re
+import unicodedata
+from dataclasses import replace
+
+from mrseg.cohort.scan import Scan
+from mrseg.errors import InputError
+from mrseg.io.names import has_image_extension
+from mrseg.io.tables import Row, read_table
+from mrseg.record import TISSUES
+from mrseg.settings import Inputs
+
+# Workbooks are listed so that the table reader can say how to export them.
+MANIFEST_EXTENSIONS = (".csv", ".tsv", ".tab", ".txt", ".xls", ".xlsx", ".ods")
+
+_IMAGE = ("image path", "image file", "images", "path", "file path", "file", "file name", "t1w")
+_REQUIRED = {"image": (*_IMAGE, "t1", "scan")}
+_OPTIONAL = {
+    "id": ("scan id", "participant id", "subject id", "participant", "subject", "case", "name"),
+    "mask": ("brain mask", "mask path", "mask file", "masks"),
+    "exclude": ("exclude mask", "lesion mask"),
+}
+_CHANNEL = re.compile(r"channels?(\d*)")
+_PRIOR = re.compile(r"prior([a-z0-9]+)")
+_NOTHING = ("", "-", "na", "n/a", "#n/a", "nan", "none", "null")
+
+
+def read_manifest(path: str, shared: Inputs, notices: list[str]) -> list[Scan]:
+    """Its scans, in order. What a row gives takes the place of what is in `shared`."""
+    folder = os.path.dirname(path)
+    table = read_table(
+        path,
+        required=_REQUIRED,
+        optional=_OPTIONAL,
+        confirm=lambda row: os.path.isfile(_locate(row["image"], folder)),
+    )
+    notices += table.warnings
+    notices += [
+        f"The column {heading!r} of {path} names images, but is not used. "
+        "Call it channel1, channel2, mask or exclude if it should be."
+        for heading in table[0].others
+        if not _CHANNEL.fullmatch(heading)
+        and not _PRIOR.fullmatch(heading)
+        and any(has_image_extension(row.others[heading]) for row in table)
+    ]
+
+    lines: dict[str, int] = {}
+    for row in table:
+        if not row["id"] and ("id" in table.columns or not row["image"]):
+            lacking = "id" if "id" in table.columns else "image"
+            raise InputError(f"{path} has no {lacking} on line {row.line}. Add one.")
+        key = unicodedata.normalize("NFC", row["id"]) or _locate(row["image"], folder)
+        if lines.setdefault(key, row.line) != row.line:
+            raise InputError(
+                f"{path} has {key!r} twice, on lines {lines[key]} and {row.line}. "
+                "Give each scan its own id."
+            )
+    return [_scan(row, path, shared) for row in table]
+
+
+def _scan(row: Row, manifest: str, shared: Inputs) -> Scan:
+    folder = os.path.dirname(manifest)
+
+    def optional(cell: str) -> str | None:
+        return None if cell.lower() in _NOTHING else _locate(cell, folder)
+
+    image = optional(row["image"])
+    channels = [path for cell in _channel_cells(row, folder) if (path := optional(cell))]
+    priors = {
+        named[1].upper() if named[1].upper() in TISSUES else named[1]: _locate(cell, folder)
+        for heading, cell in row.others.items()
+        if (named := _PRIOR.fullmatch(heading)) and has_image_extension(cell)
+    }
+    inputs = replace(
+        shared,
+        image=image or "",
+        channels=tuple(channels) or shared.channels,
+        mask=optional(row["mask"]) or shared.mask,
+        exclude=optional(row["exclude"]) or shared.exclude,
+    )
+    fault = "" if image else f"{manifest} has no image on line {row.line}. Add one."
+    try:
+        inputs = replace(inputs, priors=priors or shared.priors)
+    except InputError as error:
+        fault = f"{manifest}, line {row.line}: {error}"
+    scan_id = unicodedata.normalize("NFC", row["id"])
+    return Scan(id=scan_id, inputs=inputs, origin=manifest, fault=fault)
+
+
+def _channel_cells(row: Row, folder: str) -> list[str]:
+    """From the columns channels, channel1, channel2 and so on. A cell may list several files."""
+    numbered = sorted(
+        (int(named[1] or 0), cell)
+        for heading, cell in row.others.items()
+        if (named := _CHANNEL.fullmatch(heading))
+    )
+    cells = []
+    for _, cell in numbered:
+        if os.path.isfile(_locate(cell, folder)):
+            cells.append(cell)
+        else:
+            cells += _split_files(cell)
+    return cells
+
+
+def _split_files(cell: str) -> list[str]:
+    """Split after each image's extension, since the names themselves may hold separators.
+
+    >>> _split_files("a b.nii.gz; c,d.nii e.mgz|")
+    ['a b.nii.gz', 'c,d.nii', 'e.mgz']
+    """
+    files = [""]
+    for piece in re.split(r"([;|,\s]+)", cell):
+        if has_image_extension(files[-1]):
+            files.append("")
+        else:
+            files[-1] += piece
+    return list(filter(None, files))
+
+
+def _locate(cell: str, folder: str) -> str:
+    """The path as written, or else as another system would have spelled it."""
+    spellings = [cell, cell.replace("\\", "/")]
+    spellings += [unicodedata.normalize(form, spellings[1]) for form in ("NFC", "NFD")]
+    paths = [os.path.join(folder, os.path.expanduser(text)) for text in spellings]
+    path = next(filter(os.path.exists, paths), paths[0])
+    if os.pardir in path.split(os.sep) and "\0" not in path:  # ".." may lead out of a linked folder
+        path = os.path.join(os.path.realpath(os.path.dirname(path)), os.path.basename(path))
+    return os.path.abspath(path)

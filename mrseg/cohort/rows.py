@@ -1,0 +1,91 @@
+"""One row for each scan of an output folder, from its sidecars and its ledger alone."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from mrseg.cohort.ledger import Ledger
+from mrseg.errors import InputError
+from mrseg.io.names import SIDECAR_ENDING
+from mrseg.io.sidecar import ForeignSidecarError, find_sidecars, read_sidecar
+from mrseg.qa.rows import ReportRow
+from mrseg.settings import Settings
+
+_NO_EFFECT_ON_VOLUMES = ("max_voxels", "posteriors", "save_bias", "figure")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Row(ReportRow):
+    """What the report shows, and what only the table has. Only an "ok" row has numbers."""
+
+    sidecar: Path | None = None
+    excluded_ml: float | None = None
+    model: str = ""
+    converged: bool | None = None
+    version: str = ""
+    method: frozenset[tuple[str, object]] = frozenset()  # all that must be equal to compare volumes
+
+
+def gather_rows(output: Path) -> list[Row]:
+    """The scans that runs were given, and any other results in the folder, by id."""
+    ledger = Ledger(output)
+    rows = []
+    others = set(find_sidecars(output))
+    for entry in ledger.entries():
+        sidecar = entry.sidecar(output)
+        others.discard(sidecar)
+        if problem := ledger.problem(entry):
+            row = Row(id=entry.id, image=entry.image, status=problem.status, error=problem.reason)
+        elif os.path.lexists(sidecar):
+            row = _row_of(sidecar, entry.id, entry.image)
+        else:
+            row = None
+        unfinished = "It has no result yet. If no job is at work on it, run the command again."
+        rows.append(row or Row(id=entry.id, image=entry.image, status="pending", error=unfinished))
+
+    stems = {path: path.name.removesuffix(SIDECAR_ENDING) for path in sorted(others)}
+    taken = {row.id for row in rows}
+    repeats = Counter([*stems.values(), *taken])
+    for path, stem in stems.items():
+        scan_id = (
+            stem if repeats[stem] == 1 else path.relative_to(output).with_name(stem).as_posix()
+        )
+        if row := _row_of(path, f"./{scan_id}" if scan_id in taken else scan_id, ""):
+            rows.append(row)
+    return sorted(rows, key=lambda row: row.id)
+
+
+def _row_of(path: Path, scan_id: str, image: str) -> Row | None:
+    """None if the sidecar is another program's."""
+    try:
+        sidecar = read_sidecar(path)
+    except ForeignSidecarError:
+        return None
+    except InputError as error:
+        return Row(id=scan_id, image=image, status="failed", error=str(error))
+    image = image or sidecar.sources[0].path or sidecar.sources[0].name
+    content = sidecar.content
+    return Row(
+        id=scan_id,
+        image=image,
+        volumes={entry.name: entry.volume_ml for entry in content["classes"]},
+        quality=content["quality"],
+        warnings=content["warnings"],
+        contrast="+".join(content["contrasts"]),
+        sidecar=path,
+        excluded_ml=content["excluded_ml"],
+        model=sidecar.settings.model,
+        converged=content["converged"],
+        version=sidecar.mrseg_version,
+        method=_method(sidecar.settings, sidecar.mrseg_version),
+    )
+
+
+@cache  # so that a cohort's rows share one
+def _method(settings: Settings, version: str) -> frozenset[tuple[str, object]]:
+    items = {**settings.as_dict(), "mrseg's version": version}.items()
+    return frozenset((name, value) for name, value in items if name not in _NO_EFFECT_ON_VOLUMES)

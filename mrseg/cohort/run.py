@@ -1,0 +1,154 @@
+"""A batch from start to end: find the scans, give them places, run them, sum them up."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from mrseg.cohort.cluster import connected, run_on_cluster
+from mrseg.cohort.find import find_scans
+from mrseg.cohort.ledger import Ledger
+from mrseg.cohort.local import check_counts, run_locally
+from mrseg.cohort.scan import Outcome, Progress, Run, Scan
+from mrseg.cohort.summary import summarize
+from mrseg.cohort.table import check_table_is_ours
+from mrseg.cohort.work import Segment
+from mrseg.errors import InputError, OutputError
+from mrseg.io.atomic import check_writable
+from mrseg.settings import Inputs, Settings
+
+AnyPath: TypeAlias = "str | os.PathLike[str]"
+
+
+def run_batch(
+    inputs: AnyPath | Iterable[AnyPath],
+    output: AnyPath,
+    *,
+    channels: Iterable[AnyPath] = (),
+    mask: AnyPath | None = None,
+    exclude: AnyPath | None = None,
+    priors: Mapping[str, AnyPath] | None = None,
+    jobs: int = 1,
+    threads: int | None = None,
+    client: Any = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> Run:
+    """Segment many scans into `output`/<id>/, and write volumes.tsv and the report.
+
+    `inputs` are image files, folders, glob patterns and CSV or TSV manifests. `channels`, `mask`,
+    `exclude` and `priors` go with every scan whose manifest row has none of its own; `settings`
+    are those of `mrseg.segment`. `client` is a Dask Client or a scheduler's address; without one,
+    `jobs` processes run here. `threads` is for each scan.
+
+    Finished results are kept, and `overwrite` redoes the stale ones. A scan that fails raises
+    nothing: see the returned run's `problems`.
+    """
+    plan = Plan(absolute(output), Settings(**settings), jobs, threads, overwrite, progress)
+    shared = Inputs(
+        "",
+        channels=tuple(map(_companion, _several(channels))),
+        mask=None if mask is None else _companion(mask),
+        exclude=None if exclude is None else _companion(exclude),
+        priors={name: _companion(path) for name, path in (priors or {}).items()},
+    )
+    scans, notices = find_scans(_several(inputs), plan.output, shared)
+    plan.check()
+    with connected(client) as connection:
+        outcomes = plan.carry_out(scans, connection)
+    return plan.sum_up(outcomes, notices)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How scans are run, wherever they were found."""
+
+    output: Path
+    settings: Settings
+    jobs: int
+    threads: int | None
+    overwrite: bool
+    progress: Progress | None
+    bids: bool = False
+
+    def check(self) -> None:
+        check_counts(self.jobs, self.threads)
+        check_writable(self.output)
+        check_table_is_ours(self.output)
+
+    def carry_out(self, scans: Sequence[Scan], client: Any) -> tuple[Outcome, ...]:
+        ledger = Ledger(self.output)
+        entries = {entry.id: entry for entry in ledger.register(scans)}
+        outcomes: dict[str, Outcome] = {}
+        progress = self.progress or (lambda *_: None)
+
+        def note(outcome: Outcome) -> None:
+            outcomes[outcome.id] = outcome
+            with suppress(OutputError):  # on a full disk the run still names its failures
+                ledger.record(entries[outcome.id], outcome)
+            progress(len(outcomes), len(scans), outcome)
+
+        progress(0, len(scans), None)
+        tasks = []
+        for scan, entry in zip(scans, entries.values(), strict=True):
+            if scan.fault:
+                note(Outcome(entry.id, "failed", scan.fault))
+                continue
+            tasks.append(
+                Segment(
+                    entry=entry,
+                    inputs=scan.inputs,
+                    settings=self.settings,
+                    output=self.output,
+                    overwrite=self.overwrite,
+                    bids=self.bids,
+                )
+            )
+        if client is None:
+            coming = run_locally(tasks, jobs=self.jobs, threads=self.threads)
+        else:
+            coming = run_on_cluster(tasks, client, threads=self.threads)
+        with closing(coming):
+            for outcome in coming:
+                note(outcome)
+        return tuple(outcomes[scan_id] for scan_id in entries)
+
+    def sum_up(self, outcomes: tuple[Outcome, ...], notices: Sequence[str]) -> Run:
+        try:
+            summary = summarize(self.output, pictures=False)
+        except OutputError as error:
+            if all(outcome.ok for outcome in outcomes):
+                raise
+            return Run(outcomes=outcomes, notices=(*notices, str(error)))
+        return Run(
+            outcomes=outcomes,
+            notices=(*notices, *summary.notices),
+            table=summary.table,
+            report=summary.report,
+        )
+
+
+def absolute(path: AnyPath) -> Path:
+    if not isinstance(path, (str, os.PathLike)):
+        raise InputError(
+            f"A cohort is run on files, not on a {type(path).__name__}. Save it first."
+        )
+    return Path(os.path.abspath(os.path.expanduser(path)))
+
+
+def _companion(path: AnyPath) -> str:
+    if not absolute(path).is_file():
+        raise InputError(f"{path} is to go with every scan, but is not a file. Check the path.")
+    return str(absolute(path))
+
+
+def _several(paths: AnyPath | Iterable[AnyPath]) -> list[AnyPath]:
+    listed = list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
+    for path in listed:
+        absolute(path)
+    return listed

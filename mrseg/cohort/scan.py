@@ -1,0 +1,62 @@
+"""One scan of a cohort, and what became of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, TypeAlias
+
+from mrseg.settings import Inputs
+
+SUMMARY_NAMES = ("volumes.tsv", "volumes.json", "report.html", "report_files")
+
+Status = Literal["segmented", "kept", "stale", "failed"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scan:
+    """A scan as it was found. All paths are absolute, so that any worker can open them."""
+
+    inputs: Inputs
+    id: str = ""  # empty until one is chosen from its path
+    origin: str  # the manifest that lists it, or else the image itself
+    place: tuple[str, str] | None = None  # its folder and stem, where BIDS dictates them
+    fault: str = ""  # why it cannot be run, if that is known already
+
+    @property
+    def image(self) -> str:
+        return str(self.inputs.image)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one run did with one scan. "kept" is a finished result that was left untouched."""
+
+    id: str
+    status: Status
+    reason: str = ""  # why it is stale or failed
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def ok(self) -> bool:
+        return self.status in ("segmented", "kept")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """The outcome of each scan that a run was given, in order."""
+
+    outcomes: tuple[Outcome, ...]
+    notices: tuple[str, ...] = ()  # about the cohort as a whole: files passed over, and the like
+    table: Path | None = None  # volumes.tsv, if this run wrote it
+    report: Path | None = None
+
+    @property
+    def problems(self) -> tuple[Outcome, ...]:
+        """The scans that failed or are stale."""
+        return tuple(outcome for outcome in self.outcomes if not outcome.ok)
+
+
+# Called with (0, total, None) at the start, and then with (done, total, outcome) after each scan.
+Progress: TypeAlias = Callable[[int, int, "Outcome | None"], None]

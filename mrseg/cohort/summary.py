@@ -1,0 +1,103 @@
+"""Sum up an output folder in volumes.tsv and the HTML report."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import closing, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+
+from mrseg.cohort.ledger import Ledger
+from mrseg.cohort.local import check_counts, run_locally
+from mrseg.cohort.rows import Row, gather_rows
+from mrseg.cohort.scan import Progress
+from mrseg.cohort.table import check_table_is_ours, write_table
+from mrseg.cohort.work import Preview
+from mrseg.errors import InputError
+from mrseg.io.atomic import check_writable, explained, remove_temporaries
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """What an output folder holds, from all the runs that wrote to it."""
+
+    table: Path
+    report: Path
+    counts: Mapping[str, int]  # scans by status: "ok", "failed", "stale" or "pending"
+    problems: Mapping[str, str]  # by id, why a scan is not "ok"
+    notices: tuple[str, ...] = ()
+
+
+def summarize(
+    folder: str | os.PathLike[str],
+    *,
+    pictures: bool = True,
+    jobs: int = 1,
+    progress: Progress | None = None,
+) -> Summary:
+    """Write volumes.tsv, volumes.json and report.html for the results in a folder and below it.
+
+    With `pictures`, those that the report lacks are drawn first, by `jobs` processes. Nothing else
+    opens an image.
+    """
+    from mrseg.qa.report import write_report
+
+    output = Path(os.path.abspath(os.path.expanduser(folder)))
+    check_counts(jobs, None)
+    if not output.is_dir():
+        raise InputError(f"{folder} is not a folder. Give the one that the results were saved in.")
+    check_writable(output)
+    check_table_is_ours(output)
+    notices = _draw_missing(output, jobs, progress) if pictures else []
+
+    ledger = Ledger(output)
+    # Under the lock, the last job of an array to write has also seen all the others' results.
+    with ledger.locked() if ledger.exists() else nullcontext(), explained(output):
+        rows = gather_rows(output)
+        if not rows:
+            raise InputError(f"{folder} holds no results of mrseg. Segment some scans into it.")
+        for preview in _previews(output, rows):
+            preview.remove_if_outdated()
+        remove_temporaries(output)
+        table = write_table(output, rows)
+        report = write_report(output, rows)
+    return Summary(
+        table=table,
+        report=report,
+        counts=dict(Counter(row.status for row in rows)),
+        problems={row.id: row.error for row in rows if row.status != "ok"},
+        notices=(*notices, *_mixed_results(rows)),
+    )
+
+
+def _previews(output: Path, rows: list[Row]) -> list[Preview]:
+    return [Preview(row.id, row.sidecar, output) for row in rows if row.sidecar]
+
+
+def _draw_missing(output: Path, jobs: int, progress: Progress | None) -> list[str]:
+    due = [preview for preview in _previews(output, gather_rows(output)) if preview.is_due()]
+    notices = []
+    if progress and due:
+        progress(0, len(due), None)
+    with closing(run_locally(due, jobs=jobs, threads=1)) as outcomes:
+        for done, outcome in enumerate(outcomes, 1):
+            if not outcome.ok:
+                notices.append(f"The report has no pictures of {outcome.id}. {outcome.reason}")
+            if progress:
+                progress(done, len(due), outcome)
+    return notices
+
+
+def _mixed_results(rows: list[Row]) -> list[str]:
+    kinds = Counter(row.method for row in rows if row.status == "ok")
+    if len(kinds) < 2:
+        return []
+    (usual, _), (unusual, _) = kinds.most_common(2)
+    differing = ", ".join(sorted({name for name, _ in set(usual) ^ set(unusual)}))
+    example = next(row.id for row in rows if row.method == unusual)
+    return [
+        f"The results in this folder were not all made alike: {example}, for one, differs from "
+        f"most in {differing}. Their volumes may not be comparable."
+    ]

@@ -1,0 +1,128 @@
+"""volumes.tsv, and volumes.json, the dictionary of its columns."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mrseg.cohort.rows import Row
+from mrseg.errors import OutputError
+from mrseg.io.atomic import explained, write_bytes
+from mrseg.record import TISSUES
+
+TABLE_NAME = "volumes.tsv"
+DICTIONARY_NAME = "volumes.json"
+
+_STATUSES = {
+    "ok": "The scan has a finished result.",
+    "failed": "The scan could not be segmented: see error.",
+    "stale": "Its result is of other inputs or settings than were last asked for: see error.",
+    "pending": "It has not been segmented yet.",
+}
+_ID = (
+    "The scan's name; read it as text. Like any text here, it has an apostrophe put before it if "
+    "it begins with =, +, - or @, so that no spreadsheet takes it for a formula."
+)
+
+
+class Column(NamedTuple):
+    name: str
+    cell: Callable[[Row], Any]
+    description: str
+    units: str = ""
+
+
+def check_table_is_ours(output: Path) -> None:
+    """The two names are common ones, and a user's own table must not be lost."""
+    for name, start in (TABLE_NAME, rb"id\t(\w+_id\t)*status\t"), (DICTIONARY_NAME, rb'{\s*"id"'):
+        path = output / name
+        with explained(path):
+            if path.is_file() and (data := path.read_bytes()) and not re.match(start, data):
+                raise OutputError(
+                    f"{path} would be replaced, but is not as mrseg wrote it. Move or remove it."
+                )
+
+
+def write_table(output: Path, rows: Sequence[Row]) -> Path:
+    columns = _columns(output, rows)
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerow(column.name for column in columns)
+    writer.writerows([_cell(column.cell(row)) for column in columns] for row in rows)
+
+    dictionary: dict[str, dict[str, Any]] = {
+        name: {"Description": description} | ({"Units": units} if units else {})
+        for name, _, description, units in columns
+    }
+    dictionary["status"]["Levels"] = _STATUSES
+    write_bytes((json.dumps(dictionary, indent=2) + "\n").encode(), output / DICTIONARY_NAME)
+    write_bytes(text.getvalue().encode(errors="backslashreplace"), output / TABLE_NAME)
+    return output / TABLE_NAME
+
+
+def _columns(output: Path, rows: Sequence[Row]) -> list[Column]:
+    from mrseg.qa.measures import DESCRIPTIONS
+
+    def entity(key: str, name: str) -> Column:
+        def value(row: Row) -> str:
+            found = re.search(rf"(?:^|_)({key}-[A-Za-z0-9+]+)", row.id)
+            return found[1] if found else ""
+
+        return Column(f"{name}_id", value, f"The BIDS {name}.")
+
+    def volume(name: str) -> Column:
+        # R would rename a column that begins with a digit.
+        heading = (
+            name if name[0].isalpha() and name not in ("total", "excluded") else f"class_{name}"
+        )
+        about = f"The volume of {name}: the sum of its map."
+        return Column(f"{heading}_ml", lambda row: row.volumes.get(name), about, "mL")
+
+    def measure(key: str) -> Column:
+        return Column(key, lambda row: row.quality.get(key), DESCRIPTIONS[key])
+
+    bids = [entity("sub", "participant"), entity("ses", "session")]
+    return [
+        Column("id", lambda row: row.id, _ID),
+        *(bids if (output / "dataset_description.json").exists() else []),
+        Column("status", lambda row: row.status, "Only a scan that is ok has numbers."),
+        *map(volume, dict.fromkeys(name for row in rows for name in row.volumes) or TISSUES),
+        Column(
+            "total_ml",
+            lambda row: sum(row.volumes.values()) if row.volumes else None,
+            "The sum of the classes' volumes, without excluded_ml.",
+            "mL",
+        ),
+        Column("excluded_ml", lambda row: row.excluded_ml, "The volume of --exclude.", "mL"),
+        *map(measure, DESCRIPTIONS),
+        Column("contrast", lambda row: row.contrast, "Each channel's contrast, joined by +."),
+        Column("model", lambda row: row.model, "The model that was fitted."),
+        Column("converged", lambda row: row.converged, "Whether the fit converged."),
+        Column("warnings", lambda row: " | ".join(row.warnings), "Doubts, separated by |."),
+        Column("error", lambda row: row.error, "Why the status is not ok."),
+        Column("image", lambda row: row.image, "The scan's file."),
+        Column(
+            "sidecar",
+            lambda row: row.sidecar and row.sidecar.relative_to(output).as_posix(),
+            "The result's sidecar, relative to this table.",
+        ),
+        Column("mrseg_version", lambda row: row.version, "The release that made the result."),
+    ]
+
+
+def _cell(value: Any) -> str:
+    """An empty cell is the one missing value that pandas, R and spreadsheets agree on."""
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return "TRUE" if value else "FALSE"
+    if isinstance(value, (int, float)):
+        return f"{value:.7g}" if math.isfinite(value) else ""
+    text = re.sub(r"[\x00-\x1f\x85\u2028\u2029]", " ", value)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
