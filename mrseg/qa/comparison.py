@@ -83,7 +83,7 @@ class Comparison:
         from mrseg.qa.notebook import figure_html, remarks_html, table_html
 
         return (
-            figure_html(self.plot().png(), f"Where {self.a} and {self.b} differ")
+            figure_html(self.plot().encoded(), f"Where {self.a} and {self.b} differ")
             + table_html(HEADINGS, map(cells_of, self.labels))
             + remarks_html("Warning", self.warnings)
             + remarks_html("Note", self.notes)
@@ -254,7 +254,7 @@ def _one_sided(in_a: Mapping[int, float], in_b: Mapping[int, float]) -> Iterator
 
 
 def _alignment_doubts(a: NDArray[Any], b: NDArray[Any]) -> Iterator[str]:
-    smaller = max(1, min(np.count_nonzero(a), np.count_nonzero(b)))
+    smaller = max(1, min(int(np.count_nonzero(a)), int(np.count_nonzero(b))))
     common = np.count_nonzero((a != 0) & (b != 0)) / smaller
     if common < _LEAST_COMMON_GROUND:
         yield (

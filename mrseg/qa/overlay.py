@@ -34,7 +34,7 @@ _TABLE = 930  # where the volumes begin
 
 def overlay_png(record: Record) -> bytes:
     """The figure as the bytes of a PNG file."""
-    return _draw(record).png()
+    return _draw(record).encoded()
 
 
 def draw_overlay(record: Record) -> Figure:

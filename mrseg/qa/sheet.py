@@ -101,20 +101,23 @@ class Sheet(Figure):
         for x, y, side in mosaic.side_marks(known=sure):
             self.write(left + x, top + y, side, size=14, ha="center")
 
-    def png(self) -> bytes:
-        """The figure as a PNG file, compressed for speed."""
-        canvas = FigureCanvasAgg(self)
+    def encoded(self, kind: str = "png") -> bytes:
+        """The figure as a file of one of matplotlib's formats. A PNG is compressed for speed."""
+        file = io.BytesIO()
         with warnings.catch_warnings():
             # A name in a script that the font lacks is drawn as boxes, which says it already.
             warnings.filterwarnings("ignore", message="Glyph .* missing|.*does not support")
-            canvas.draw()
-        file = io.BytesIO()
-        picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-        picture.save(file, "PNG", compress_level=1)
+            if kind == "png":
+                canvas = FigureCanvasAgg(self)
+                canvas.draw()
+                picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+                picture.save(file, "PNG", compress_level=1)
+            else:
+                self.savefig(file, format=kind)
         return file.getvalue()
 
     def _repr_png_(self) -> bytes:
-        return self.png()
+        return self.encoded()
 
 
 class _Picture(Artist):

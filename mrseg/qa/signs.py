@@ -1,4 +1,4 @@
-"""Numbers about a segmented brain's shape that give away a wrong mask. All from a coarse lattice."""
+"""Numbers about a segmented brain that give away a wrong mask, all from a coarse lattice."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def flat_face(mask: NDArray[Any]) -> float:
 
 
 def share_of_rim(labels: NDArray[Any], label: int) -> float:
-    """The share of the outer surface that has this label, where the image's edge does not cut it."""
+    """The share of the outer surface that has this label, not counting the image's edge."""
     rim = []
     for axis in range(3):
         lattice = list(_lattice(labels))

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from qa.phantoms import brain, record_of, scan_of
 from scipy import ndimage
 from scipy.spatial.distance import cdist
 
 from mrseg.errors import InputError
 from mrseg.qa import compare
-from qa.phantoms import brain, record_of, scan_of
 
 AFFINE = np.diag([3.0, 3, 3, 1])
 

@@ -8,6 +8,7 @@ import matplotlib
 import numpy as np
 import pytest
 from PIL import Image
+from qa.phantoms import SEMIAXES_MM, brain, record_of, scan_of
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -17,7 +18,6 @@ from mrseg.qa.notebook import result_html
 from mrseg.qa.overlay import draw_overlay, overlay_png
 from mrseg.qa.paint import Scene
 from mrseg.qa.slices import AXIAL, PLANES
-from qa.phantoms import SEMIAXES_MM, brain, record_of, scan_of
 
 
 def pixels(png):

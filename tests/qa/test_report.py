@@ -3,11 +3,11 @@ import os
 import numpy as np
 import pytest
 from PIL import Image
+from qa.phantoms import brain, healthy_rows, record_of, row_of
 
 from mrseg.errors import OutputError
 from mrseg.qa.outliers import find_outliers
 from mrseg.qa.report import ReportRow, has_preview, write_preview, write_report
-from qa.phantoms import brain, healthy_rows, record_of, row_of
 
 
 def flagged(rows):

@@ -1,0 +1,61 @@
+import io
+from dataclasses import replace
+
+import nibabel as nib
+import numpy as np
+import pytest
+from PIL import Image
+from qa.phantoms import brain, record_of, scan_of
+
+from mrseg.errors import InputError
+from mrseg.qa import draw_layer, view
+from mrseg.qa.layers import layer_names, layer_of
+
+FIELD = np.linspace(0.8, 1.2, 56, dtype=np.float32)[:, None, None]
+
+
+@pytest.fixture(scope="module")
+def record():
+    labels = brain()
+    record = record_of(labels, scan=scan_of(labels) * FIELD)
+    affine = record.labels.affine
+    return replace(
+        record,
+        corrected=(nib.Nifti1Image(scan_of(labels), affine),),
+        posteriors={
+            name: nib.Nifti1Image(0.7 * image.get_fdata() + 0.1, affine)
+            for name, image in record.maps.items()
+        },
+    )
+
+
+def test_the_bias_field_and_the_uncertainty_are_recovered(record):
+    inside = brain() > 0
+    field = np.broadcast_to(FIELD, inside.shape)
+    np.testing.assert_allclose(layer_of(record, "bias").values[inside], field[inside], rtol=1e-5)
+    np.testing.assert_allclose(layer_of(record, "uncertainty").values[inside], 0.2)
+
+
+def test_the_bias_figure_is_blue_where_the_scan_is_dark(record):
+    picture = np.asarray(Image.open(io.BytesIO(draw_layer(record, "bias")._repr_png_())), int)
+    first_slice = picture[100:300, 40:340]
+    redness = first_slice[..., 0] - first_slice[..., 2]
+    assert redness[:, :150].mean() < -10 and redness[:, 150:].mean() > 10
+
+
+def test_a_layer_that_was_not_kept_says_how_to_get_it():
+    with pytest.raises(InputError, match="posteriors=True"):
+        draw_layer(record_of(brain()), "uncertainty")
+
+
+def test_every_control_of_the_viewer_changes_the_picture(record):
+    pytest.importorskip("ipywidgets")
+    options, screen, sliders = view(record).children
+    layer, opacity, _ = options.children
+    changes = [(slider, slider.value + 5) for slider in sliders.children]
+    changes += [(opacity, 0.9), *((layer, name) for name in layer_names(record))]
+    seen = {bytes(screen.value)}
+    for control, value in changes:
+        control.value = value
+        seen.add(bytes(screen.value))
+    assert len(seen) == len(changes) + 1 == 11
