@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -74,3 +75,18 @@ def check_positive_definite(matrices: np.ndarray, name: str) -> None:
         if symmetric and np.linalg.eigvalsh(unitless).min() > 0:
             return
     raise InputError(f"{name} must be symmetric and positive-definite.")
+
+
+def as_vector(values: ArrayLike, name: str) -> np.ndarray:
+    """Shape (n,), from one number, a vector, or a single row or column."""
+    array = np.atleast_1d(np.squeeze(as_floats(values, name)))
+    if array.ndim != 1 or not array.size:
+        raise InputError(
+            f"{name} must be one or more numbers in a row, not of shape {array.shape}."
+        )
+    return array
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, Integral) or value < least:
+        raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}.")

@@ -5,11 +5,12 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterable, Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from mrseg.em.checks import check_count
 from mrseg.em.fit import Fit, MonotonicityError, P, Reason
 from mrseg.em.problem import EMModel, MMModel, Point, Problem, em_problem, mm_problem
 from mrseg.em.squarem import Squarem
@@ -172,8 +173,7 @@ def _run(
 def _check_options(tol: Any, max_iter: Any, slack: Any) -> None:
     if not isinstance(tol, Real) or not float(tol) >= 0:
         raise InputError(f"tol must be 0 or a positive number, not {tol!r}.")
-    if not isinstance(max_iter, Integral) or max_iter < 0:
-        raise InputError(f"max_iter must be a whole number of 0 or more, not {max_iter!r}.")
+    check_count("max_iter", max_iter, 0)
     if slack is not None and not slack >= 0:
         raise InputError(f"slack must be 0 or a positive number, not {slack!r}.")
 

@@ -24,14 +24,14 @@ class NotFittedError(InputError, AttributeError):
     """An estimator was used before `fit`."""
 
 
-def like_sklearns(ours: type[Any]) -> type[Any]:
+def like_sklearns(ours: type) -> Any:
     """`ours`, made catchable as scikit-learn's class of that name too if the user has it loaded."""
     theirs = getattr(sys.modules.get("sklearn.exceptions"), ours.__name__, None)
     return ours if theirs is None else _both(ours, theirs)
 
 
 @cache
-def _both(ours: type[Any], theirs: type[Any]) -> type[Any]:
+def _both(ours: type, theirs: type) -> type:
     members = {"__module__": ours.__module__, "__reduce__": lambda self: (ours, self.args)}
     return type(ours.__name__, (ours, theirs), members)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mrseg.errors import InputError
 
-_CACHED_VALUES = 60_000  # a chunk's working arrays then fit a core's second-level cache
+_CACHED_VALUES = 100_000  # a chunk's working arrays then fit a core's second-level cache
 _LEAST_CHUNK = 1024  # fewer, and numpy's overhead for each call outweighs the cache
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mrseg.em.checks import as_samples, as_weights
+from mrseg.em.checks import as_samples, as_weights, check_count
 from mrseg.em.fit import Fit
 from mrseg.em.mixture import options
 from mrseg.em.mixture.components import (
@@ -155,7 +155,7 @@ class GaussianMixture(Estimator):
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Random points, (n, d), and the component of each, grouped by component."""
         factors = self._precision_factors()
-        options.check_count("n_samples", n_samples, 1)
+        check_count("n_samples", n_samples, 1)
         rng = options.generator(self.random_state)
         labels = np.repeat(np.arange(len(factors)), rng.multinomial(n_samples, self.weights_))
         points = rng.standard_normal((n_samples, self.means_.shape[1]))

@@ -9,7 +9,7 @@ import numpy as np
 from mrseg.em.mixture.data import Data
 from mrseg.errors import FitError
 
-_SKETCH_SIZE = 8192
+_SKETCH_SIZE = 4096
 _MAX_ROUNDS = 100
 _SETTLED = 1e-6  # a squared move of the centres, as a share of the data's variance
 _TIE = 1 - 1e-9  # rounding must not choose between equal distances: it differs with the unit

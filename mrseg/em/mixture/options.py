@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from numbers import Integral, Real
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mrseg.em.checks import as_shaped, check_positive_definite
+from mrseg.em.checks import as_shaped, check_count, check_positive_definite
 from mrseg.em.mixture.components import (
     COVARIANCE_TYPES,
     from_public,
@@ -40,11 +40,6 @@ def check_options(mixture: GaussianMixture) -> None:
         choice = getattr(mixture, name)
         if not isinstance(choice, str) or choice not in choices:
             raise InputError(f"{name} must be one of {', '.join(choices)}, not {choice!r}.")
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, Integral) or value < least:
-        raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}.")
 
 
 def generator(random_state: Any) -> np.random.Generator:

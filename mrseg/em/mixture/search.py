@@ -80,7 +80,7 @@ class Search:
                 return fit
             start = fit.params
             for index in empty:
-                start = split_into(start, index)
+                start = split_into(start, int(index))
         raise FitError(f"The data keep leaving one of the {k} components empty. Ask for fewer.")
 
     def _run(self, model: MixtureModel, start: Components) -> Fit[Components]:

@@ -7,13 +7,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from mrseg.em.checks import as_samples, as_weights
+from mrseg.em.checks import as_samples, as_weights, check_count
 from mrseg.em.mixture.estimator import GaussianMixture
-from mrseg.em.mixture.options import check_count
 from mrseg.errors import FitError, InputError
 
 # BIC compares sums over all samples, so fits that stop early would be ranked by how early.
-_THOROUGH = {"tol": 1e-6, "max_iter": 1000, "accelerate": True}
+_THOROUGH: dict[str, Any] = {"tol": 1e-6, "max_iter": 1000, "accelerate": True}
 
 
 def select_mixture(

@@ -19,6 +19,7 @@ from mrseg.em.mixture.data import Data
 _LARGEST_TERM = 1e5  # in an expanded log density, which then keeps about 11 decimals
 _LEAST_EXPONENT = -600.0  # exp is slow where it underflows
 _LEAST_SUM = 1e-200  # far enough above exp(_LEAST_EXPONENT) for that clipping not to show
+_FEW_COMPONENTS = 5  # up to here, a matrix-vector product for each beats one matrix product
 
 
 class Moments(NamedTuple):
@@ -75,6 +76,13 @@ def _total(values: np.ndarray, weights: np.ndarray | None) -> float:
     return float(values.sum() if weights is None else values @ weights)
 
 
+def _weighted_sums(shares: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """(K, n) and (m, n) -> (K, m)."""
+    if len(shares) > _FEW_COMPONENTS:
+        return shares @ values.T
+    return (values @ shares[:, :, None])[:, :, 0]
+
+
 def _sweep_expanded(data: Data, density: Density, precisions: np.ndarray) -> tuple[Moments, float]:
     means = density.means
     k, d = means.shape
@@ -108,7 +116,7 @@ def _sweep_expanded(data: Data, density: Density, precisions: np.ndarray) -> tup
             )
             if weights is not None:
                 joint *= weights
-        sums += joint @ monomials.T
+        sums += _weighted_sums(joint, monomials)
 
     second = sums[:, 1 + d :]
     if dense:
@@ -144,7 +152,7 @@ def _sweep_tied(data: Data, density: Density, precision: np.ndarray) -> tuple[Mo
         if weights is not None:
             joint *= weights
         counts += joint.sum(axis=1)
-        first += joint @ points.T
+        first += _weighted_sums(joint, points)
     second = np.repeat(data.second_moment[None] * (data.n / k), k, axis=0)
     moments = _moments(counts, first, second, np.zeros_like(means), data.n)
     return moments, log_likelihood / data.n - 0.5 * float((precision * data.second_moment).sum())

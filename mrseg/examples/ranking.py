@@ -1,0 +1,167 @@
+"""Bradley-Terry rankings by MM: P(i beats j) = e^si / (e^si + e^sj).
+
+>>> fit([[0, 3], [1, 0]]).params.round(4)  # odds of 3 to 1
+array([ 0.5493, -0.5493])
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
+from scipy.special import expit, log_expit
+
+from mrseg.em import Fit, run_mm
+from mrseg.errors import InputError
+from mrseg.examples.drawing import color, draw_shortfall, new_figure
+from mrseg.examples.win_graph import NoFiniteRanking, as_wins, check_connected
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["BradleyTerry", "NoFiniteRanking", "fit", "plot", "simulate"]
+
+_MOST_BARS = 30
+
+
+class BradleyTerry:
+    """Hunter's MM. The tangent of −log bounds it from below, and that separates the players."""
+
+    def __init__(self, wins: Any) -> None:
+        games = as_wins(wins)
+        self.n = games.shape[0]
+        self.winner, self.loser = games.row.astype(np.intp), games.col.astype(np.intp)
+        self.count = games.data
+        self.won = np.bincount(self.winner, self.count, self.n)
+
+    def objective(self, scores: np.ndarray) -> float:
+        return float((self.count * log_expit(self._leads(scores))).sum())
+
+    def surrogate(self, scores: np.ndarray, anchor: np.ndarray) -> float:
+        change = scores - anchor
+        gain = self.won @ change - self._expected_wins(anchor) @ np.expm1(change)
+        return self.objective(anchor) + float(gain)
+
+    def step(self, scores: np.ndarray) -> np.ndarray:
+        return _centred(scores + np.log(self.won / self._expected_wins(scores)))
+
+    def _leads(self, scores: np.ndarray) -> np.ndarray:
+        return scores[self.winner] - scores[self.loser]
+
+    def _expected_wins(self, scores: np.ndarray) -> np.ndarray:
+        leads = self._leads(scores)
+        return self._by_player(self.count * expit(leads), self.count * expit(-leads))
+
+    def _by_player(self, as_winner: np.ndarray, as_loser: np.ndarray) -> np.ndarray:
+        winners = np.bincount(self.winner, as_winner, self.n)
+        return winners + np.bincount(self.loser, as_loser, self.n)
+
+
+class _Accelerated(BradleyTerry):
+    """MM, and after each step as much of a Newton step as climbs further.
+
+    MM passes news one opponent a step, so it crawls along ladders and between leagues, and seems
+    to have converged long before it has. Newton's step moves all players together.
+    """
+
+    def step(self, scores: np.ndarray) -> np.ndarray:
+        scores = super().step(scores)
+        reached, direction = self.objective(scores), self._newton_direction(scores)
+        for length in 0.5 ** np.arange(40):
+            trial = _centred(scores + length * direction)
+            if self.objective(trial) >= reached:
+                return trial
+        return scores
+
+    def _newton_direction(self, scores: np.ndarray) -> np.ndarray:
+        leads = self._leads(scores)
+        surprise = self.count * expit(-leads)
+        gradient = self._by_player(surprise, -surprise)
+        curvature = surprise * expit(leads) + 1e-14 * self.count
+        links = sparse.csr_array((curvature, (self.winner, self.loser)), shape=(self.n, self.n))
+        diagonal = self._by_player(curvature, curvature)
+        diagonal[diagonal.argmax()] *= 2  # pins one player, since only differences matter
+        hessian = sparse.dia_array((diagonal[None], [0]), links.shape).tocsr() - links - links.T
+        jacobi = LinearOperator(links.shape, lambda residual: residual / diagonal, dtype=float)
+        return cg(hessian, gradient, M=jacobi, atol=0)[0]
+
+
+def fit(
+    wins: Any,
+    *,
+    prior: float = 0.0,
+    names: Sequence[Any] | None = None,
+    accelerate: bool = True,
+    **options: Any,
+) -> Fit[np.ndarray]:
+    """The scores, centred, from a dense or sparse matrix where `wins[i, j]` counts i's wins over j.
+
+    Without a prior, a player or group that is unbeaten or winless has no finite score:
+    `NoFiniteRanking` says who, by `names` or else by index. `prior` gives every player that many
+    wins and as many losses against one imaginary opponent. `options` go to `run_mm`.
+    """
+    games = as_wins(wins)
+    n = games.shape[0]
+    if not 0 <= prior < np.inf:
+        raise InputError(f"prior must be 0 or a positive number of games, not {prior!r}.")
+    if names is not None and len(names) != n:
+        raise InputError(f"There are {len(names)} names for {n} players. Give one for each.")
+    if prior:
+        imaginary = sparse.coo_array(np.full((n, 1), float(prior)))
+        games = sparse.bmat([[games, imaginary], [imaginary.T, None]])
+    else:
+        check_connected(games, range(n) if names is None else list(names))
+    model = (_Accelerated if accelerate else BradleyTerry)(games)
+    defaults = {"tol": 1e-10 * model.count.min(), "max_iter": 200 if accelerate else 10_000}
+    result = run_mm(model, np.zeros(model.n), **{**defaults, **options})
+    path = [_centred(scores[:n]) for scores in result.path]
+    return replace(result, params=_centred(result.params[:n]), path=path)
+
+
+def _centred(scores: np.ndarray) -> np.ndarray:
+    return scores - scores.mean()
+
+
+def simulate(players: int = 12, games: int = 600, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix of wins between random pairs, and the true scores."""
+    rng = np.random.default_rng(seed)
+    scores = _centred(rng.normal(size=players))
+    first = rng.integers(players, size=games)
+    second = (first + rng.integers(1, players, size=games)) % players
+    won = rng.random(games) < expit(scores[first] - scores[second])
+    wins = np.zeros((players, players))
+    np.add.at(wins, tuple(np.where(won, [first, second], [second, first])), 1)
+    return wins, scores
+
+
+def plot(wins: Any = None, *, prior: float = 0.0, names: Sequence[Any] | None = None) -> Figure:
+    """The best players' scores, and MM's way to them. By default for a simulated league."""
+    wins, truth = simulate() if wins is None else (wins, None)
+    result = fit(wins, prior=prior, names=names)
+    plain = fit(wins, prior=prior, accelerate=False, max_iter=60)
+    best = np.argsort(-result.params)[:_MOST_BARS]
+    rows = np.arange(len(best))
+    figure, panels = new_figure("Bradley-Terry ranking by MM", "abc", (12, 4.6))
+    table, paths, speed = panels.values()
+
+    table.barh(rows, result.params[best], color=color(0), label="fitted")
+    if truth is not None:
+        table.plot(truth[best], rows, "D", color=color(4), label="true")
+        table.legend(frameon=False)
+    labels = [f"player {i}" if names is None else str(list(names)[i]) for i in best]
+    table.set_yticks(rows, labels, parse_math=False)
+    table.invert_yaxis()
+    table.set(xlabel="score (a lead of 1 wins 73% of games)", title="The ranking")
+
+    paths.plot(np.array(plain.path)[:26, best], color=color(0), linewidth=1)
+    paths.set(xlabel="step", ylabel="score", title="Each player's score under MM")
+
+    draw_shortfall(speed, plain.trace, result.objective, color=color(0), label="MM")
+    draw_shortfall(speed, result.trace, result.objective, color=color(1), label="MM + Newton")
+    speed.set_title("Every step climbs")
+    speed.legend(frameon=False)
+    return figure

@@ -1,0 +1,89 @@
+"""The variance of a signal seen through known noise: x = s + noise, with s ~ N(0, θ).
+
+The answer is known, max(mean x² − σ², 0), which makes this the place to watch EM work.
+
+>>> [round(theta, 3) for theta in fit(2.0, noise_variance=1.0, start=1.0).path[:5]]
+[1.0, 1.5, 2.04, 2.472, 2.74]
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mrseg.em import Fit, run_em
+from mrseg.em.checks import as_vector
+from mrseg.errors import InputError
+from mrseg.examples.drawing import color, draw_bounds, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["SignalVariance", "fit", "plot"]
+
+_PLAIN_STEPS = 100
+
+
+class SignalVariance:
+    def __init__(self, x: ArrayLike, noise_variance: float) -> None:
+        if not 0 < noise_variance < math.inf:
+            raise InputError(f"noise_variance must be positive, not {noise_variance!r}.")
+        values = as_vector(x, "x")
+        self.n, self.mean_square = len(values), float(np.mean(values**2))
+        self.noise = noise_variance
+        self.steps = 0
+
+    def log_likelihood(self, theta: float) -> float:
+        total = theta + self.noise
+        return -self.n / 2 * (math.log(2 * math.pi * total) + self.mean_square / total)
+
+    def e_step(self, theta: float) -> tuple[tuple[float, float], float]:
+        """E[s²] and E[s x], from s | x ~ N(g x, g σ²)."""
+        gain = theta / (theta + self.noise)
+        moments = gain**2 * self.mean_square + gain * self.noise, gain * self.mean_square
+        return moments, self.log_likelihood(theta)
+
+    def m_step(self, moments: tuple[float, float], theta: float) -> float:
+        signal_square, signal_times_x = moments
+        self.steps += 1
+        if self.steps <= _PLAIN_STEPS or signal_square == 0:
+            return signal_square
+        # Near θ = 0 EM crawls. Fitting x = a s + noise and folding a into θ is still EM
+        # (parameter expansion), and does not.
+        return signal_square * (signal_times_x / signal_square) ** 2
+
+    def surrogate(self, theta: float, anchor: float) -> float:
+        """Jensen's lower bound on the log-likelihood, which touches it at `anchor`."""
+        (signal_square, _), touching = self.e_step(anchor)
+        loss = math.log(theta / anchor) + signal_square * (1 / theta - 1 / anchor)
+        return touching - self.n / 2 * loss
+
+
+def fit(
+    x: ArrayLike, noise_variance: float = 1.0, start: float | None = None, **options: Any
+) -> Fit[float]:
+    """Estimate θ from one observation or many. `start` is the noise variance by default."""
+    model = SignalVariance(x, noise_variance)
+    start = noise_variance if start is None else start
+    if not 0 < start < math.inf:
+        raise InputError(f"start must be positive, since EM never leaves 0. It is {start!r}.")
+    return run_em(model, float(start), **{"tol": 1e-14, "max_iter": 20_000, **options})
+
+
+def plot(x: ArrayLike = 2.0, noise_variance: float = 1.0, start: float | None = None) -> Figure:
+    """The log-likelihood with each lower bound, and the path to the limit."""
+    model = SignalVariance(x, noise_variance)
+    path = fit(x, noise_variance, start).path
+    limit = max(model.mean_square - noise_variance, 0)
+    figure, panels = new_figure("EM for the variance of a signal in noise", "aab", (11, 4.6))
+    grid = np.linspace(0.01, 1.6, 400) * max(path[0], limit)
+    draw_bounds(panels["a"], model.log_likelihood, model.surrogate, path[:6], grid)
+    panels["a"].set_xlabel("signal variance θ")
+    panels["b"].axhline(limit, color="grey", linestyle="--", label=f"max(x² − σ², 0) = {limit:.3g}")
+    panels["b"].plot(path[:13], "o-", color=color(0), label="EM")
+    panels["b"].set(xlabel="step", ylabel="θ", title="The path")
+    panels["b"].legend(frameon=False)
+    return figure
