@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from mrseg.io.formats.stored import Stored
 from mrseg.io.remarks import Remarks
 
-_SAMPLE_STEP = 61  # a prime, so that it does not keep to a few columns
-_SAMPLE_SIZE = 100_000
+_SAMPLE_STEPS = (1, 13, 211, 3001)  # primes, so that the sample does not keep to a few columns
+_LEAST_SAMPLE = 10_000
 _SAFE_DECADES = 30  # float32 has 38 either way
 _LEAST_RELATIVE_SPREAD = 1e-4  # float32 resolves this into about 1000 levels
 
@@ -35,7 +35,7 @@ def _fill(
     """Fill `data`, and return a sample of the exact values if float32 might not hold them."""
     slope, inter = stored.slope * factor, (stored.inter - shift) * factor
     is_scaled = (slope, inter) != (1, 0)
-    step = 1 if data.size < _SAMPLE_SIZE else _SAMPLE_STEP
+    step = max((step for step in _SAMPLE_STEPS if step * _LEAST_SAMPLE <= data.size), default=1)
     samples = [np.empty(0)]
     start = 0
     for piece in stored.pieces(volume):
@@ -54,8 +54,7 @@ def _fill(
 
 def _to_fit_float32(sample: NDArray[Any]) -> tuple[float, float]:
     """What to subtract and multiply by. Only the bulk counts: a lone spike may overflow to NaN."""
-    values = sample[np.isfinite(sample) & (sample != 0)]
-    values = np.unique(values[:: 1 + values.size // 10_000])  # a background counts once
+    values = np.unique(sample[np.isfinite(sample) & (sample != 0)])  # a background counts once
     if values.size < 3:
         return 0, 1
     low, high = float(values[0]), float(values[-1])

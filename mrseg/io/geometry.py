@@ -12,7 +12,7 @@ from nibabel import AnalyzeHeader, Nifti1Header, Nifti2Header
 from nibabel.spatialimages import HeaderDataError
 from numpy.typing import NDArray
 
-from mrseg.io.grid import Grid, copy_placing, header_for, largest_gap
+from mrseg.io.grid import Grid, copy_placing, header_for
 from mrseg.io.remarks import Remarks
 
 if TYPE_CHECKING:
@@ -23,8 +23,8 @@ __all__ = ["grid_of"]
 _METRE, _MM, _MICRON = 1, 2, 3  # NIfTI's codes
 _MM_PER_UNIT = {_METRE: 1000.0, _MM: 1.0, _MICRON: 0.001}
 _LAST_FORM_CODE = 5
-_FORMS_AGREE = 0.25  # in voxels; a float32 quaternion near a half turn is off by 0.1 at the corners
-_SIZES_AGREE = 0.005
+_ORIGINS_AGREE = 0.1  # in voxels
+_STEPS_AGREE = 0.003  # relative; a float32 quaternion near a half turn is off by 0.001
 _SMALLEST_MRI_VOXEL_MM = 0.008
 _LARGEST_MRI_VOXEL_MM = 25.0
 _MOST_SHEAR = 0.01  # the share of a voxel's volume that shear may take without a warning
@@ -122,7 +122,7 @@ def _nifti_placing(
     sform = _checked_sform(header, shape, remarks)
     qform = _checked_qform(header, sized, remarks)
     if sform is not None:
-        _reconcile(header, sform, qform, stated, shape, remarks)
+        _reconcile(header, sform, qform, stated, remarks)
     elif not sized or not _is_usable(header.get_best_affine()):
         raise remarks.refusal(
             "has no usable voxel size (pixdim is zero, absurd or not a number, and there is no "
@@ -139,7 +139,7 @@ def _nifti_placing(
             "has a negative voxel size, which NIfTI forbids. Its sign was ignored, so left and "
             "right are uncertain."
         )
-    if sform is None and not stated.all():
+    if (~stated if sform is None else ~stated & ~source.get_sform().any(axis=0)[:3]).any():
         remarks.warn("does not state its slice's thickness. Volumes take it as 1.")
     return header
 
@@ -192,14 +192,13 @@ def _reconcile(
     sform: NDArray[Any],
     qform: NDArray[Any] | None,
     stated: NDArray[np.bool_],
-    shape: tuple[int, ...],
     remarks: Remarks,
 ) -> None:
     """Warn where the qform or the voxel sizes tell another story than the sform."""
     sizes = np.linalg.norm(sform[:3, :3], axis=0)
     header["pixdim"][1:4] = np.where(stated, header["pixdim"][1:4], sizes)
     pixdim = header["pixdim"][1:4]
-    resized = not np.allclose(pixdim, sizes, rtol=_SIZES_AGREE, atol=0)
+    resized = not np.allclose(pixdim, sizes, rtol=_STEPS_AGREE, atol=0)
     consequence = ""
     if resized:
         ratio = np.prod(pixdim) / abs(np.linalg.det(sform[:3, :3]))
@@ -207,12 +206,18 @@ def _reconcile(
             f" Voxels measure {_sizes(sizes)} by the sform, but {_sizes(pixdim)} by pixdim, which "
             f"would make every volume {ratio:.3g} times as large."
         )
-    if qform is not None and largest_gap(sform, qform, shape) > _FORMS_AGREE * sizes.min():
+    if qform is not None and not _agree(sform, qform):
         if np.linalg.det(sform) * np.linalg.det(qform) < 0:
             consequence += " They are mirror images, so left and right are uncertain."
         remarks.warn(f"has a qform and an sform that disagree. The sform was used.{consequence}")
     elif resized:
         remarks.warn(f"states two voxel sizes that disagree. The sform was used.{consequence}")
+
+
+def _agree(first: NDArray[Any], second: NDArray[Any]) -> bool:
+    sizes = np.linalg.norm(first[:3, :3], axis=0)
+    gaps = np.linalg.norm(first - second, axis=0)
+    return bool((gaps <= [*(_STEPS_AGREE * sizes), _ORIGINS_AGREE * sizes.min()]).all())
 
 
 def _mm_per_unit(header: Nifti1Header, remarks: Remarks) -> float:

@@ -19,7 +19,7 @@ _BEST_DEFLATE_RATIO = 1032
 _FOOTER_ROOM = 1 << 20  # FreeSurfer appends its history and colour tables
 
 
-def _gunzip() -> tuple[Any, type[Exception]]:
+def _gunzip() -> tuple[Any, Any]:
     return igzip_lib.IgzipDecompressor(flag=igzip_lib.DECOMP_GZIP), igzip_lib.IsalError
 
 

@@ -9,6 +9,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
+from mrseg.errors import InputError
 from mrseg.io.files import read_whole
 from mrseg.io.remarks import Remarks
 from mrseg.io.text import SAVE_AS_CSV, WESTERN, decode_unicode, legacy_readings, looks_western
@@ -125,8 +126,9 @@ def _parse(text: str, wanted: dict[str, list[str]], needed: list[str], remarks: 
         raise remarks.refusal(f"is empty. It needs a header with {_listed(needed)}, then rows.")
     try:
         separator, header_line, header = _find_header(text, wanted, needed, remarks)
-        records = (record for record in _records(text, separator) if record[0] > header_line)
-        table = _rows(records, header, wanted, remarks)
+        records = _records(text, separator, remarks)
+        below = (record for record in records if record[0] > header_line)
+        table = _rows(below, header, wanted, remarks)
     except csv.Error as error:
         raise remarks.refusal(
             f"cannot be read as a table ({error}). Look for a quotation mark that is not closed."
@@ -136,15 +138,33 @@ def _parse(text: str, wanted: dict[str, list[str]], needed: list[str], remarks: 
     return table
 
 
-def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    """The stripped cells of each row that is not blank, with the line that it begins on."""
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+def _records(
+    text: str, separator: str, remarks: Remarks | None = None
+) -> Iterator[tuple[int, list[str]]]:
+    """The stripped cells of each row that is not blank, with the line that it begins on.
+
+    With `remarks`, a stray quotation mark that would swallow the next rows is refused.
+    """
+    lines = io.StringIO(text, newline=None).readlines()
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     line = 1
     for cells in reader:
+        if remarks and reader.line_num > line:
+            try:
+                list(csv.reader(lines[line - 1 : reader.line_num], reader.dialect, strict=True))
+            except csv.Error:
+                raise _runs_on(line, remarks) from None
         stripped = [cell.strip(_PADDING) for cell in cells]
         if any(stripped):
             yield line, stripped
         line = reader.line_num + 1
+
+
+def _runs_on(line: int, remarks: Remarks) -> InputError:
+    return remarks.refusal(
+        f"has a cell that runs on from line {line} to the next. Look for a quotation mark that is "
+        "not closed."
+    )
 
 
 def _find_header(
@@ -210,23 +230,20 @@ def _rows(
                 f"has {len(cells)} cells on line {line}, but its header has {width}. Put quotation "
                 "marks around a cell that holds the separator."
             )
-        if "\n" in "".join(cells) and _swallows_rows(cells, positions.values()):
+        if len(cells) == 1 < width and width - 1 in map(cells[0].count, _SEPARATORS):
             raise remarks.refusal(
-                f"has a cell that runs on from line {line} to the next. Look for a quotation mark "
-                "that is not closed."
+                f"has all of line {line} in one cell. Use the header's separator in every row."
             )
         cells += [""] * (width - len(cells))
         row = Row(blank)
         for name, at in positions.items():
+            if "\n" in cells[at]:
+                raise _runs_on(line, remarks)
             row[name] = _unwrapped(cells[at])
         row.line = line
         row.others = {name: cells[at] for name, at in rest}
         table.append(row)
     return table
-
-
-def _swallows_rows(cells: list[str], used: Iterable[int]) -> bool:
-    return any("\n" in cells[at] for at in used if at < len(cells))
 
 
 def _unwrapped(cell: str) -> str:

@@ -44,7 +44,7 @@ def decode_unicode(raw: bytes, remarks: Remarks) -> str | None:
     try:
         text = raw.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
-        if encoding is None:
+        if encoding is None and 0 not in raw:
             return None
         raise remarks.refusal(f"is damaged, or is not a text table. {SAVE_AS_CSV}") from error
     if "\0" in text:
@@ -68,7 +68,7 @@ def looks_western(cell: str) -> bool:
     ...  for name, page in [("Müller", WESTERN), ("Иванов", "cp1251"), ("Müller", "utf-8")]]
     [True, False, False]
     """
-    if re.search(r"[^\x00-\x7f]{4}|[ÂÃ][^\x00-\x7f]|[a-z][À-ÞŠŒŽŸ]", cell):
+    if re.search(r"[^\x00-\x7f]{4}|[ÂÃ][^\x00-\x7f]|[a-z][À-ÞŠŒŽ]|[A-Z][À-ÞŠŒŽ][a-z]|Ÿ", cell):
         return False
-    in_words = re.findall(r"(?<=[A-Za-z])[^\x00-\x7f’´·–—\xa0](?=[A-Za-z])", cell)
+    in_words = re.findall(r"(?<=[^\W\d_])[^\x00-\x7f’´·–—\xa0](?=[^\W\d_])", cell)
     return all(unicodedata.category(character) in ("Ll", "Lu") for character in in_words)

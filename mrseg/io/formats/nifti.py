@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from nibabel import Nifti1Header, Nifti2Header, Spm2AnalyzeHeader
+from nibabel.nifti1 import data_type_codes
 from numpy.typing import NDArray
 
 from mrseg.errors import InputError
@@ -110,7 +111,7 @@ def _shape(header: Any, remarks: Remarks) -> tuple[int, ...]:
 
 def _dtype(header: Any, remarks: Remarks) -> np.dtype[Any]:
     code = int(header["datatype"])
-    known = Nifti1Header._data_type_codes  # Analyze files with NIfTI's types are common
+    known: Any = data_type_codes  # Analyze files with NIfTI's types are common
     if code not in known.value_set():
         raise remarks.refusal(f"is damaged: its data type {code} does not exist. {COPY_AGAIN}")
     dtype: np.dtype[Any] = known.dtype[code]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -105,8 +106,9 @@ def contiguous(
 
 def pieces_of(array: NDArray[Any], volume: int = 0) -> Pieces:
     """One volume of an array as `Stored.pieces` gives it, a few slices at a time."""
-    index = np.unravel_index(volume, array.shape[3:], order="F") if array.ndim > 3 else ()
-    array = array[(..., *index)]
+    for length in array.shape[3:]:
+        volume, index = divmod(volume, length)
+        array = array[:, :, :, index]
     step = max(1, 4 * CHUNK // math.prod(array.shape[:-1]))
     for start in range(0, array.shape[-1], step):
         yield array[..., start : start + step].ravel(order="F")
@@ -127,8 +129,6 @@ def whole_content(path: str, remarks: Remarks, most: int) -> bytes:
 @contextmanager
 def parsed_as(format_name: str, remarks: Remarks) -> Iterator[None]:
     """Around another library's parser, which answers damage with any exception it likes."""
-    import warnings
-
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

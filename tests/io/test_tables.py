@@ -1,0 +1,150 @@
+"""Tables as people and spreadsheets save them."""
+
+import csv
+import io
+import os
+import threading
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mrseg.errors import InputError
+from mrseg.io.tables import read_table
+
+CLEAN = "id,image\n007,a.nii\nZoë,b c.nii\n"
+ROWS = [{"image": "a.nii", "id": "007", "mask": ""}, {"image": "b c.nii", "id": "Zoë", "mask": ""}]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "scans.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        optional = {"id": ["participant_id"], "mask": []}
+        return read_table(path, required={"image": ["scan"]}, optional=optional, **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CLEAN.replace(",", separator) for separator in (",", "\t", ";", "|", " , ", ",\xa0")),
+        *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n", ",,\n", "\n\n,\n \n")),
+        *(
+            CLEAN.encode(name)
+            for name in ("utf-8-sig", "utf-16", "utf-32", "utf-16-le", "utf-16-be")
+        ),
+        "sep=;\n" + CLEAN.replace(",", ";"),
+        '"sep=:"\n' + CLEAN.replace(",", ":"),
+        "Scans, 2024; second wave\n\n" + CLEAN,
+        "Scan\n" + CLEAN,
+        '"Scans of\nwave 2",\n' + CLEAN,
+        "# made by hand\n" + CLEAN + "# the end\n",
+        CLEAN.replace("id,image", " Participant ID ,SCAN"),
+        CLEAN.replace("id,image", "#id,image"),
+        CLEAN.replace("Zoë", "id,image\nZoë"),
+        CLEAN.replace("007", '="007"'),
+        CLEAN.replace("007", '"=""007"""'),
+        CLEAN.rstrip(),
+        CLEAN + "\x1a",
+        ',"id", "image"\n0,"007","a.nii"\n1,"Zoë", "b c.nii"\n',
+        'id;image;note\n007;a.nii;"two\nlines, with; all"\nZoë;b c.nii\n',
+        "id\tsite\timage\n007\t\ta.nii\nZoë\tx\tb c.nii\n",
+    ],
+)
+def test_variant_gives_the_same_rows(read, content):
+    table = read(content)
+    assert table == ROWS
+    assert (table.columns, table.warnings) == (("image", "id"), ())
+
+
+def test_rows_know_their_line_and_other_cells(read):
+    table = read('Title\n\nimage,Channel 2\na.nii,"x\ny"\n\nb.nii,t2.nii\n')
+    assert [(row.line, row.others["channel2"]) for row in table] == [(4, "x\ny"), (7, "t2.nii")]
+
+
+def test_one_column_may_hold_commas(read):
+    assert [row["image"] for row in read('image\na,b.nii\n"c;d.nii"\n')] == ["a,b.nii", "c;d.nii"]
+
+
+def test_the_better_heading_wins(read):
+    assert read("scan,image\n1,a.nii\n")[0]["image"] == "a.nii"
+
+
+CELLS = st.text(st.sampled_from("ab0 ,;|\t\"'é中#"), min_size=1).map(lambda cell: f"x{cell}x")
+
+
+@given(st.lists(st.tuples(CELLS, CELLS), min_size=1), st.sampled_from(",;|\t"), st.booleans())
+def test_what_csv_writes_comes_back(tmp_path_factory, rows, separator, quote_all):
+    text = io.StringIO()
+    quoting = csv.QUOTE_ALL if quote_all else csv.QUOTE_MINIMAL
+    csv.writer(text, delimiter=separator, quoting=quoting).writerows([("p", "q"), *rows])
+    path = tmp_path_factory.mktemp("table") / "t.csv"
+    path.write_bytes(text.getvalue().encode())
+    assert [(row["p"], row["q"]) for row in read_table(path, required=("p", "q"))] == rows
+
+
+def test_western_text_is_read_with_a_warning(read):
+    table = read(CLEAN.encode("cp1252"))
+    assert table == ROWS
+    assert "line 3 says 'Zoë'" in table.warnings[0]
+
+
+def test_a_code_page_that_touches_no_used_cell_needs_no_word(read):
+    table = read("image,note\na.nii,Иванов\n".encode("cp1251"))
+    assert (table[0]["image"], table.warnings) == ("a.nii", ())
+
+
+@pytest.mark.parametrize(
+    ("name", "code_page"),
+    [("Иванов", "cp1251"), ("Müller", "mac_roman"), ("Wałęsa", "cp1250"), ("山田", "cp932")],
+)
+def test_other_code_pages_are_confirmed_or_refused(read, name, code_page):
+    content = f"image\n{name}\n".encode(code_page)
+    assert read(content, confirm=lambda row: row["image"] == name)[0]["image"] == name
+    with pytest.raises(InputError, match=r"line 2.*CSV UTF-8"):
+        read(content, confirm=lambda row: False)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("", "is empty"),
+        ("\ufeff\n \n", "is empty"),
+        ("id,image\n,\n", "no rows"),
+        ("id,file\n1,a.nii\n", "no header with the column 'image': line 1 has 'id', 'file'"),
+        ("id image\n1 a.nii\n", "separated by commas"),
+        ("image,Image\na,b\n", "two columns named 'image'"),
+        ("id,image\n1,a,b.nii\n", "3 cells on line 2"),
+        ("id,image\n1,a.nii\n2;b.nii\n", "line 3.*separator"),
+        ('id,image\n1,"a.nii\n2,b.nii\n', "line 2.*quotation mark"),
+        ('image,note\na.nii,"5 mm\nb.nii,fine\n', "line 2.*quotation mark"),
+        ('image,note\na.nii,"5 mm\nb.nii,"fine"\nc.nii,\n', "line 2.*quotation mark"),
+        (b"PK\x03\x04\x14\0", r"\.xlsx.*CSV UTF-8"),
+        (b"\xd0\xcf\x11\xe0\xa1", r"\.xls\)"),
+        (CLEAN.encode("utf-16")[:-1], "damaged"),
+        (CLEAN.encode("cp1252") * 20 + bytes(50), "damaged"),
+        (CLEAN.encode() + "Zoë,c.nii\n".encode("cp1252"), "encoding"),
+    ],
+)
+def test_refusals(read, content, words):
+    with pytest.raises(InputError, match=r"scans\.csv .*" + words):
+        read(content)
+
+
+def test_a_table_may_come_through_a_pipe(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    threading.Thread(target=pipe.write_bytes, args=(CLEAN.encode(),), daemon=True).start()
+    assert len(read_table(pipe, required=["image"])) == 2
+
+
+@given(st.binary(max_size=40), st.integers(0, len(CLEAN)))
+def test_damage_gives_rows_or_a_refusal(tmp_path_factory, junk, at):
+    path = tmp_path_factory.mktemp("table") / "t.csv"
+    path.write_bytes(CLEAN.encode()[:at] + junk + CLEAN.encode()[at:])
+    try:
+        assert read_table(path, required=["image"])
+    except InputError as refusal:
+        assert str(refusal).startswith(str(path))
