@@ -127,6 +127,13 @@ def unwritten_minc2(folder):
     return folder / "bad.mnc"
 
 
+def minc2_with_a_wiped_heap(folder):
+    content = bytearray(minc2(SCAN, AFFINE, folder / "bad.mnc", text=str).read_bytes())
+    first_entry = content.index(b"GCOL") + 16
+    content[first_entry : first_entry + 16] = bytes(16)
+    return written(content, folder / "bad.mnc")
+
+
 RGB = np.zeros(SCAN.shape, [(channel, "u1") for channel in "RGB"])
 ANNEXED = "../.git/annex/objects/Xq/9f/MD5E-s1--0.nii.gz"
 
@@ -147,6 +154,7 @@ BAD_IMAGES = {
     "cut minc1": (cut_short(lambda f: minc1(SCAN, AFFINE, f / "bad.mnc")), "truncated"),
     "cut minc2": (cut_short(lambda f: minc2(SCAN, AFFINE, f / "bad.mnc")), "truncated"),
     "unwritten minc2": (unwritten_minc2, "never written"),
+    "minc2 on which HDF5 hangs": (minc2_with_a_wiped_heap, "damaged.*heap"),
     "one bit that only the CRC shows": (holding(flipped(packed(CLEAN, 0), 5000)), "corrupt"),
     "wrong CRC": (holding(flipped(packed(CLEAN), -6)), "corrupt"),
     "wrong outer CRC": (holding(flipped(packed(packed(CLEAN)), -6)), "corrupt"),

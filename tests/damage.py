@@ -27,6 +27,7 @@ SECONDS_EACH = 60
 FORMATS = (
     *("nii", "nii", "nii", "nifti2", "big-endian", "qform alone", "slope and intercept", "pair"),
     *("type f8", "mgz", "analyze", "analyze with SPM's mat", "minc1", "minc2", "bz2"),
+    "minc2 from h5py",
 )
 ROLES = ("image", "image", "mask", "exclude", "prior:GM", "labels")
 EXTREMES = (0, 1, -1, 2, 3, 7, 255, 32767, 2**31 - 1, 1e-30, 1e-3, 1e3, 1e30, np.nan, np.inf)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 __all__ = ["grid_of"]
 
 _METRE, _MM, _MICRON = 1, 2, 3  # NIfTI's codes
+_SPACE_BITS, _TIME_BITS = 0x07, 0x38
 _MM_PER_UNIT = {_METRE: 1000.0, _MM: 1.0, _MICRON: 0.001}
 _LAST_FORM_CODE = 5
 _ORIGINS_AGREE = 0.1  # in voxels
@@ -221,9 +222,9 @@ def _agree(first: NDArray[Any], second: NDArray[Any]) -> bool:
 
 
 def _mm_per_unit(header: Nifti1Header, remarks: Remarks) -> float:
-    unit = int(header["xyzt_units"])
-    if unit not in _MM_PER_UNIT:
-        unit = header["xyzt_units"] = 0
+    units = int(header["xyzt_units"])
+    unit = units & _SPACE_BITS if units & _SPACE_BITS in _MM_PER_UNIT else 0
+    header["xyzt_units"] = unit | (units & _TIME_BITS if ~units & _TIME_BITS else 0)  # valid codes
     sizes = np.linalg.norm(header.get_best_affine()[:3, :3], axis=0)
     finest = float(sizes.min())
     scale = _MM_PER_UNIT.get(unit, 1.0)

@@ -103,4 +103,4 @@ def copy_placing(source: Nifti1Header, target: Nifti1Header) -> None:
     for name in _PLACING_FIELDS:
         target[name] = source[name]
     target["pixdim"][:4] = source["pixdim"][:4]
-    target["xyzt_units"] = int(source["xyzt_units"]) & 0x07  # space without time
+    target["xyzt_units"] = source["xyzt_units"]

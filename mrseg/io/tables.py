@@ -222,7 +222,7 @@ def _rows(
     table = Table()
     table.columns = tuple(positions)
     for line, cells in records:
-        is_comment = cells[0].startswith("#") and not any(cells[1:])
+        is_comment = cells[0].startswith(("#", "```")) and not any(cells[1:])
         if is_comment or cells == header:  # files joined end to end repeat their header
             continue
         if any(cells[width:]):

@@ -29,6 +29,7 @@ def test_output_keeps_both_forms_and_the_unit(codes, unit, scale, tmp_path):
     image = nifti(SCAN, affine, unit=unit)
     image.set_qform(rotation(30) @ affine, codes[0])
     image.set_sform(rotation(-9) @ affine, codes[1])
+    image.header.set_xyzt_units(unit, "sec")
     image.header["cal_max"], image.header["intent_code"] = 900, 3
     scan = nib.load(saved(image, tmp_path / "scan.nii"))
 
@@ -37,7 +38,7 @@ def test_output_keeps_both_forms_and_the_unit(codes, unit, scale, tmp_path):
     np.testing.assert_equal(output.get_qform(coded=True), scan.get_qform(coded=True))
     np.testing.assert_equal(output.get_sform(coded=True), scan.get_sform(coded=True))
     assert output.header.get_zooms() == scan.header.get_zooms()
-    assert output.header.get_xyzt_units()[0] == unit
+    assert output.header.get_xyzt_units() == (unit, "sec")
     assert output.header["cal_max"] == output.header["intent_code"] == 0
 
 

@@ -224,7 +224,7 @@ class TestSeries:
         assert volume.source.sha256 == checksum(source)
 
     def test_a_volume_that_is_not_there(self):
-        with pytest.raises(InputError, match="no volume 3. Give --volume from 0 to 2"):
+        with pytest.raises(InputError, match=r"no volume 3\. Give --volume from 0 to 2"):
             read(nifti(self.SERIES), volume=3)
         with pytest.raises(InputError, match="has one volume"):
             read(nifti(SCAN), volume=1)

@@ -133,7 +133,7 @@ def test_single_slices_either_way():
 @pytest.mark.parametrize("shift", [300, 300.7])
 def test_no_overlap_is_refused(kind, shift):
     far = volume(SCAN, steps(shift=(shift, 0, 0)) @ AFFINE, ROLES[kind])
-    with pytest.raises(InputError, match="does not overlap.*same shape"):
+    with pytest.raises(InputError, match=r"does not overlap.*same shape"):
         onto_grid(far, GRID, kind=kind)
 
 

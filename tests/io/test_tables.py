@@ -48,6 +48,7 @@ def read(tmp_path):
         CLEAN.replace("007", '="007"'),
         CLEAN.replace("007", '"=""007"""'),
         CLEAN.rstrip(),
+        f"```csv\n{CLEAN}```\n",
         CLEAN + "\x1a",
         ',"id", "image"\n0,"007","a.nii"\n1,"Zoë", "b c.nii"\n',
         'id;image;note\n007;a.nii;"two\nlines, with; all"\nZoë;b c.nii\n',

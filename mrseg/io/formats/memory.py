@@ -39,8 +39,7 @@ def file_behind(image: SpatialImage) -> str | None:
         return None
     with suppress(Exception):  # then it is read from memory, which reports what is wrong
         fresh: Any = type(image).from_filename(path)
-        same_header = isinstance(image, nibabel.Minc1Image) or fresh.header == image.header
-        if same_header and np.array_equal(fresh.affine, image.affine):
+        if fresh.header == image.header and np.array_equal(fresh.affine, image.affine):
             return path
     return None
 

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import io
 import math
+import re
+import struct
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +24,7 @@ NETCDF_MAGICS = (b"CDF\x01", b"CDF\x02")
 HDF5_MAGIC = b"\x89HDF"
 
 _SPACE = ("xspace", "yspace", "zspace")
+_HEAP_ENTRY = struct.Struct("<H6xQ")  # its index and its size
 
 
 @dataclass
@@ -69,6 +72,7 @@ def _minc1_variables(content: bytes) -> dict[str, _Variable]:
 def _minc2_variables(content: bytes, remarks: Remarks) -> dict[str, _Variable]:
     import h5py
 
+    _check_heaps(content)
     file = h5py.File(io.BytesIO(content), "r")
     if "minc-2.0" not in file:
         raise remarks.refusal("is an HDF5 file, but not a MINC image. Convert it to NIfTI.")
@@ -89,6 +93,18 @@ def _minc2_variables(content: bytes, remarks: Remarks) -> dict[str, _Variable]:
     if not is_whole:  # HDF5 would make up the rest
         raise remarks.refusal(f"is truncated: some voxels were never written. {COPY_AGAIN}")
     return variables
+
+
+def _check_heaps(content: bytes) -> None:
+    """HDF5 loops for ever on a heap of strings in which an entry takes no room."""
+    for heap in re.finditer(b"GCOL\x01\0\0\0(.{8})", content, re.DOTALL):
+        position, end = heap.end(), heap.start() + int.from_bytes(heap[1], "little")
+        while position + _HEAP_ENTRY.size <= end:
+            index, size = _HEAP_ENTRY.unpack_from(content, position)
+            room = _HEAP_ENTRY.size + size + -size % 8 if index else size  # 0 is the free space
+            if not 0 < room <= end - position:
+                raise ValueError("its heap of strings is corrupt")
+            position += room
 
 
 def _text(value: Any) -> str:
