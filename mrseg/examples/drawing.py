@@ -70,7 +70,7 @@ def draw_bounds(
     axes.set(
         ylabel="log-likelihood", title="Each bound touches (●), and its top (▲) is the next step"
     )
-    axes.legend(frameon=False, fontsize="small", loc="lower right")
+    axes.legend(frameon=False, fontsize="small")
 
 
 def draw_shortfall(axes: Axes, trace: np.ndarray, best: float, **style: Any) -> None:

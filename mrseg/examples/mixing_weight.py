@@ -184,14 +184,14 @@ def plot(x: ArrayLike | None = None, start: float = 0.1) -> Figure:
         bars = failures.bar(places, failed, 0.4, color=color(index), label=method)
         failures.bar_label(bars, fmt="%.0f")
     speed.set(
-        xlim=(0, 80), ylim=(1e-8, 1e4), title="All five unknown: Newton is faster when it works"
+        xlim=(0, 80), ylim=(1e-8, 1e4), title="All five unknown: the runs that reach the optimum"
     )
     speed.legend(frameon=False, loc="upper right")
     failures.set_xticks(range(len(spreads)), map(str, spreads))
     failures.set(
         xlabel="spread of the starts around the truth (40 starts each)",
         ylabel="starts that miss the optimum, %",
-        title="but it needs a good start",
+        title="All five unknown: how often each method fails",
     )
     failures.legend(frameon=False)
     return figure

@@ -9,6 +9,7 @@ The answer is known, max(mean x² − σ², 0), which makes this the place to wa
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,7 +35,7 @@ class SignalVariance:
         values = as_vector(x, "x")
         self.n, self.mean_square = len(values), float(np.mean(values**2))
         self.noise = noise_variance
-        self.steps = 0
+        self.steps, self.rising = 0, True
 
     def log_likelihood(self, theta: float) -> float:
         total = theta + self.noise
@@ -49,11 +50,14 @@ class SignalVariance:
     def m_step(self, moments: tuple[float, float], theta: float) -> float:
         signal_square, signal_times_x = moments
         self.steps += 1
-        if self.steps <= _PLAIN_STEPS or signal_square == 0:
-            return signal_square
         # Near θ = 0 EM crawls. Fitting x = a s + noise and folding a into θ is still EM
         # (parameter expansion), and does not.
-        return signal_square * (signal_times_x / signal_square) ** 2
+        expanded = signal_square and signal_square * (signal_times_x / signal_square) ** 2
+        self.rising = expanded > theta * (1 + 1e-7)
+        return signal_square if self.steps <= _PLAIN_STEPS else expanded
+
+    def is_valid(self, theta: float) -> bool:
+        return theta > 0
 
     def surrogate(self, theta: float, anchor: float) -> float:
         """Jensen's lower bound on the log-likelihood, which touches it at `anchor`."""
@@ -63,14 +67,24 @@ class SignalVariance:
 
 
 def fit(
-    x: ArrayLike, noise_variance: float = 1.0, start: float | None = None, **options: Any
+    x: ArrayLike,
+    noise_variance: float = 1.0,
+    start: float | None = None,
+    *,
+    tol: float = 1e-13,
+    **options: Any,
 ) -> Fit[float]:
     """Estimate θ from one observation or many. `start` is the noise variance by default."""
     model = SignalVariance(x, noise_variance)
     start = noise_variance if start is None else start
     if not 0 < start < math.inf:
         raise InputError(f"start must be positive, since EM never leaves 0. It is {start!r}.")
-    return run_em(model, float(start), **{"tol": 1e-14, "max_iter": 20_000, **options})
+
+    def settled(trace: Sequence[float]) -> bool:
+        # The likelihood is flat around a tiny θ, so a small gain alone proves nothing.
+        return abs(trace[-1] - trace[-3:][0]) < tol * model.n and not model.rising
+
+    return run_em(model, float(start), **{"stop_rule": settled, "max_iter": 50_000, **options})
 
 
 def plot(x: ArrayLike = 2.0, noise_variance: float = 1.0, start: float | None = None) -> Figure:

@@ -93,9 +93,9 @@ def roots_of(covariances: np.ndarray, floor: float = 0.0, power: float = 0.5) ->
     return (vectors * np.maximum(values, floor)[:, None, :] ** power) @ vectors.swapaxes(1, 2)
 
 
-def least_variances(roots: np.ndarray) -> np.ndarray:
-    """Each component's variance in its thinnest direction."""
-    return ((np.linalg.eigvalsh(roots) if roots.ndim == 3 else roots) ** 2).min(axis=1)
+def principal_variances(roots: np.ndarray) -> np.ndarray:
+    """(K, d): each component's variances along its own axes."""
+    return (np.linalg.eigvalsh(roots) if roots.ndim == 3 else roots) ** 2
 
 
 def public_shape(covariance_type: str, k: int, d: int) -> tuple[int, ...]:

@@ -12,8 +12,8 @@ from mrseg.em.mixture.components import (
     density_of,
     each,
     is_dense,
-    least_variances,
     outer,
+    principal_variances,
     roots_of,
 )
 from mrseg.em.mixture.data import Data
@@ -64,7 +64,8 @@ class MixtureModel:
 
     def collapsed(self, components: Components) -> np.ndarray:
         """Which components have no width left in some direction."""
-        return (least_variances(components.roots) < 2 * self.floor) & ~self.held.covariances
+        least = principal_variances(components.roots).min(axis=1)
+        return (least < 2 * self.floor) & ~self.held.covariances
 
     def _weights(self, shares: np.ndarray, old: np.ndarray) -> np.ndarray:
         if self.prior is not None:

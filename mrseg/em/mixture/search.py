@@ -11,14 +11,13 @@ import numpy as np
 
 from mrseg.em.driver import Callback, run_em
 from mrseg.em.fit import Fit
-from mrseg.em.mixture.components import Components, each, gram, outer, roots_of
-from mrseg.em.mixture.data import Data
+from mrseg.em.mixture.components import Components, each, gram, outer, principal_variances, roots_of
 from mrseg.em.mixture.model import VARIANCE_FLOOR, MixtureModel
 from mrseg.em.mixture.starts import split_into
 from mrseg.errors import FitError
 
 _EMPTY = 1e-3  # of the lightest sample's weight
-_OUTLYING = 1e-2  # a typical deviation this far below the standard one means wild outliers
+_HEADROOM = 1e-6  # a lowered floor, as a share of the least variance seen
 _LOWEST_FLOOR = 1e-26  # just above the rounding of the standardised points
 _REAL_GAIN = 1e-10
 
@@ -44,13 +43,9 @@ class Search:
         self, model: MixtureModel, starts: Callable[[MixtureModel], Iterable[Components]]
     ) -> Outcome:
         outcome = self._best_of(model, starts(model))
-        if outcome.collapsed.any():
-            # Wild outliers inflate the variance, until the floor lies above true widths.
-            typical = _typical_deviation(model.data)
-            floor = max(VARIANCE_FLOOR * typical**2, _LOWEST_FLOOR)
-            if typical < _OUTLYING and floor < model.floor:
-                model = replace(model, floor=floor)
-                outcome = self._best_of(model, starts(model))
+        if (variance := _hidden_variance(model, outcome)) is not None:
+            model = replace(model, floor=max(variance * _HEADROOM, _LOWEST_FLOOR))
+            outcome = self._best_of(model, starts(model))
         return outcome
 
     def _best_of(self, model: MixtureModel, starts: Iterable[Components]) -> Outcome:
@@ -109,7 +104,7 @@ def _unearned(model: MixtureModel, fit: Fit[Components]) -> float:
     if not collapsed.any():
         return 0.0
     gaps = [np.diff(np.unique(row)) for row in model.data.points]
-    widths = np.array([np.median(gap) if gap.size else 0.0 for gap in gaps]) / np.sqrt(2 * np.pi)
+    widths = np.array([np.median(gap) if gap.size else 0.0 for gap in gaps])
     units = outer(np.maximum(widths, np.sqrt(model.floor)), model.dense)
     widened = roots_of(gram(roots_of(gram(components.roots) / units, floor=1)) * units, model.floor)
     roots = np.where(each(collapsed, widened), widened, components.roots)
@@ -117,13 +112,15 @@ def _unearned(model: MixtureModel, fit: Fit[Components]) -> float:
     return fit.objective - model.log_prior(components) - log_likelihood
 
 
-def _typical_deviation(data: Data) -> float:
-    """The least of the features' interquartile ranges, among those that have one."""
-    ranges = [1.0]
-    for row in data.points:
-        order = np.argsort(row)
-        mass = np.cumsum(np.ones(data.n) if data.weights is None else data.weights[order])
-        low, high = row[order[np.searchsorted(mass, mass[-1] * np.array([0.2501, 0.7499]))]]
-        if high > low:
-            ranges.append(high - low)
-    return min(ranges)
+def _hidden_variance(model: MixtureModel, outcome: Outcome) -> float | None:
+    """The least variance of the components that lie on the floor but do have a width.
+
+    A wild outlier or a vast gap inflates the data's variance, and the floor with it.
+    """
+    if not outcome.collapsed.any():
+        return None
+    unbounded = replace(model, floor=0.0).m_step(outcome.fit.expectations, outcome.fit.params)
+    variances = principal_variances(unbounded.roots[outcome.collapsed])
+    least = variances.min(axis=1)
+    real = least > np.maximum(_LOWEST_FLOOR / _HEADROOM, VARIANCE_FLOOR * variances.max(axis=1))
+    return float(least[real].min()) if real.any() and model.floor == VARIANCE_FLOOR else None

@@ -1,0 +1,87 @@
+import json
+import math
+
+import pytest
+from matplotlib.image import imread
+
+from mrseg import InputError, OutputError, examples
+from mrseg.cli import example, rank
+
+
+def test_every_example_is_drawn_once(tmp_path):
+    example.command("all", tmp_path / "new")
+    for name in examples.__all__:
+        picture = imread(tmp_path / "new" / f"{name}.png")
+        assert picture.shape[1] > 1000 and 0.02 < (picture < 0.9).any(axis=2).mean() < 0.5
+    with pytest.raises(OutputError, match="--overwrite"):
+        example.command("Mixing-Weight", tmp_path / "new")
+
+
+def test_an_unknown_example_lists_the_known_and_writes_nothing(tmp_path):
+    with pytest.raises(InputError, match="clustering, lines"):
+        example.command("circles", tmp_path / "new")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.fixture
+def ranked(tmp_path, capsys):
+    def run(text, encoding="utf-8", **options):
+        (tmp_path / "games.csv").write_bytes(text.encode(encoding))
+        rank.command(tmp_path / "games.csv", **{"as_json": True, **options})
+        printed = capsys.readouterr().out
+        return json.loads(printed) if options.get("as_json", True) else printed
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("winner,loser\nZoë,007\nZoë,007\n007,Zoë\nZoë,007\n", "utf-8"),
+        ("League\r\n\r\nLoser;WINNER;Count\r\n007;Zoë;1,5\r\n;;\r\nZoë;007;0,5\r\n", "utf-16"),
+        ("winner\tloser\tcount\nZoë\t007\t2\n007\tZoe\u0308 \t1\nZoë\t007\t1\n", "utf-8-sig"),
+    ],
+)
+def test_three_wins_to_one_however_saved(ranked, text, encoding):
+    result = ranked(text, encoding)
+    assert {p["name"]: p["score"] for p in result["players"]} == pytest.approx(
+        {"Zoë": math.log(3) / 2, "007": -math.log(3) / 2}
+    )
+    assert result["warnings"] == []
+
+
+def test_the_table_shares_ranks_and_keeps_names_as_text(ranked):
+    printed = ranked("winner,loser\n[red]A,B\x1b[2J\nB\x1b[2J,[red]A\n", as_json=False)
+    assert printed.splitlines()[1].split() == ["1", "[red]A", "0.0000", "1", "1"]
+    assert printed.splitlines()[2].split()[0] == "1" and "\x1b" not in printed
+
+
+def test_letter_case_is_merged_with_a_warning_unless_it_matters(ranked):
+    text = "winner,loser\nAnn,Bo\nBo,ANN\nAnn,Bo\n"
+    merged = ranked(text)
+    assert [(p["name"], p["wins"], p["losses"]) for p in merged["players"]] == [
+        ("Ann", 2, 1),
+        ("Bo", 1, 2),
+    ]
+    assert "--match-case" in merged["warnings"][0]
+    assert len(ranked(text, match_case=True, prior=1)["players"]) == 3
+
+
+def test_a_draw_is_not_ranked_in_silence(ranked):
+    assert "'Draw' was ranked" in ranked("winner,loser\nA,B\nDraw,B\n", prior=1)["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ("A,B,1\nB,C,1\nC,B,1", r"games\.csv.*Unbeaten by the rest: 'A'.*--prior"),
+        ("A,B,1\nB,,1", "no loser on line 3"),
+        ("A,B,1\nB,B,1", "same player, on line 3"),
+        ('A,B,"1,000"', "'1,000' on line 2"),
+        ("A,B,-1", "'-1' on line 2"),
+        ("A,B,0", "no games"),
+    ],
+)
+def test_refusals(ranked, rows, cause):
+    with pytest.raises(InputError, match=cause):
+        ranked(f"winner,loser,count\n{rows}\n")
