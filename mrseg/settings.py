@@ -45,6 +45,14 @@ class Inputs:
         if len(self.priors) == 1:
             raise InputError("Only one prior was given. Give one for each class, two at least.")
 
+    def check_against(self, settings: Settings) -> None:
+        if self.priors and settings.model == "plain":
+            raise InputError("--model plain takes no priors. Drop --prior, or use --model tissue.")
+        if self.priors and settings.k not in (Settings.k, len(self.priors)):
+            raise InputError(
+                f"-k is {settings.k}, but the {len(self.priors)} priors set the classes. Drop -k."
+            )
+
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
@@ -57,7 +65,7 @@ class Settings:
     bias: bool = True
     atlas: bool = True
     denoise: bool = True
-    smoothness: float = 0.4
+    smoothness: float = 0.2
     volume: int | None = None  # which volume of a series, from 0
     max_voxels: int = MAX_VOXELS
     posteriors: bool = False

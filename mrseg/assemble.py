@@ -1,0 +1,151 @@
+"""Turns a model's outcome into a result: images on the input's grid, numbers in its unit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mrseg.gather import Channel, Head
+from mrseg.io.names import stem_of
+from mrseg.qa.colors import class_colors
+from mrseg.qa.measures import quality_measures
+from mrseg.qa.plausibility import doubts
+from mrseg.record import TissueClass
+from mrseg.result import Segmentation
+from mrseg.tissue.contrast import SUFFIXES
+from mrseg.tissue.lattice import Array
+from mrseg.tissue.masking import Brain
+from mrseg.tissue.outcome import Outcome
+from mrseg.tissue.region import Region
+
+if TYPE_CHECKING:
+    from nibabel import Nifti1Image
+
+# Maps are rounded to multiples of this. They then add up to exactly 1, and compress far better.
+MAP_STEP = 2.0**-12
+
+
+def assemble(
+    head: Head,
+    brain: Brain,
+    region: Region,
+    values: Array,
+    channels: Sequence[Channel],
+    outcome: Outcome,
+) -> Segmentation:
+    settings, names = head.settings, outcome.names
+    whole = region.mask if region.excluded is None else region.mask | region.excluded
+
+    def image(voxels: Array, where: Array = region.mask, outside: float = 0) -> Nifti1Image:
+        array, view = head.frame.blank(voxels.dtype.type)
+        if outside:
+            array.fill(outside)
+        view[region.box][where] = voxels
+        return head.grid.image(array)
+
+    def maps(rows: Array) -> dict[str, Nifti1Image]:
+        return {name: image(row) for name, row in zip(names, rows, strict=True)}
+
+    labels = _most_likely(outcome.posteriors)
+    shares = _rounded(outcome.shares)
+    corrected, fields, shading = [], [], None
+    if outcome.shading is not None:
+        shading = region.take(outcome.shading)
+        values = values / shading
+        for channel, box in zip(channels, outcome.shading, strict=True):
+            field = box[whole]
+            flat = (channel.raw[whole] - channel.offset) / field + channel.offset
+            corrected.append(image(np.nan_to_num(flat, copy=False), whole))
+            if settings.save_bias:
+                fields.append(image(field, whole, outside=1))
+    units = np.array([channel.unit for channel in channels])
+    offsets = np.array([channel.offset for channel in channels])
+    excluded = region.excluded
+
+    result = Segmentation(
+        stem=stem_of(head.inputs.image),
+        labels=image(labels),
+        maps=maps(shares),
+        mask=image(np.ones(1, np.uint8), whole),
+        scan=head.grid.image(head.first.data),
+        posteriors=maps(_rounded(outcome.posteriors)) if settings.posteriors else {},
+        corrected=tuple(corrected),
+        bias=tuple(fields),
+        classes=_describe(names, labels, shares, values, units, offsets, head.grid.voxel_ml),
+        excluded_ml=None if excluded is None else float(excluded.sum() * head.grid.voxel_ml),
+        contrasts=tuple(SUFFIXES[contrast] for contrast in outcome.contrasts),
+        masking=brain.masking,
+        atlas_used=outcome.atlas_used,
+        parameters={
+            "means": (outcome.means * units + offsets).tolist(),
+            "covariances": (outcome.covariances * np.outer(units, units)).tolist(),
+            **outcome.parameters,
+        },
+        trace=outcome.trace - np.log(units).sum(),
+        converged=outcome.converged,
+        histogram=replace(outcome.histogram, edges=outcome.histogram.edges * units[0] + offsets[0]),
+        quality=quality_measures(
+            names=names,
+            intensities=values[0],
+            fractions=shares,
+            posteriors=outcome.posteriors,
+            bias=None if shading is None else shading[0],
+        ),
+        warnings=(*head.warnings, *brain.warnings, *outcome.warnings),
+        notes=tuple(head.notes),
+        settings=settings,
+        sources=tuple(head.sources),
+    )
+    return replace(result, warnings=tuple(dict.fromkeys((*result.warnings, *doubts(result)))))
+
+
+def _most_likely(posteriors: Array) -> Array:
+    """argmax + 1 along the first axis, several times faster than numpy's for a short axis."""
+    labels, best = np.ones(posteriors.shape[1], np.uint8), posteriors[0]
+    for number, posterior in enumerate(posteriors[1:], 2):
+        np.maximum(labels, (posterior > best) * np.uint8(number), out=labels)
+        best = np.maximum(best, posterior)
+    return labels
+
+
+def _rounded(shares: Array) -> Array:
+    """Rounds the running sum, so that no class gains or loses and the total stays 1."""
+    rounded = np.empty_like(shares)
+    running, before = np.zeros_like(shares[0]), np.zeros_like(shares[0])
+    for share, row in zip(shares[:-1], rounded, strict=False):
+        running += share
+        upto = np.minimum(np.rint(running / MAP_STEP) * MAP_STEP, 1)
+        row[:], before = upto - before, upto
+    rounded[-1] = 1 - before
+    return rounded
+
+
+def _describe(
+    names: tuple[str, ...],
+    labels: Array,
+    shares: Array,
+    values: Array,
+    units: Array,
+    offsets: Array,
+    voxel_ml: float,
+) -> tuple[TissueClass, ...]:
+    classes = []
+    for index, (name, color) in enumerate(zip(names, class_colors(names), strict=True), 1):
+        own = values.compress(labels == index, axis=1)
+        known = [row[np.isfinite(row)] for row in own]
+        mean, sd = np.array([(k.mean(), k.std()) if len(k) else (np.nan,) * 2 for k in known]).T
+        classes.append(
+            TissueClass(
+                index=index,
+                name=name,
+                color=color,
+                volume_ml=float(shares[index - 1].sum(dtype=float) * voxel_ml),
+                voxels=own.shape[1],
+                mean=tuple((mean * units + offsets).tolist()),
+                sd=tuple((sd * units).tolist()),
+            )
+        )
+    return tuple(classes)

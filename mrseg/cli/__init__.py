@@ -1,0 +1,60 @@
+"""The `mrseg` command. Turns arguments into library calls, and results and errors into text."""
+
+import os
+import sys
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from mrseg import __version__
+from mrseg.cli import terminal
+from mrseg.errors import MrsegError
+
+__all__ = ["main"]
+
+COMMANDS = "segment", "mask", "batch", "bids", "report", "compare", "example", "rank"
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"mrseg {__version__}")
+        raise typer.Exit
+
+
+def _about(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
+    ] = False,
+) -> None:
+    """Segment brain MRI into tissues. For research: not a medical device."""
+
+
+def build_app(wanted: str | None = None) -> typer.Typer:
+    """With all commands, or only the `wanted` one, which starts sooner."""
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_about)
+    for name in [wanted] if wanted in COMMANDS else COMMANDS:
+        app.command(name)(import_module(f"mrseg.cli.{name}").command)
+    return app
+
+
+def main() -> None:
+    # mrseg runs its own threads. Those that BLAS would start when numpy loads only spin.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    terminal.tolerate_any_text()
+    try:
+        build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="mrseg")
+    except MrsegError as error:
+        terminal.error(str(error))
+        sys.exit(1)
+    except MemoryError:
+        terminal.error("There is not enough memory. Allow the job more, or crop the scan.")
+        sys.exit(1)

@@ -1,0 +1,42 @@
+"""mrseg mask: the brain mask alone."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mrseg.cli import options, terminal
+from mrseg.errors import OutputError
+from mrseg.settings import MAX_VOXELS, Settings
+
+
+def command(
+    image: Annotated[Path, typer.Argument(help="A scan of a head.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="A .nii or .nii.gz file.")
+    ],
+    strip: options.Strip = None,
+    volume: options.SeriesVolume = None,
+    max_voxels: options.MaxVoxels = MAX_VOXELS,
+    overwrite: options.Overwrite = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Find the brain in a scan, and write its mask."""
+    from mrseg.io.atomic import check_writable, write_image
+    from mrseg.pipeline import find_mask
+    from mrseg.qa.text import printable
+
+    output = output.expanduser()
+    if not output.name.lower().endswith((".nii", ".nii.gz")):
+        raise OutputError(f"Cannot write {output}: mrseg writes NIfTI. End the name in .nii.gz.")
+    if os.path.exists(output) and os.path.exists(image) and output.samefile(image):
+        raise OutputError(f"{output} is the scan itself. Give the mask another name.")
+    if os.path.lexists(output) and not overwrite:
+        raise OutputError(f"{output} exists. Add --overwrite, or choose another name.")
+    check_writable(output.parent)
+    mask, warnings = find_mask(image, Settings(strip=strip, volume=volume, max_voxels=max_voxels))
+    write_image(mask, output)
+    if not quiet:
+        print(f"Mask: {printable(str(output))}")
+    terminal.remarks(warnings=warnings)

@@ -1,0 +1,113 @@
+"""The flags that `segment`, `batch` and `bids` share, declared once."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from mrseg.errors import InputError
+from mrseg.settings import Settings
+
+Output = Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder for results.")]
+Channels = Annotated[
+    list[Path] | None,
+    Option("--channel", metavar="IMAGE", help="Another contrast of the same head. May repeat."),
+]
+Mask = Annotated[
+    Path | None, Option("--mask", metavar="MASK", help="Segment these voxels, not the brain found.")
+]
+Exclude = Annotated[
+    Path | None,
+    Option("--exclude", metavar="MASK", help="Keep these voxels, such as lesions, out of it all."),
+]
+Priors = Annotated[
+    list[str] | None,
+    Option("--prior", metavar="NAME=FILE", help="A class and its map. Replaces the atlas."),
+]
+Threads = Annotated[
+    int | None,
+    Option("--threads", metavar="N", help="By default, what OMP_NUM_THREADS and the cores allow."),
+]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace a finished result.")]
+AsJson = Annotated[bool, Option("--json", help="Print JSON alone on stdout, for scripts.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")]
+Strip = Annotated[
+    bool | None,
+    Option(
+        "--strip/--no-strip",
+        show_default=False,
+        help="Find the brain in the head, or take the scan as stripped. By default mrseg looks.",
+    ),
+]
+SeriesVolume = Annotated[
+    int | None, Option("--volume", metavar="N", help="Which volume of a 4-D image, from 0.")
+]
+MaxVoxels = Annotated[int, Option("--max-voxels", metavar="N", help="Refuse larger images.")]
+
+_FLAGS: dict[str, Any] = {
+    "model": Annotated[
+        str, Option(metavar="tissue|plain", help="The brain model, or a plain Gaussian mixture.")
+    ],
+    "k": Annotated[
+        str, Option("-k", metavar="N|auto", help="How many classes. auto needs --model plain.")
+    ],
+    "contrast": Annotated[
+        str, Option(metavar="auto|t1|t2|pd|flair", help="The first image's contrast.")
+    ],
+    "strip": Strip,
+    "bias": Annotated[bool, Option("--bias/--no-bias", help="Estimate the bias field.")],
+    "atlas": Annotated[bool, Option("--atlas/--no-atlas", help="Use the atlas's priors.")],
+    "denoise": Annotated[
+        bool, Option("--denoise/--no-denoise", help="Filter the scan if it is noisy.")
+    ],
+    "smoothness": Annotated[float, Option(help="How much neighbours agree. 0 turns it off.")],
+    "volume": SeriesVolume,
+    "max_voxels": MaxVoxels,
+    "posteriors": Annotated[bool, Option("--posteriors", help="Also write the posteriors.")],
+    "save_bias": Annotated[bool, Option("--save-bias", help="Also write the bias field.")],
+    "figure": Annotated[bool, Option("--figure/--no-figure", help="Draw the overlay.")],
+}
+
+
+def with_settings(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's parameter `settings` with a flag for each of Settings' fields."""
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    defaults = Settings().as_dict()
+    parameters = []
+    for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
+        if name != "settings":
+            parameters.append(parameter.replace(kind=keyword))
+            continue
+        for flag, default in defaults.items():
+            annotation = _FLAGS[flag]
+            parameters.append(
+                inspect.Parameter(flag, keyword, default=default, annotation=annotation)
+            )
+
+    @functools.wraps(command)
+    def with_flags(**arguments: Any) -> None:
+        chosen = {flag: arguments.pop(flag) for flag in defaults}
+        for flag in "model", "contrast", "k":
+            chosen[flag] = str(chosen[flag]).strip().lower()
+        if chosen["k"].removeprefix("-").isdecimal():
+            chosen["k"] = int(chosen["k"])
+        command(settings=Settings(**chosen), **arguments)
+
+    with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return with_flags
+
+
+def parse_priors(options: Sequence[str] | None) -> dict[str, Path]:
+    priors = {}
+    for option in options or ():
+        name, _, file = option.partition("=")
+        if not name or not file:
+            raise InputError(f"--prior takes NAME=FILE, as in GM=grey.nii.gz, not {option!r}.")
+        if name in priors:
+            raise InputError(f"--prior names {name} twice. Give each class once.")
+        priors[name] = Path(file).expanduser()
+    return priors

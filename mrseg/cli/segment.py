@@ -1,0 +1,79 @@
+"""mrseg segment: one scan."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mrseg.cli import options, terminal
+from mrseg.settings import Inputs, Settings
+
+if TYPE_CHECKING:
+    from mrseg.result import Segmentation
+
+
+@options.with_settings
+def command(
+    image: Annotated[Path, typer.Argument(help="A brain scan, with or without its skull.")],
+    output: options.Output,
+    *,
+    channels: options.Channels = None,
+    mask: options.Mask = None,
+    exclude: options.Exclude = None,
+    priors: options.Priors = None,
+    settings: Settings,
+    threads: options.Threads = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.AsJson = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Segment one scan into labels, tissue fractions, volumes and a figure."""
+    from mrseg.io.names import stem_of
+    from mrseg.io.store import check_destination
+    from mrseg.pipeline import run
+
+    inputs = Inputs(image, tuple(channels or ()), mask, exclude, options.parse_priors(priors))
+    output = output.expanduser()
+    replaced = check_destination(output, stem_of(image), inputs, settings, overwrite=overwrite)
+    with terminal.progress(quiet=quiet) as announce:
+        result = run(inputs, settings, threads=threads, progress=announce)
+        announce("Writing")
+        files = result.save(output, overwrite=overwrite, threads=threads)
+    if as_json:
+        _print_json(result, files)
+    elif not quiet:
+        _print_table(result, files)
+    terminal.remarks(warnings=[*replaced, *result.warnings], notes=() if quiet else result.notes)
+
+
+def _print_json(result: "Segmentation", files: dict[str, Path]) -> None:
+    summary = {
+        "volumes_ml": result.volumes,
+        "excluded_ml": result.excluded_ml,
+        "contrasts": result.contrasts,
+        "masking": result.masking,
+        "converged": result.converged,
+        "warnings": result.warnings,
+        "notes": result.notes,
+        "files": {role: str(path) for role, path in files.items()},
+    }
+    print(json.dumps(summary, indent=2))
+
+
+def _print_table(result: "Segmentation", files: dict[str, Path]) -> None:
+    from mrseg.qa.text import amount, printable
+
+    total = sum(result.volumes.values())
+    rows = [("Class", "mL", "Share")]
+    rows += [(name, amount(ml), f"{ml / total:.1%}") for name, ml in result.volumes.items()]
+    rows.append(("Total", amount(total), ""))
+    if result.excluded_ml is not None:
+        rows.append(("Excluded", amount(result.excluded_ml), ""))
+    width = max(len(name) for name, _, _ in rows)
+    for name, ml, share in rows:
+        print(f"{name:<{width}}  {ml:>9}  {share:>6}".rstrip())
+    print()
+    for role in "labels", "figure":
+        if role in files:
+            print(f"{role.capitalize()}: {printable(str(files[role]))}")

@@ -1,0 +1,57 @@
+"""The result object that users hold: a record that can also save and show itself."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mrseg.io import store
+from mrseg.record import Record
+from mrseg.threads import usable_threads
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["Segmentation", "load"]
+
+
+class Segmentation(Record):
+    """Labels, maps, volumes and the fit behind them. docs/usage.md lists the attributes."""
+
+    def save(
+        self, folder: str | os.PathLike[str], *, overwrite: bool = False, threads: int | None = None
+    ) -> dict[str, Path]:
+        """Write the result's files into `folder`, and return their paths by role."""
+        png = None
+        if self.settings.figure:
+            from mrseg.qa.overlay import overlay_png
+
+            png = overlay_png(self)
+        threads = usable_threads(threads)
+        return store.save(self, folder, overwrite=overwrite, figure_png=png, threads=threads)
+
+    def plot(self) -> Figure:
+        """The labels over the scan, the histogram with the fitted curves, and the volumes."""
+        from mrseg.qa.overlay import draw_overlay
+
+        return draw_overlay(self)
+
+    def __repr__(self) -> str:
+        parts = [f"{name} {ml:.1f} mL" for name, ml in self.volumes.items()]
+        parts += [f"warning: {warning}" for warning in self.warnings]
+        return f"<Segmentation of {self.stem}: {', '.join(parts)}>"
+
+    def _repr_html_(self) -> str:
+        from mrseg.qa.notebook import result_html
+
+        return result_html(self)
+
+
+def load(folder: str | os.PathLike[str]) -> list[Segmentation]:
+    """The finished results in a folder and below it, or the one of a given sidecar."""
+    return [
+        Segmentation(**{field.name: getattr(record, field.name) for field in fields(record)})
+        for record in store.load_records(folder)
+    ]

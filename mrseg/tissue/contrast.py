@@ -1,0 +1,67 @@
+"""Which kind of scan an image is, told from the brightness of CSF, GM and WM."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrseg.tissue.lattice import Array
+
+SUFFIXES = {"t1": "T1w", "t2": "T2w", "pd": "PDw", "flair": "FLAIR"}
+# The rank of CSF, GM and WM from dark to bright.
+RANKS = {"t1": (0, 1, 2), "t2": (2, 1, 0), "pd": (2, 1, 0), "flair": (0, 2, 1)}
+DARK_FLUID, BRIGHT_FLUID = 0.8, 1.55  # CSF relative to WM; PD lies between
+GREY_AS_WHITE = 0.95  # GM relative to WM that parts T1 from FLAIR; fluid darkens the cortex
+MARGIN = 0.02
+
+
+@dataclass(frozen=True)
+class Reading:
+    contrast: str
+    sure: bool
+
+
+def recognise(levels: Array) -> Reading:
+    csf, gm = levels[:2] / max(levels[2], 1e-9)
+    if csf < DARK_FLUID or (csf < gm < 1):
+        contrast = "t1" if gm < GREY_AS_WHITE else "flair"
+        return Reading(contrast, bool(csf < DARK_FLUID and abs(gm - GREY_AS_WHITE) > MARGIN))
+    return Reading("t2" if csf > BRIGHT_FLUID else "pd", bool(gm > 1 + MARGIN))
+
+
+def clearest(contrasts: tuple[str, ...]) -> int:
+    """The channel that orders the three tissues most plainly."""
+    return min(range(len(contrasts)), key=lambda i: list(SUFFIXES).index(contrasts[i]))
+
+
+def keeps_order(contrast: str, means: Array) -> bool:
+    """Whether fitted means of CSF, GM and WM are in the order that this contrast has."""
+    if contrast == "pd":  # CSF may be brighter or darker than GM
+        return bool(means[1] > means[2])
+    return tuple(np.argsort(np.argsort(means))) == RANKS[contrast]
+
+
+def name_contrasts(levels: Array, choice: str) -> tuple[tuple[str, ...], list[str], bool]:
+    """Each channel's contrast, any warnings, and whether the user's `choice` was contradicted.
+
+    The choice is for the first channel. One sure channel is enough to name the tissues.
+    """
+    readings = [recognise(channel) for channel in levels]
+    contrasts = [reading.contrast for reading in readings]
+    if choice == "auto":
+        if readings[clearest(tuple(contrasts))].sure:
+            return tuple(contrasts), [], False
+        doubt = (
+            f"The contrast is hard to tell and was taken for {SUFFIXES[contrasts[0]]}, so the "
+            "tissues' names may be swapped. Check the figure, and set --contrast."
+        )
+        return tuple(contrasts), [doubt], False
+    seen, contrasts[0] = contrasts[0], choice
+    if not readings[0].sure or RANKS[seen] == RANKS[choice]:
+        return tuple(contrasts), [], False
+    doubt = (
+        f"The contrast was given as {SUFFIXES[choice]}, but the scan looks like {SUFFIXES[seen]}. "
+        "The tissues were named as you asked, so their names may be swapped. Check the figure."
+    )
+    return tuple(contrasts), [doubt], True

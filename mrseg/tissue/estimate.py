@@ -1,0 +1,77 @@
+"""The tissue model's parameters, fitted on a small sample and then on a larger one."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mrseg.em import Fit, run_em
+from mrseg.tissue.bias import BiasBasis
+from mrseg.tissue.classes import Classes
+from mrseg.tissue.lattice import Array
+from mrseg.tissue.model import CENTRE, Parameters, TissueModel
+from mrseg.tissue.region import Region
+
+SAMPLE = 50_000
+FIRST_ROUND = 5  # takes every fifth voxel of the sample
+TOLERANCE = 1e-5
+MOST_STEPS = 300
+FLUID_TAIL = 0.5  # in noise SDs: the purest voxels lie this far beyond CSF's mean
+ROUNDING = 1e-3  # of float32 log-densities, when a scan has next to no noise
+
+
+def estimate(
+    classes: Classes,
+    values: Array,
+    chosen: Array,
+    region: Region,
+    basis: BiasBasis,
+    means: Array,
+    fluid: tuple[int, Array, Array] | None,
+) -> Fit[Parameters]:
+    """Fit to the `chosen` ones of the (channels, n) values, starting from `means`.
+
+    `fluid` gives CSF's place among the tissues, and the numbers and values of voxels of pure CSF.
+    Its mean is held to theirs: in a young brain nearly all CSF is mixed with GM, and a free mean
+    drifts towards GM's, by a different amount on each scan.
+    """
+    sample, log_maps = values[:, chosen], classes.log_maps[:, chosen]
+    functions = basis.at(region.voxels(chosen))
+    spread = np.diff(np.percentile(sample, [16, 84], axis=1), axis=0)[0] + 1e-2
+    params = Parameters(
+        means=means.astype(float) - CENTRE,
+        covariances=np.tile(np.diag((spread / 6) ** 2), (len(means), 1, 1)).astype(float),
+        log_weights=np.zeros(len(classes.groups)),
+        bias=np.zeros((len(values), len(basis))),
+    )
+    held = np.zeros(len(means), bool)
+    if fluid is not None:
+        csf, places, pure = fluid
+        held[csf] = True
+        shading = basis.at(region.voxels(places)) - functions.mean(axis=1, keepdims=True)
+
+    for round_, stride in enumerate((FIRST_ROUND if len(chosen) > 10_000 else 1, 1)):
+        if fluid is not None:
+            level = np.median(pure * np.exp(-params.bias @ shading), axis=1) - CENTRE
+            inwards = np.sign(params.means[~held].mean(axis=0) - level)
+            noise = np.sqrt(np.diag(params.covariances[csf]))
+            params.means[csf] = level + round_ * FLUID_TAIL * noise * inwards
+        some = functions[:, ::stride]
+        model = TissueModel(
+            classes,
+            np.ascontiguousarray(sample[:, ::stride]),
+            np.ascontiguousarray(log_maps[:, ::stride]),
+            some - some.mean(axis=1, keepdims=True),
+            basis.roughness,
+            held,
+        )
+        fit = run_em(
+            model,
+            params,
+            tol=TOLERANCE * stride**2,
+            max_iter=MOST_STEPS,
+            accelerate=True,
+            keep_path=False,
+            slack=ROUNDING,
+        )
+        params = fit.params
+    return fit

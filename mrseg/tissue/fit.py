@@ -1,0 +1,139 @@
+"""The tissue model from start to end: classes, noise, parameters, then every voxel."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mrseg.record import TISSUES
+from mrseg.settings import Settings
+from mrseg.threads import Workers
+from mrseg.tissue import bias, noise, starts
+from mrseg.tissue.anatomy import Anatomy, interior
+from mrseg.tissue.classes import VENTRICLES, Classes, chain, from_atlas, from_priors
+from mrseg.tissue.contrast import SUFFIXES, clearest, keeps_order, name_contrasts
+from mrseg.tissue.estimate import SAMPLE, estimate
+from mrseg.tissue.labelling import label_voxels
+from mrseg.tissue.lattice import Array
+from mrseg.tissue.model import CENTRE
+from mrseg.tissue.outcome import Outcome, check_enough, histogram_of, numbered
+from mrseg.tissue.region import Region, spread_sample
+
+
+def fit_tissues(
+    values: Array,
+    usable: Array,
+    region: Region,
+    anatomy: Anatomy,
+    priors: Mapping[str, Array],
+    settings: Settings,
+    workers: Workers,
+) -> Outcome:
+    """Fit on the `usable` ones of the (channels, n) values, and label them all."""
+    chosen = np.flatnonzero(usable)
+    chosen = chosen[spread_sample(len(chosen), SAMPLE)]
+    check_enough(values[:, chosen], len(priors) or int(settings.k))
+    contrasts, warnings, contradicted = name_contrasts(anatomy.levels, settings.contrast)
+    lead = 0 if contradicted else clearest(contrasts)
+    three_tissues = not priors and settings.k == len(TISSUES)
+    warp = anatomy.warp if three_tissues and settings.atlas and not contradicted else None
+    if not three_tissues:
+        warnings = []
+    elif settings.atlas and warp is None:
+        reason = anatomy.misfit or "the contrast that was given does not match it"
+        warnings.append(
+            f"The atlas does not fit and was left out: {reason}. Deep grey nuclei may be taken "
+            "for WM. Give priors of your own with --prior, or pass --no-atlas."
+        )
+
+    if warp is not None:
+        classes = from_atlas(warp, anatomy.inside, region)
+    elif priors:
+        classes = from_priors(tuple(priors), np.stack(list(priors.values())))
+    else:
+        classes = chain(TISSUES if three_tissues else numbered(int(settings.k)), region.size)
+    if len(classes.log_maps):
+        maps = np.exp(classes.log_maps[: len(classes.tissues), chosen])
+        means = starts.means_by_priors(values[:, chosen], maps)
+    elif three_tissues:
+        means = starts.means_by_rank(values[:, chosen], lead, contrasts[lead])
+    else:
+        means = starts.means_by_clusters(values[:, chosen], len(classes.tissues))
+    fluid = _fluid(classes, values, usable, region, anatomy, lead, means, warp is not None)
+
+    levels = np.array([noise.noise_level(channel, region) for channel in values])
+    denoised = settings.denoise and noise.is_harmful(levels, means[: len(classes.names)])
+    if denoised:
+        values = noise.denoise(values, region, levels, workers)
+    basis = bias.BiasBasis(region.shape, region.zooms, bias.DEGREE if settings.bias else 0)
+    fit = estimate(classes, values, chosen, region, basis, means, fluid)
+    params = fit.params
+
+    shading = None
+    if settings.bias:
+        shading = basis.fields(params.bias, centred_on=region.voxels(chosen))
+        values = values / region.take(shading)
+    posteriors, shares = label_voxels(
+        classes, params, values - CENTRE, region, settings.smoothness, workers
+    )
+    means = params.means + CENTRE
+    if three_tissues and not keeps_order(contrasts[lead], means[:3, lead]):
+        warnings.append(
+            f"The fitted tissues are not in the order of brightness that {SUFFIXES[contrasts[lead]]} "
+            "has, so they may be swapped or merged. Check the figure and --contrast."
+        )
+    centres, variances = classes.components.on_first_channel(means, params.covariances)
+    masses = classes.owner.T * fit.expectations.responsibilities.mean(axis=1)
+    in_groups = masses.sum(axis=0) @ np.eye(len(classes.groups))[classes.components.group]
+    return Outcome(
+        names=classes.names,
+        posteriors=posteriors,
+        shares=shares,
+        shading=shading,
+        contrasts=contrasts,
+        atlas_used=warp is not None,
+        means=means,
+        covariances=params.covariances,
+        parameters={
+            "tissues": list(classes.tissues),
+            "weights": dict(zip(classes.groups, in_groups.tolist(), strict=True)),
+            "denoised": bool(denoised),
+            "bias_orders": basis.orders.tolist(),
+            "bias_coefficients": params.bias.tolist(),
+            "scan_to_atlas": warp.to_atlas.tolist() if warp else None,
+        },
+        trace=fit.trace,
+        converged=fit.converged,
+        histogram=histogram_of(values[0, chosen], region.size, masses, centres, variances),
+        warnings=warnings,
+    )
+
+
+def _fluid(
+    classes: Classes,
+    values: Array,
+    usable: Array,
+    region: Region,
+    anatomy: Anatomy,
+    lead: int,
+    means: Array,
+    by_atlas: bool,
+) -> tuple[int, Array, Array] | None:
+    """CSF's place among the tissues, and voxels of pure CSF, if it is the darkest or brightest."""
+    names = [name.upper() for name in classes.tissues]
+    if "CSF" not in names:
+        return None
+    csf = names.index("CSF")
+    bright = csf == means[:, lead].argmax()
+    if not bright and csf != means[:, lead].argmin():
+        return None
+    if by_atlas:
+        likely = classes.log_maps[VENTRICLES] > 0.5
+    else:
+        deep = anatomy.inside.like(interior(anatomy.inside)).stretched(region.shape)
+        likely = region.take(deep) > 0.5
+        if len(classes.log_maps):
+            likely &= classes.log_maps[csf] > np.log(0.3)
+    places = starts.pure_fluid(values[lead], region, np.flatnonzero(likely & usable), bright)
+    return (csf, places, values[:, places]) if len(places) >= 10 else None

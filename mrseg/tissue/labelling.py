@@ -1,0 +1,108 @@
+"""The last E-step, over every voxel: each class's posterior and its expected share."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mrseg.threads import Workers
+from mrseg.tissue.classes import Classes
+from mrseg.tissue.lattice import Array
+from mrseg.tissue.model import CHUNK, NEGLIGIBLE, Parameters
+from mrseg.tissue.neighbours import neighbour_field
+from mrseg.tissue.outcome import channel_sets
+from mrseg.tissue.partial_volume import powers
+from mrseg.tissue.region import Region
+
+
+SURE = 0.99  # neighbours seldom overturn such a posterior, so it is not revisited
+
+
+def label_voxels(
+    classes: Classes,
+    params: Parameters,
+    values: Array,
+    region: Region,
+    smoothness: float,
+    workers: Workers,
+) -> Array:
+    """Posteriors and shares, (2, classes, n), from corrected and centred (channels, n) values."""
+    result = _by_channel_set(classes, params, values, classes.log_maps, None, workers)
+    if smoothness:
+        # A stronger coupling can overturn surer voxels.
+        doubt = (1 - SURE) * np.exp(-6 * max(smoothness - 0.3, 0))
+        unsure = np.flatnonzero(result[0].max(axis=0) <= 1 - doubt)
+        if len(unsure):
+            field = neighbour_field(result[0], unsure, region, smoothness)
+            values, log_maps = values.take(unsure, axis=1), classes.log_maps.take(unsure, axis=1)
+            revised = _by_channel_set(classes, params, values, log_maps, field, workers)
+            for row, new in zip(
+                result.reshape(-1, region.size), revised.reshape(-1, len(unsure)), strict=True
+            ):
+                row[unsure] = new
+    return result
+
+
+def _by_channel_set(
+    classes: Classes,
+    params: Parameters,
+    values: Array,
+    log_maps: Array,
+    field: Array | None,
+    workers: Workers,
+) -> Array:
+    """A voxel that some channels do not reach is judged on the others."""
+    sets = channel_sets(values)
+    if len(sets) == 1 and len(sets[0][0]) == len(values):
+        return _Labeller(classes, params, workers)(values, log_maps, field)
+    result = np.empty((2, len(classes.names), values.shape[1]), np.float32)
+    for channels, voxels in sets:
+        covariances = params.covariances[:, channels][:, :, channels]
+        marginal = params._replace(means=params.means[:, channels], covariances=covariances)
+        result[:, :, voxels] = _Labeller(classes, marginal, workers)(
+            values[channels][:, voxels],
+            log_maps[:, voxels],
+            None if field is None else field[:, voxels],
+        )
+    return result
+
+
+class _Labeller:
+    def __init__(self, classes: Classes, params: Parameters, workers: Workers) -> None:
+        components = classes.components
+        gaussians = components.gaussians(params.means, params.covariances)
+        to_class = classes.to_class
+        shares, wobble = components.shares @ to_class, components.wobble @ to_class
+        self.count = to_class.shape[1]
+        self.owner = classes.owner.astype(np.float32)
+        log_odds = np.hstack([gaussians.coefficients, classes.exponents])
+        log_odds[:, 0] += params.log_weights[components.group]
+        self.log_odds = log_odds.astype(np.float32)
+        # Expected shares are linear in [1, x], with slopes that are sums over the components.
+        slopes = gaussians.hidden[:, :, None] * wobble[:, None, :]
+        slopes[:, 0] += shares
+        self.sums = np.hstack([self.owner, slopes.reshape(len(shares), -1)]).T.astype(np.float32)
+        self.workers = workers
+
+    def __call__(self, values: Array, log_maps: Array, field: Array | None = None) -> Array:
+        """Posteriors and shares, (2, classes, n). `field` adds to each class's log-odds."""
+        size = values.shape[1]
+        result = np.empty((2, self.count, size), np.float32)
+        extras = [log_maps] if field is None else [log_maps, field]
+        log_odds = self.log_odds if field is None else np.hstack([self.log_odds, self.owner])
+
+        def label(start: int) -> None:
+            part = slice(start, start + CHUNK)
+            joint = log_odds @ np.vstack([powers(values[:, part]), *(e[:, part] for e in extras)])
+            joint -= joint.max(axis=0)
+            np.exp(np.maximum(joint, NEGLIGIBLE, out=joint), out=joint)
+            posteriors, shares, *slopes = (self.sums @ joint).reshape(
+                -1, self.count, joint.shape[1]
+            )
+            for slope, channel in zip(slopes, values, strict=True):
+                shares += slope * channel[part]
+            np.maximum(shares, 0, out=shares)
+            np.divide(posteriors, posteriors.sum(axis=0), out=result[0, :, part])
+            np.divide(shares, shares.sum(axis=0), out=result[1, :, part])
+
+        self.workers.each(label, range(0, size, CHUNK))
+        return result

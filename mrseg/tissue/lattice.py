@@ -1,0 +1,151 @@
+"""Arrays that know where they lie, and quick ways to shrink, blur and sample them.
+
+Everything separable is a product with one small matrix an axis. BLAS does that faster than
+scipy.ndimage, whose import alone would take a tenth of a run.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """Values on a grid: `data` is (..., i, j, k), and `affine` takes (i, j, k) to mm."""
+
+    data: Array
+    affine: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.data.shape[-3:]
+
+    @property
+    def zooms(self) -> Array:
+        return voxel_sizes(self.affine)
+
+    def like(self, data: Array) -> Field:
+        return Field(data, self.affine)
+
+    def points(self, where: Array | None = None) -> Array:
+        """The places in mm of all voxels, or of those in a mask: (3, n)."""
+        indices = np.indices(self.shape).reshape(3, -1) if where is None else np.nonzero(where)
+        return transform(self.affine, np.asarray(indices, np.float32))
+
+    def shrunk(self, spacing: float) -> Field:
+        """Averages over voxels of about `spacing` mm that tile the same box."""
+        # The offset keeps round sizes, which headers store inexactly, away from ties.
+        counts = np.floor(np.array(self.shape) * self.zooms / spacing + 0.51)
+        counts = np.clip(counts, 1, self.shape).astype(int)
+        matrices = [_averaging(old, new) for old, new in zip(self.shape, counts, strict=True)]
+        steps = np.array(self.shape) / counts
+        to_old = np.diag([*steps, 1.0])
+        to_old[:3, 3] = (steps - 1) / 2
+        return Field(along_axes(self.data, matrices), self.affine @ to_old)
+
+    def blurred(self, sigma: float) -> Field:
+        """Gaussian smoothing; `sigma` is in mm."""
+        sizes = zip(self.shape, self.zooms, strict=True)
+        return self.like(along_axes(self.data, [_gaussian(n, sigma / zoom) for n, zoom in sizes]))
+
+    def stretched(self, shape: Sequence[int]) -> Array:
+        """Linear interpolation onto another tiling of the same box: the way back from `shrunk`."""
+        sizes = zip(self.shape, shape, strict=True)
+        return along_axes(self.data, [_interpolating(old, new) for old, new in sizes])
+
+    def at(self, points: Array) -> Array:
+        """Linear interpolation at (3, n) places in mm. Beyond the grid, the edge's values hold."""
+        return interpolate(self.data, transform(np.linalg.inv(self.affine), points))
+
+    def covers(self, points: Array) -> Array:
+        """Which of the (3, n) places in mm lie in the field of view."""
+        voxels = transform(np.linalg.inv(self.affine), points)
+        return ((voxels > -0.5) & (voxels < np.array(self.shape)[:, None] - 0.5)).all(axis=0)
+
+    def gradient(self) -> Array:
+        """The slopes of a 3-D field along the world's axes, per mm: (3, i, j, k)."""
+        slopes = np.zeros((3, *self.shape), np.float32)
+        for axis, size in enumerate(self.shape):
+            if size > 1:
+                slopes[axis] = np.gradient(self.data, axis=axis)
+        to_world = np.linalg.inv(self.affine[:3, :3]).T.astype(np.float32)
+        return np.tensordot(to_world, slopes, 1)
+
+
+def voxel_sizes(affine: Array) -> Array:
+    return np.linalg.norm(affine[:3, :3], axis=0)
+
+
+def transform(matrix: Array, points: Array) -> Array:
+    """Apply a 4x4 to (3, n) points."""
+    matrix = matrix.astype(np.float32)
+    return matrix[:3, :3] @ points + matrix[:3, 3:]
+
+
+def along_axes(data: Array, matrices: Sequence[Array]) -> Array:
+    """Apply a (new, old) matrix along each of the last three axes."""
+    first, second, third = matrices
+    data = np.asarray(data, np.float32)
+    lead = data.shape[:-3]
+
+    def along_first(values: Array) -> Array:
+        rest = values.shape[-2:]
+        return (first @ values.reshape(*lead, values.shape[-3], -1)).reshape(*lead, -1, *rest)
+
+    def along_third(values: Array) -> Array:
+        return (values.reshape(-1, values.shape[-1]) @ third.T).reshape(*values.shape[:-1], -1)
+
+    return along_third(second @ along_first(data))
+
+
+def interpolate(data: Array, voxels: Array) -> Array:
+    """Trilinear values of (..., i, j, k) data at (3, n) voxel coordinates: (..., n)."""
+    shape = data.shape[-3:]
+    strides = shape[1] * shape[2], shape[2], 1
+    index = np.zeros(voxels.shape[1], np.intp)
+    shares, steps = [], []
+    for size, stride, place in zip(shape, strides, voxels, strict=True):
+        place = np.clip(place, 0, size - 1)
+        below = np.minimum(np.floor(place), max(size - 2, 0))
+        index += below.astype(np.intp) * stride
+        shares.append(place - below)
+        steps.append(stride if size > 1 else 0)
+
+    def blend(flat: Array, axis: int, offset: int) -> Array:
+        if axis == 3:
+            return flat[offset:].take(index).astype(np.float32, copy=False)
+        low = blend(flat, axis + 1, offset)
+        high = blend(flat, axis + 1, offset + steps[axis])
+        high -= low
+        high *= shares[axis]
+        high += low
+        return high
+
+    layers = data.reshape(-1, strides[0] * shape[0])
+    return np.stack([blend(layer, 0, 0) for layer in layers]).reshape(*data.shape[:-3], -1)
+
+
+def _averaging(old: int, new: int) -> Array:
+    edges = np.linspace(0, old, new + 1)[:, None]
+    cells = np.arange(old)
+    overlap = np.clip(np.minimum(edges[1:], cells + 1) - np.maximum(edges[:-1], cells), 0, None)
+    return (overlap * new / old).astype(np.float32)
+
+
+def _interpolating(old: int, new: int) -> Array:
+    places = np.clip((np.arange(new) + 0.5) * old / new - 0.5, 0, old - 1)
+    return np.clip(1 - np.abs(places[:, None] - np.arange(old)), 0, None).astype(np.float32)
+
+
+def _gaussian(size: int, sigma: float) -> Array:
+    gaps = (np.arange(size)[:, None] - np.arange(size)) / max(sigma, 1e-6)
+    # Cut off, because denormal weights make the product many times slower.
+    weights = np.where(np.abs(gaps) < 4, np.exp(-0.5 * np.minimum(gaps**2, 16)), 0)
+    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)

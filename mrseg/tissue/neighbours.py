@@ -1,0 +1,73 @@
+"""A Potts prior over the six nearest neighbours, fitted by mean field: variational EM."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mrseg.em import run_em
+from mrseg.tissue.lattice import Array
+from mrseg.tissue.region import Region
+
+SWEEPS = 4
+
+
+def neighbour_field(posteriors: Array, unsure: Array, region: Region, smoothness: float) -> Array:
+    """What the neighbours add to each class's log-odds at the `unsure` voxels: (classes, m)."""
+    model = _MeanField(posteriors, unsure, region, smoothness)
+    fit = run_em(model, 0.0, tol=1e-4, max_iter=SWEEPS - 1, keep_path=False)
+    return fit.expectations
+
+
+class _MeanField:
+    """The E-step is one sweep. Voxels are updated like the two colours of a chessboard, so no
+    two neighbours change at once and the ELBO cannot fall. The coupling itself is not fitted.
+    """
+
+    def __init__(self, posteriors: Array, unsure: Array, region: Region, smoothness: float) -> None:
+        places = region.padded_index
+        self.beliefs = [region.put_padded(posterior, 0) for posterior in posteriors]
+        # Neighbours further off than 1 mm, or than those in the slice, count for less.
+        couplings = smoothness * min(1, region.zooms.min()) / region.zooms
+        self.axes = list(zip(region.padded.strides, couplings.astype(np.float32), strict=True))
+        odd = region.voxels(unsure).sum(axis=0) % 2 == 1
+        self.colours = [
+            (half, places[unsure[half]], posteriors.take(unsure[half], axis=1))
+            for half in (np.flatnonzero(odd), np.flatnonzero(~odd))
+        ]
+        self.field = np.empty((len(posteriors), len(unsure)), np.float32)
+        # The pull of the voxels that are sure, and so never change, on the first colour.
+        _, last, held = self.colours[1]
+        self._believe(last, 0 * held)
+        self.fixed_pull = self._pull(self.colours[0][1])
+        self._believe(last, held)
+
+    def e_step(self, _: float) -> tuple[Array, np.float32]:
+        elbo = 0.0
+        for colour, (half, places, evidence) in enumerate(self.colours):
+            pull = self._pull(places)
+            peak = pull.max(axis=0)
+            beliefs = evidence * np.exp(np.maximum(pull - peak, -30))
+            total = beliefs.sum(axis=0)
+            beliefs /= total
+            elbo += (np.log(total) + peak).sum(dtype=float)
+            if colour == 0:  # links between the colours are counted with the second
+                elbo -= (beliefs * (pull - self.fixed_pull)).sum(dtype=float)
+            self._believe(places, beliefs)
+            for field, pulled in zip(self.field, pull, strict=True):
+                field[half] = pulled
+        return self.field, np.float32(elbo / self.field.shape[1])
+
+    def m_step(self, _: Array, params: float) -> float:
+        return params
+
+    def _believe(self, places: Array, beliefs: Array) -> None:
+        for box, values in zip(self.beliefs, beliefs, strict=True):
+            box[places] = values
+
+    def _pull(self, places: Array) -> Array:
+        pull = np.zeros((len(self.beliefs), len(places)), np.float32)
+        for stride, coupling in self.axes:
+            before, after = places - stride, places + stride
+            for total, belief in zip(pull, self.beliefs, strict=True):
+                total += coupling * (belief.take(before) + belief.take(after))
+        return pull

@@ -1,0 +1,86 @@
+"""The scan's noise, and a filter that takes out as much of it as that scan needs."""
+
+from __future__ import annotations
+
+from itertools import product
+
+import numpy as np
+
+from mrseg.threads import Workers
+from mrseg.tissue.lattice import Array, Field
+from mrseg.tissue.region import Region, spread_sample
+
+TOLERABLE = 0.1  # noise below this share of the contrast between tissues does no harm
+GUIDE_BLUR = 0.6  # in voxels
+SAME_TISSUE = 0.8  # neighbours whose blurred values differ by this many noise SDs count 1/e
+OWN_WEIGHT = 1.5
+_CHUNK = 32768
+
+
+def noise_level(values: Array, region: Region) -> float:
+    """The standard deviation of what differs from voxel to voxel. 0 if it cannot be told.
+
+    A second difference along each of the two finest axes cancels nearly all anatomy.
+    """
+    by_fineness = np.argsort(region.zooms.round(2), kind="stable")
+    axes = [axis for axis in by_fineness if region.shape[axis] > 2][:2]
+    if len(axes) < 2:
+        return 0.0
+    first, second = (np.array([-1, 0, 1]) * region.padded.strides[axis] for axis in axes)
+    places = region.padded_index[spread_sample(region.size, 20_000)]
+    patches = region.put_padded(values, np.nan)[places[:, None] + (first[:, None] + second).ravel()]
+    differences = patches @ (np.outer([1, -2, 1], [1, -2, 1]).ravel() / 6)
+    differences = differences[np.isfinite(differences)]
+    return float(np.median(np.abs(differences)) / 0.6745) if len(differences) >= 50 else 0.0
+
+
+def is_harmful(noise: Array, means: Array) -> bool:
+    """Whether the channels' noise blurs the two of the (classes, channels) means most alike."""
+    if len(means) < 2 or not noise.all():
+        return False
+    gaps = np.linalg.norm((means[:, None] - means) / noise, axis=2)
+    return bool(gaps[np.triu_indices(len(means), 1)].min() < 1 / TOLERABLE)
+
+
+def denoise(values: Array, region: Region, noise: Array, workers: Workers) -> Array:
+    """Average each of the (channels, n) values with those neighbours that look like it.
+
+    Likeness is judged on a slightly blurred copy of all channels, in units of their noise. So
+    edges stay where they are, and the cleaner the scan, the less is averaged.
+    """
+    finest = region.zooms.min()
+    mask = Field(region.padded, region.affine)
+    reach = np.maximum(mask.blurred(GUIDE_BLUR * finest).data, 1e-3).ravel()
+    missing = np.isnan(values)
+    boxes = np.stack([region.put_padded(row, 0) for row in np.where(missing, 1, values)])
+    guides = mask.like(boxes.reshape(-1, *mask.shape)).blurred(GUIDE_BLUR * finest).data
+    guides = guides.reshape(boxes.shape)
+    guides /= reach
+    guides /= (SAME_TISSUE * noise[:, None]).astype(np.float32)
+    guides[0, ~region.padded.ravel()] = 1e9  # unlike every voxel of the brain
+    shifts = [
+        int(np.dot(step, region.padded.strides))
+        for step in product((-1, 0, 1), repeat=3)
+        if 0 < np.linalg.norm(step * region.zooms) < 1.55 * finest
+    ]
+    result = np.empty_like(values)
+
+    def filter_run(start: int) -> None:
+        part = slice(start, start + _CHUNK)
+        places = region.padded_index[part]
+        first, last = places[0], places[-1] + 1
+        total = OWN_WEIGHT * boxes[:, first:last]
+        weights = np.full(last - first, OWN_WEIGHT, np.float32)
+        for shift in shifts:
+            beside = slice(first + shift, last + shift)
+            gaps = guides[:, first:last] - guides[:, beside]
+            gaps *= gaps
+            weight = gaps[0] if len(gaps) == 1 else gaps.sum(axis=0)
+            np.exp(np.negative(np.minimum(weight, 30, out=weight), out=weight), out=weight)
+            weights += weight
+            total += weight * boxes[:, beside]
+        result[:, part] = (total / weights).take(places - first, axis=1)
+
+    workers.each(filter_run, range(0, region.size, _CHUNK))
+    result[missing] = np.nan
+    return result

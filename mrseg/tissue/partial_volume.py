@@ -1,0 +1,134 @@
+"""Pure and mixed voxels as one mixture of Gaussians whose parameters are tied to the tissues'.
+
+A voxel with tissue shares f has the mean sum(f_t mean_t) and the covariance sum(f_t cov_t). The
+shares of a pair of tissues are cut into levels. Within a level the share is a hidden Gaussian
+variable, so a few levels add up to a smooth, flat density however clean the scan is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrseg.tissue.lattice import Array
+
+LEVELS = 6
+LEVEL_SPREAD = 0.5  # of a level's width; at this the sum of the levels has no ripple
+SHARED = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """The mixture's structure. A group is a pure tissue or a pair of tissues."""
+
+    shares: Array  # (components, tissues)
+    wobble: Array  # (components, tissues): the change of the shares per unit of hidden variable
+    group: Array  # (components,)
+    log_within: Array  # (components,): each one's share of its group
+
+    @classmethod
+    def of(cls, tissues: int, pairs: Sequence[tuple[int, int]]) -> Components:
+        unit = np.eye(tissues)
+        steps = (np.arange(LEVELS) + 0.5) / LEVELS
+        shares = [*unit, *((1 - s) * unit[a] + s * unit[b] for a, b in pairs for s in steps)]
+        slopes = [unit[b] - unit[a] for a, b in pairs for _ in steps]
+        wobble = np.array([*(0 * unit), *slopes]) * LEVEL_SPREAD / LEVELS
+        group = np.array([*range(tissues), *np.repeat(tissues + np.arange(len(pairs)), LEVELS)])
+        return cls(np.array(shares), wobble, group, -np.log(np.bincount(group)[group]))
+
+    def on_first_channel(self, means: Array, covariances: Array) -> tuple[Array, Array]:
+        """Each component's mean and variance."""
+        first = means[:, 0]
+        return self.shares @ first, self.shares @ covariances[:, 0, 0] + (self.wobble @ first) ** 2
+
+    def gaussians(self, means: Array, covariances: Array) -> Gaussians:
+        """From (tissues, channels) means and (tissues, channels, channels) covariances."""
+        centres, along = self.shares @ means, self.wobble @ means
+        noise = np.tensordot(self.shares, covariances, 1)
+        total = noise + along[:, :, None] * along[:, None, :]
+        log_determinant = 2 * np.log(np.diagonal(np.linalg.cholesky(total), 0, 1, 2)).sum(axis=1)
+        precision = np.linalg.inv(total)
+        gain = np.einsum("cde,ce->cd", precision, along)
+        linear = np.einsum("cde,ce->cd", precision, centres)
+        constant = (linear * centres).sum(1) + log_determinant + means.shape[1] * np.log(2 * np.pi)
+        rows, columns = np.triu_indices(means.shape[1])
+        square = precision[:, rows, columns] * np.where(rows == columns, -0.5, -1)
+        return Gaussians(
+            coefficients=np.column_stack([self.log_within - constant / 2, linear, square]),
+            hidden=np.column_stack([-(gain * centres).sum(axis=1), gain]),
+            hidden_variance=1 - (gain * along).sum(axis=1),
+            noise=noise,
+        )
+
+    def improve(
+        self,
+        moments: Array,
+        gaussians: Gaussians,
+        means: Array,
+        covariances: Array,
+        floor: Array,
+        held: Array,
+    ) -> tuple[Array, Array]:
+        """The M-step: new means and covariances from each component's sums of `powers`."""
+        tissues, channels = covariances.shape[:2]
+        rows, columns = np.triu_indices(channels + 1)
+        sums = np.zeros((len(moments), channels + 1, channels + 1))  # of [1, x] [1, x]'
+        sums[:, rows, columns] = sums[:, columns, rows] = moments
+        counts = sums[:, 0, 0]
+
+        # The expected shares are linear in [1, x].
+        expected = self.wobble[:, :, None] * gaussians.hidden[:, None, :]
+        expected[:, :, 0] += self.shares
+        cross = expected @ sums
+        doubt = (counts * gaussians.hidden_variance)[:, None, None] * self.wobble[:, :, None]
+        gram = cross @ expected.transpose(0, 2, 1) + doubt * self.wobble[:, None, :]
+        cross = cross[:, :, 1:]
+
+        precision = np.linalg.inv(gaussians.noise)
+        normal = np.einsum("cst,cde->sdte", gram, precision).reshape(tissues * channels, -1)
+        pull = np.einsum("cse,cde->sd", cross, precision).ravel()
+        free = np.repeat(~held, channels)
+        change = np.zeros(len(free))
+        # The ridge leaves a tissue that has no voxels where it is.
+        damped = normal[np.ix_(free, free)] + 1e-3 * np.eye(free.sum())
+        change[free] = np.linalg.solve(damped, (pull - normal @ means.ravel())[free])
+        means = means + change.reshape(tissues, channels)
+
+        mixed = means.T @ cross
+        scatter = sums[:, 1:, 1:] - mixed - mixed.transpose(0, 2, 1) + means.T @ gram @ means
+        if SHARED:
+            return means, np.broadcast_to(
+                _at_least(scatter.sum(0) / counts.sum(), floor), covariances.shape
+            ).copy()
+        # Each tissue's part of a mixed voxel's noise is hidden too (Van Leemput et al. 2003).
+        surplus = precision @ scatter @ precision - counts[:, None, None] * precision
+        seen = counts @ (self.shares > 0) + 1e-9
+        change = covariances @ np.tensordot(self.shares.T, surplus, 1) @ covariances
+        return means, _at_least(covariances + change / seen[:, None, None], floor)
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussians:
+    coefficients: Array  # (components, powers): the log-density is `coefficients @ powers(x)`
+    hidden: Array  # (components, 1 + channels): the hidden variable's mean, linear in [1, x]
+    hidden_variance: Array
+    noise: Array  # (components, channels, channels)
+
+
+def powers(values: Array) -> Array:
+    """1, each channel, and each product of two channels, from (channels, n) values."""
+    count = len(values)
+    rows = np.empty((1 + count + count * (count + 1) // 2, values.shape[1]), values.dtype)
+    rows[0], rows[1 : 1 + count] = 1, values
+    for row, (i, j) in enumerate(zip(*np.triu_indices(count), strict=True), 1 + count):
+        np.multiply(values[i], values[j], out=rows[row])
+    return rows
+
+
+def _at_least(covariances: Array, floor: Array) -> Array:
+    """The likeliest covariances whose variance along no direction is below the floor's."""
+    scale = np.sqrt(np.outer(floor, floor))
+    variances, axes = np.linalg.eigh(covariances / scale)
+    return scale * ((axes * np.maximum(variances, 1)[..., None, :]) @ np.swapaxes(axes, -1, -2))

@@ -1,0 +1,107 @@
+"""The textbook model: a mixture of Gaussians on the intensities, run to convergence."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mrseg.em import GaussianMixture, select_mixture
+from mrseg.record import TISSUES
+from mrseg.settings import Settings
+from mrseg.tissue.anatomy import Anatomy
+from mrseg.tissue.contrast import RANKS, clearest, name_contrasts
+from mrseg.tissue.lattice import Array
+from mrseg.tissue.outcome import (
+    VOXELS_A_CLASS,
+    Outcome,
+    channel_sets,
+    check_enough,
+    histogram_of,
+    numbered,
+)
+from mrseg.tissue.region import spread_sample
+
+BINS = 8192  # integer scans with no more values than this are fitted exactly
+SAMPLE = 250_000  # voxels, when there are several channels
+MOST_AUTO_CLASSES = 8
+
+
+def fit_plain(values: Array, usable: Array, anatomy: Anatomy, settings: Settings) -> Outcome:
+    """Fit on the `usable` ones of the (channels, n) values, and label them all."""
+    chosen = np.flatnonzero(usable)
+    sample = values[:, chosen[spread_sample(len(chosen), SAMPLE)]]
+    check_enough(sample, 1 if settings.k == "auto" else settings.k)
+    points, counts = _binned(values[0, chosen]) if len(values) == 1 else (sample.T, None)
+    mixture = _fit_mixture(points.astype(float), counts, settings)
+
+    count = len(mixture.weights_)
+    contrasts, warnings, _ = name_contrasts(anatomy.levels, settings.contrast)
+    names, order = numbered(count), np.arange(count)
+    if count == len(TISSUES):
+        lead = clearest(contrasts)
+        names, order = TISSUES, np.argsort(mixture.means_[:, lead])[list(RANKS[contrasts[lead]])]
+        if contrasts[lead] in ("pd", "flair"):
+            warnings.append(
+                "GM and WM overlap too much on PD and FLAIR for the plain model to part them, so "
+                "its classes may not be the tissues that they are named for. Use --model tissue."
+            )
+    else:
+        warnings = []
+    if mixture.collapsed_.any():
+        warnings.append("A class has collapsed onto a single intensity. Try a smaller -k.")
+    weights, means = mixture.weights_[order], mixture.means_[order]
+    covariances = mixture.covariances_[order]
+    posteriors = _posteriors(values, weights, means, covariances)
+    return Outcome(
+        names=names,
+        posteriors=posteriors,
+        shares=posteriors,
+        shading=None,
+        contrasts=contrasts,
+        atlas_used=False,
+        means=means,
+        covariances=covariances,
+        parameters={"weights": weights.tolist()},
+        trace=np.asarray(mixture.trace_),
+        converged=bool(mixture.converged_),
+        histogram=histogram_of(
+            sample[0], values.shape[1], np.diag(weights), means[:, 0], covariances[:, 0, 0]
+        ),
+        warnings=warnings,
+    )
+
+
+def _binned(values: Array) -> tuple[Array, Array]:
+    """The mean and the count of each occupied bin of a fine histogram."""
+    bins = ((values - values.min()) * (BINS / np.ptp(values))).astype(np.intp)
+    counts, sums = np.bincount(bins), np.bincount(bins, values)
+    return (sums[counts > 0] / counts[counts > 0])[:, None], counts[counts > 0]
+
+
+def _fit_mixture(points: Array, counts: Array | None, settings: Settings) -> GaussianMixture:
+    options: dict[str, Any] = {"tol": 1e-10, "max_iter": 5000, "accelerate": True}
+    if settings.k == "auto":
+        voxels = len(points) if counts is None else counts.sum()
+        most = min(MOST_AUTO_CLASSES, len(points), voxels // VOXELS_A_CLASS)
+        chosen = select_mixture(points, range(1, most + 1), sample_weight=counts)
+        options["n_components"] = len(chosen.weights_)
+    else:
+        options["n_components"] = settings.k
+    return GaussianMixture(**options).fit(points, sample_weight=counts)
+
+
+def _posteriors(values: Array, weights: Array, means: Array, covariances: Array) -> Array:
+    """Each voxel is judged on the channels that it has."""
+    joint = np.empty((len(weights), values.shape[1]), np.float32)
+    for channels, voxels in channel_sets(values):
+        seen = values[:, voxels][channels]
+        for row, weight, mean, covariance in zip(joint, weights, means, covariances, strict=True):
+            root = np.linalg.cholesky(covariance[np.ix_(channels, channels)])
+            whitened = np.linalg.inv(root) @ (seen - mean[channels, None])
+            log_height = np.log(max(weight, 1e-300)) - np.log(np.diag(root)).sum()
+            row[voxels] = log_height - 0.5 * np.einsum("cn,cn->n", whitened, whitened)
+    joint -= joint.max(axis=0)
+    np.exp(np.maximum(joint, -50, out=joint), out=joint)
+    joint /= joint.sum(axis=0)
+    return joint
