@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from mrseg.cli import terminal
+from mrseg.cli.options import AsJson
 from mrseg.errors import InputError, OutputError
 
 if TYPE_CHECKING:
@@ -27,7 +29,9 @@ def command(
             help="Draw where they differ: a .png, .pdf or .svg file, or a folder for compare.png.",
         ),
     ] = None,
-    scan: Annotated[Path | None, typer.Option(help="A scan to draw beneath the labels.")] = None,
+    scan: Annotated[
+        Path | None, typer.Option(metavar="IMAGE", help="A scan to draw beneath the labels.")
+    ] = None,
     renumber: Annotated[
         list[str] | None,
         typer.Option(
@@ -37,7 +41,7 @@ def command(
         ),
     ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the figure.")] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Give Dice, surface distances and volume differences between two label images."""
     mapping = _parse_mapping(renumber or [])
@@ -53,7 +57,7 @@ def command(
         print(json.dumps({**comparison.as_dict(), "figure": figure_name}, indent=2))
     else:
         _print_table(comparison, path)
-    _print_remarks(comparison)
+    terminal.remarks(warnings=comparison.warnings, notes=comparison.notes)
 
 
 def _parse_mapping(options: list[str]) -> dict[int, int] | Literal["auto"]:
@@ -105,11 +109,3 @@ def _print_table(comparison: "Comparison", figure: Path | None) -> None:
         f"Figure: {figure}" if figure else "Add -o FILE.png for a figure of where they differ.",
     ]
     print("\n".join(map(printable, lines)))
-
-
-def _print_remarks(comparison: "Comparison") -> None:
-    from mrseg.qa.text import printable
-
-    for kind, remarks in ("Note", comparison.notes), ("Warning", comparison.warnings):
-        for remark in remarks:
-            typer.echo(f"{kind}: {printable(remark)}", err=True)

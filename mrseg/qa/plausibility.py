@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from mrseg.qa.text import amount
+from mrseg.qa import signs
+from mrseg.qa.slices import voxels_of
+from mrseg.qa.text import amount, number
 from mrseg.record import TISSUES
 
 if TYPE_CHECKING:
@@ -13,28 +15,99 @@ if TYPE_CHECKING:
 
 __all__ = ["doubts"]
 
-_BRAIN_ML = (800, 2200)
-_SHARES = {"CSF": (0.01, 0.40), "GM": (0.30, 0.72), "WM": (0.18, 0.55)}
+# In brackets: the range over our reference scans, which include old, ill and thick-sliced ones.
+_BRAIN_ML = (800, 2200)  # [1,050 to 2,020]
+_SHARES = {"CSF": (0.02, 0.40), "GM": (0.30, 0.70), "WM": (0.18, 0.55)}
+_NEARLY_EMPTY = 0.01  # of the voxels that a class would have if all were equal
+_WORST_CJV = 1.5  # [T1: 0.3 to 1.05]
+_MOST_UNCERTAINTY = 0.25
+_FLATTEST_FACE = 0.55  # [up to 0.21]
+_MOST_WM_AT_RIM = 0.15  # [up to 0.07]
+_MOST_LOPSIDED = 0.45  # [up to 0.37]
+_LEAST_CSF_TO_WEIGH = 0.15  # less is mostly ventricles, which need not lie at the centre
 
 
 def doubts(record: Record) -> list[str]:
     """A warning for each thing about the result that looks wrong."""
-    return [*_of_the_fit(record), *_of_the_volumes(record)]
+    empty = _nearly_empty(record)
+    found = [*_of_the_fit(record, empty)]
+    has_priors = any(source.role.startswith("prior:") for source in record.sources)
+    if record.names == TISSUES and not has_priors:
+        found += _of_the_anatomy(record, empty)
+    return found
 
 
-def _of_the_fit(record: Record) -> Iterator[str]:
+def _nearly_empty(record: Record) -> dict[str, int]:
+    even_share = sum(entry.voxels for entry in record.classes) / len(record.classes)
+    return {c.name: c.voxels for c in record.classes if c.voxels < _NEARLY_EMPTY * even_share}
+
+
+def _of_the_fit(record: Record, empty: dict[str, int]) -> Iterator[str]:
     if not record.converged:
         yield "The fit did not converge, so the labels and volumes may be off. Check the figure."
+    if empty:
+        listed = ", ".join(f"{name} ({voxels:,})" for name, voxels in list(empty.items())[:8])
+        yield (
+            f"Almost no voxels are in class {listed}{', ...' * (len(empty) > 8)}. The image may "
+            "hold fewer classes than were asked for, or the mask may be wrong."
+        )
+    cjv, uncertainty = record.quality.get("cjv"), record.quality.get("uncertainty")
+    # CJV is of the first channel, and the others may make up for it.
+    if cjv is not None and cjv > _WORST_CJV and len(record.contrasts) == 1:
+        advice = "look for noise or motion" if record.contrasts[0] == "T1w" else "add a T1 scan"
+        yield (
+            f"The contrast between GM and WM is poor (CJV {number(cjv)}, where a good T1 scan has "
+            f"less than 1), so their volumes are unreliable: {advice}."
+        )
+    elif uncertainty is not None and uncertainty > _MOST_UNCERTAINTY:
+        yield (
+            f"The contrast between the classes is poor: the model expects {uncertainty:.0%} of its "
+            "own labels to be wrong. Look for noise, or ask for fewer classes."
+        )
 
 
-def _of_the_volumes(record: Record) -> Iterator[str]:
-    has_priors = any(source.role.startswith("prior:") for source in record.sources)
-    if record.names != TISSUES or has_priors or min((*record.labels.shape, 1)[:3]) == 1:
+def _of_the_anatomy(record: Record, empty: dict[str, int]) -> Iterator[str]:
+    """What holds for a whole human brain. A single slice is not judged as one."""
+    labels, mask = voxels_of(record.labels), voxels_of(record.mask)
+    tissue = sum(record.volumes.values())
+    total = tissue + (record.excluded_ml or 0)
+    if signs.is_single_slice(mask) or not tissue > 0:
         return
-    total = sum(record.volumes.values())
-    if not _BRAIN_ML[0] <= total <= _BRAIN_ML[1]:
-        yield f"The mask holds {amount(total)} mL, which is implausible for a human brain."
-    for name, (least, most) in _SHARES.items():
-        share = record.volumes[name] / total
-        if not least <= share <= most:
-            yield f"{name} is {share:.0%} of the brain, where {least:.0%} to {most:.0%} is usual."
+    least, most = _BRAIN_ML
+    if total > most:
+        yield (
+            f"The brain's volume, {amount(total)} mL, is implausibly large. The mask may take in "
+            "skull, neck or air, or the header's voxel size may be wrong."
+        )
+    elif signs.flat_face(mask) > _FLATTEST_FACE:
+        yield (
+            "The brain ends in a flat cut, so part of it seems to be missing from the scan or the "
+            f"mask. Its {amount(total)} mL are not the volume of a whole brain."
+        )
+        return
+    elif total < least:
+        yield (
+            f"The brain's volume, {amount(total)} mL, is implausibly small, unless it is an "
+            "infant's or an animal's. Check the mask, and the header's voxel size."
+        )
+
+    shares = {name: volume / tissue for name, volume in record.volumes.items()}
+    odd = [
+        f"{name} is {shares[name]:.1%} (expected {low:.0%} to {high:.0%})"
+        for name, (low, high) in _SHARES.items()
+        if not low <= shares[name] <= high and name not in empty
+    ]
+    if odd:
+        yield f"The tissues' shares are implausible: {', '.join(odd)}. Check the mask and labels."
+
+    csf, _, wm = (entry.index for entry in record.classes)
+    if (rim := signs.share_of_rim(labels, mask, wm)) > _MOST_WM_AT_RIM:
+        yield (
+            f"{rim:.0%} of the brain's surface is labelled WM, where cortex and CSF belong. The "
+            "mask may cut into the brain or take in scalp, or the tissues may be swapped."
+        )
+    elif shares["CSF"] > _LEAST_CSF_TO_WEIGH and signs.lopsidedness(labels, csf) > _MOST_LOPSIDED:
+        yield (
+            "The CSF lies much more to one side than the brain does. The mask may be shifted or "
+            "take in skull there, or the brain may have a large cavity."
+        )

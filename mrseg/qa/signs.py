@@ -12,6 +12,10 @@ from mrseg.qa.slices import profiles
 _POINTS = 48  # along each axis
 
 
+def is_single_slice(mask: NDArray[Any]) -> bool:
+    return any(np.count_nonzero(profile) <= 1 for profile in profiles(mask))
+
+
 def flat_face(mask: NDArray[Any]) -> float:
     """The largest step in area between neighbouring slices, as a share of the largest slice.
 
@@ -20,16 +24,15 @@ def flat_face(mask: NDArray[Any]) -> float:
     return max(float(np.abs(np.diff(np.pad(p, 1))).max() / max(1, p.max())) for p in profiles(mask))
 
 
-def share_of_rim(labels: NDArray[Any], label: int) -> float:
-    """The share of the outer surface that has this label, not counting the image's edge."""
+def share_of_rim(labels: NDArray[Any], mask: NDArray[Any], label: int) -> float:
+    """The share of the mask's outer surface that has this label, not counting the image's edge."""
     rim = []
     for axis in range(3):
-        lattice = list(_lattice(labels))
-        lattice[axis] = slice(None)
-        lines = np.moveaxis(labels[tuple(lattice)], axis, -1).reshape(-1, labels.shape[axis])
-        for inward in lines, lines[:, ::-1]:
-            depth = (inward != 0).argmax(axis=1)
-            rim.append(inward[np.arange(len(inward)), depth][depth > 0])
+        lattice = tuple(slice(None) if i == axis else s for i, s in enumerate(_lattice(mask)))
+        for way in 1, -1:
+            inside, owners = (np.moveaxis(a[lattice], axis, 0)[::way] for a in (mask, labels))
+            depth = (inside != 0).argmax(axis=0)[None]
+            rim.append(np.take_along_axis(owners, depth, axis=0)[depth > 0])
     met = np.concatenate(rim)
     return float(np.mean(met == label)) if len(met) else 0.0
 
@@ -43,13 +46,6 @@ def lopsidedness(labels: NDArray[Any], label: int) -> float:
         return 0.0
     offset = own.mean(axis=0) - points.mean(axis=0)
     return float(np.sqrt(offset @ np.linalg.pinv(np.cov(points.T)) @ offset))
-
-
-def blank_share(labels: NDArray[Any], scan: NDArray[Any]) -> float:
-    """The share of labelled voxels that hold the very lowest value, as erased background does."""
-    lattice = _lattice(labels)
-    values = scan[lattice][labels[lattice] != 0]
-    return float(np.mean(values == np.fmin.reduce(values))) if len(values) >= 100 else 0.0
 
 
 def _lattice(array: NDArray[Any]) -> tuple[slice, ...]:
