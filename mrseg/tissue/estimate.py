@@ -16,7 +16,7 @@ FIRST_ROUND = 5  # takes every fifth voxel of the sample
 TOLERANCE = 1e-5
 MOST_STEPS = 300
 FLUID_TAIL = 0.5  # in noise SDs: the purest voxels lie this far beyond CSF's mean
-ROUNDING = 1e-3  # of float32 log-densities, when a scan has next to no noise
+ROUNDING = 1e-1  # of float32 log-densities, when a scan has next to no noise
 
 
 def estimate(

@@ -39,12 +39,28 @@ class Field:
         indices = np.indices(self.shape).reshape(3, -1) if where is None else np.nonzero(where)
         return transform(self.affine, np.asarray(indices, np.float32))
 
+    def cropped(self, box: tuple[slice, ...]) -> Field:
+        affine = self.affine.copy()
+        affine[:, 3] = self.affine @ [*(axis.start for axis in box), 1]
+        return Field(self.data[box], affine)
+
     def shrunk(self, spacing: float) -> Field:
-        """Averages over voxels of about `spacing` mm that tile the same box."""
+        """Averages over voxels of about `spacing` mm that tile the same box. Larger ones stay."""
+        return self._tiled(np.minimum(self._counts(spacing), self.shape))
+
+    def retiled(self, spacing: float) -> Field:
+        """Like `shrunk`, but larger voxels are divided, so that all sides are about equal."""
+        return self._tiled(np.where(np.array(self.shape) > 1, self._counts(spacing), 1))
+
+    def _counts(self, spacing: float) -> Array:
         # The offset keeps round sizes, which headers store inexactly, away from ties.
-        counts = np.floor(np.array(self.shape) * self.zooms / spacing + 0.51)
-        counts = np.clip(counts, 1, self.shape).astype(int)
-        matrices = [_averaging(old, new) for old, new in zip(self.shape, counts, strict=True)]
+        return np.maximum(np.array(self.shape) * self.zooms / spacing + 0.51, 1).astype(int)
+
+    def _tiled(self, counts: Array) -> Field:
+        matrices = [
+            (_averaging if new <= old else _interpolating)(old, new)
+            for old, new in zip(self.shape, counts, strict=True)
+        ]
         steps = np.array(self.shape) / counts
         to_old = np.diag([*steps, 1.0])
         to_old[:3, 3] = (steps - 1) / 2

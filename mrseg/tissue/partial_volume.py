@@ -17,6 +17,7 @@ from mrseg.tissue.lattice import Array
 LEVELS = 6
 LEVEL_SPREAD = 0.5  # of a level's width; at this the sum of the levels has no ripple
 SHARED = 1.0
+POOL = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +107,10 @@ class Components:
         surplus = precision @ scatter @ precision - counts[:, None, None] * precision
         seen = counts @ (self.shares > 0) + 1e-9
         change = covariances @ np.tensordot(self.shares.T, surplus, 1) @ covariances
-        return means, _at_least(covariances + change / seen[:, None, None], floor)
+        own = covariances * seen[:, None, None] + change
+        nu = POOL * counts.sum()
+        common = np.linalg.inv(np.linalg.inv(covariances).mean(0))
+        return means, _at_least((own + nu * common) / (seen[:, None, None] + nu), floor)
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,8 +47,7 @@ class Region:
         if self.excluded is not None:
             self.mask = self.mask & ~self.excluded
         self.shape = self.mask.shape
-        self.affine = mask.affine.copy()
-        self.affine[:, 3] = mask.affine @ [*(axis.start for axis in self.box), 1]
+        self.affine = mask.cropped(self.box).affine
         self.zooms = voxel_sizes(self.affine)
         self.size = int(np.count_nonzero(self.mask))
 
