@@ -84,6 +84,10 @@ def _subjects(root: Path, labels: Iterable[str] | None) -> list[Path]:
     if labels is None:
         return sorted(path for path in root.glob("sub-*") if path.is_dir())
     names = dict.fromkeys(f"sub-{str(label).removeprefix('sub-')}" for label in labels)
+    if not names:
+        raise InputError(
+            "The list of participants is empty. Give a label, or leave the option out."
+        )
     if unknown := [name for name in names if "/" in name or not (root / name).is_dir()]:
         raise InputError(f"{root} has no {', '.join(unknown)}. Check the labels, zeros and all.")
     return [root / name for name in names]

@@ -38,12 +38,11 @@ def gather_rows(output: Path) -> list[Row]:
     for entry in ledger.entries():
         sidecar = entry.sidecar(output)
         others.discard(sidecar)
+        row = None
         if problem := ledger.problem(entry):
             row = Row(id=entry.id, image=entry.image, status=problem.status, error=problem.reason)
         elif os.path.lexists(sidecar):
             row = _row_of(sidecar, entry.id, entry.image)
-        else:
-            row = None
         unfinished = "It has no result yet. If no job is at work on it, run the command again."
         rows.append(row or Row(id=entry.id, image=entry.image, status="pending", error=unfinished))
 

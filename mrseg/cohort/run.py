@@ -57,6 +57,7 @@ def run_batch(
         exclude=None if exclude is None else _companion(exclude),
         priors={name: _companion(path) for name, path in (priors or {}).items()},
     )
+    shared.check_against(plan.settings)
     scans, notices = find_scans(_several(inputs), plan.output, shared)
     plan.check()
     with connected(client) as connection:

@@ -11,7 +11,7 @@ from mrseg.settings import Inputs
 
 SUMMARY_NAMES = ("volumes.tsv", "volumes.json", "report.html", "report_files")
 
-Status = Literal["segmented", "kept", "stale", "failed"]
+Status = Literal["segmented", "kept", "stale", "failed", "drawn"]  # the last: a report's pictures
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +40,7 @@ class Outcome:
 
     @property
     def ok(self) -> bool:
-        return self.status in ("segmented", "kept")
+        return self.status not in ("stale", "failed")
 
 
 @dataclass(frozen=True, kw_only=True)

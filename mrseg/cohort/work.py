@@ -93,7 +93,7 @@ class Preview:
 
     def __call__(self, threads: int) -> Outcome:
         self.draw(None)
-        return Outcome(self.id, "kept")
+        return Outcome(self.id, "drawn")
 
     def is_due(self) -> bool:
         from mrseg.qa.report import has_preview

@@ -51,8 +51,9 @@ def stored_images(sidecar: Sidecar) -> dict[str, Any]:
         )
 
     def group(kind: str) -> dict[str, nib.Nifti1Image]:
-        roles = ((*role.split(":", 1), path) for role, path in sidecar.files.items() if ":" in role)
-        return {key: _open(path) for prefix, key, path in roles if prefix == kind}
+        files = sidecar.files.items()
+        start = f"{kind}:"
+        return {role[len(start) :]: _open(path) for role, path in files if role.startswith(start)}
 
     labels = _open(sidecar.files["labels"])
     maps, posteriors = group("map"), group("posterior")

@@ -1,0 +1,54 @@
+"""mrseg batch: many scans."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mrseg.cli import cohort, options
+from mrseg.settings import Settings
+
+
+@options.with_settings
+def command(
+    inputs: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="INPUT...",
+            readable=False,  # an unreadable scan fails alone
+            help="Scans, folders, quoted patterns, or a CSV or TSV with columns id and image.",
+        ),
+    ],
+    output: options.Output,
+    *,
+    jobs: cohort.Jobs = 1,
+    scheduler: cohort.Scheduler = None,
+    channels: options.Channels = None,
+    mask: options.Mask = None,
+    exclude: options.Exclude = None,
+    priors: options.Priors = None,
+    settings: Settings,
+    threads: cohort.Threads = None,
+    overwrite: cohort.Overwrite = False,
+    as_json: options.AsJson = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Segment many scans, with a table and a report. Run it again to resume."""
+    from mrseg.cohort import run_batch
+
+    with cohort.progress("Segmenting", quiet=quiet) as progress:
+        run = run_batch(
+            inputs,
+            output,
+            channels=channels or (),
+            mask=mask,
+            exclude=exclude,
+            priors=options.parse_priors(priors),
+            jobs=jobs,
+            threads=threads,
+            client=scheduler,
+            overwrite=overwrite,
+            progress=progress,
+            **settings.as_dict(),
+        )
+    cohort.conclude_run(run, as_json=as_json, quiet=quiet)

@@ -1,0 +1,70 @@
+"""mrseg bids: the BIDS App."""
+
+from enum import Enum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mrseg.cli import cohort, options, report
+from mrseg.errors import InputError
+from mrseg.settings import Settings
+
+
+class Level(str, Enum):
+    participant = "participant"
+    group = "group"
+
+
+@options.with_settings
+def command(
+    dataset: Annotated[Path, typer.Argument(metavar="BIDS_DIR", help="A BIDS data set.")],
+    output: Annotated[Path, typer.Argument(metavar="OUT_DIR", help="The derivatives data set.")],
+    level: Annotated[
+        Level,
+        typer.Argument(help="participant segments the scans; group writes the table and report."),
+    ],
+    # BIDS Apps take several labels after one flag. All but the first arrive here.
+    more_labels: Annotated[list[str] | None, typer.Argument(metavar="", hidden=True)] = None,
+    *,
+    labels: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--participant-label",
+            "--participant_label",
+            metavar="LABEL...",
+            help="Only these participants, with or without sub-.",
+        ),
+    ] = None,
+    jobs: cohort.Jobs = 1,
+    scheduler: cohort.Scheduler = None,
+    settings: Settings,
+    threads: cohort.Threads = None,
+    overwrite: cohort.Overwrite = False,
+    as_json: options.AsJson = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Segment the T1w scans of a BIDS data set, or those of --contrast. Run it again to resume."""
+    from mrseg.cohort import run_bids
+
+    if more_labels and not labels:
+        raise InputError(f"Unexpected {more_labels[0]!r}. Put --participant-label before labels.")
+    if level is Level.group:
+        if labels:
+            raise InputError("group sums up all of OUT_DIR. Drop --participant-label.")
+        report.command(output, jobs=jobs, figure=settings.figure, as_json=as_json, quiet=quiet)
+        return
+    words = " ".join([*(labels or ()), *(more_labels or ())]).replace(",", " ").split()
+    with cohort.progress("Segmenting", quiet=quiet) as progress:
+        run = run_bids(
+            dataset,
+            output,
+            participants=words if labels else None,
+            jobs=jobs,
+            threads=threads,
+            client=scheduler,
+            overwrite=overwrite,
+            progress=progress,
+            **settings.as_dict(),
+        )
+    cohort.conclude_run(run, as_json=as_json, quiet=quiet)

@@ -1,0 +1,126 @@
+"""The flags, progress and closing words that `batch`, `bids` and `report` share."""
+
+import json
+import sys
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mrseg.cli import terminal
+from mrseg.qa.text import printable
+
+if TYPE_CHECKING:
+    from mrseg.cohort import Outcome, Progress, Run, Summary
+
+Jobs = Annotated[int, typer.Option("--jobs", "-j", metavar="N", help="How many scans at once.")]
+Threads = Annotated[
+    int | None,
+    typer.Option(
+        "--threads", metavar="N", help="For each scan. By default, its share of the cores."
+    ),
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
+]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Redo results whose input or settings have changed.")
+]
+
+_WARNINGS_SHOWN = 10
+
+
+@contextmanager
+def progress(title: str, *, quiet: bool) -> Iterator["Progress | None"]:
+    """A bar on a terminal, and a line for each scan in a log."""
+    if quiet:
+        yield None
+        return
+    clock = _Clock()
+    if not sys.stderr.isatty():
+
+        def log(done: int, total: int, outcome: "Outcome | None") -> None:
+            left = clock.time_left(total - done, outcome)
+            what = f"{printable(outcome.id)} {outcome.status}" if outcome else title
+            print(f"[{done}/{total}] {what}{left and ', '}{left}", file=sys.stderr, flush=True)
+
+        yield log
+        return
+
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = title, bars.BarColumn(), bars.MofNCompleteColumn(), "{task.description}"
+    with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("", total=None)
+        yield lambda done, total, outcome: bar.update(
+            task, completed=done, total=total, description=clock.time_left(total - done, outcome)
+        )
+
+
+class _Clock:
+    """Kept results pass at once, so only the other scans tell how long the rest will take."""
+
+    def __init__(self) -> None:
+        self._start = time.monotonic()
+        self._worked = 0
+
+    def time_left(self, remaining: int, outcome: "Outcome | None") -> str:
+        if outcome and outcome.status not in ("kept", "stale"):
+            self._worked += 1
+        elif not self._worked:
+            self._start = time.monotonic()
+        if not self._worked or not remaining:
+            return ""
+        seconds = (time.monotonic() - self._start) / self._worked * remaining
+        return f"{timedelta(seconds=round(seconds))} left"
+
+
+def conclude_run(run: "Run", *, as_json: bool, quiet: bool) -> None:
+    """Print how a run went, its failures last, and exit with 1 if there are any."""
+    counts = Counter(outcome.status for outcome in run.outcomes)
+    if as_json:
+        scans = [asdict(outcome) for outcome in run.outcomes]
+        _print_json({"counts": counts, "scans": scans}, run)
+    elif not quiet:
+        _print_counts(counts, run.table, run.report)
+    doubts = [f"{each.id}: {warning}" for each in run.outcomes for warning in each.warnings]
+    if (more := len(doubts) - _WARNINGS_SHOWN) > 0:
+        doubts[_WARNINGS_SHOWN:] = [
+            f"There are {more} more warnings in volumes.tsv and the report."
+        ]
+    terminal.remarks(warnings=[*doubts, *run.notices])
+    for outcome in run.problems:
+        terminal.error(f"{outcome.id}: {outcome.status}. {outcome.reason}")
+    if run.problems:
+        raise typer.Exit(1)
+
+
+def conclude_summary(summary: "Summary", *, as_json: bool, quiet: bool) -> None:
+    if as_json:
+        _print_json({"counts": summary.counts, "problems": summary.problems}, summary)
+    elif not quiet:
+        _print_counts(Counter(summary.counts), summary.table, summary.report)
+    problems = [f"{scan_id}: {reason}" for scan_id, reason in summary.problems.items()]
+    terminal.remarks(warnings=[*problems, *summary.notices])
+
+
+def _print_counts(counts: Counter, table: Path | None, report: Path | None) -> None:
+    parts = ", ".join(f"{count} {status}" for status, count in counts.most_common())
+    print(f"{counts.total()} scan{'s' * (counts.total() != 1)}: {parts}")
+    for name, path in ("Table", table), ("Report", report):
+        if path:
+            print(f"{name}: {printable(str(path))}")
+    sys.stdout.flush()  # so that a log of both streams ends with the failures
+
+
+def _print_json(content: dict[str, object], written: "Run | Summary") -> None:
+    files = {"table": written.table, "report": written.report}
+    print(json.dumps(content | {"notices": written.notices} | files, indent=2, default=str))
