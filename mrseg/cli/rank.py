@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from mrseg.cli import terminal
 from mrseg.errors import FitError, InputError
 
 if TYPE_CHECKING:
@@ -33,8 +34,7 @@ def command(
     from mrseg.qa.text import printable
 
     games = read_games(file.expanduser(), match_case=match_case)
-    for warning in games.warnings:
-        typer.echo(f"Warning: {printable(warning)}", err=True)
+    terminal.remarks(warnings=games.warnings)
     standings = _standings(games, prior, file)
     if as_json:
         print(

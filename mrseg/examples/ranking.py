@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 __all__ = ["BradleyTerry", "NoFiniteRanking", "fit", "plot", "simulate"]
 
+_SETTLED, _ROUGHLY_SETTLED = 1e-6, 1e-4
+_PATIENCE = 30  # steps without a gain, after which only rounding is left
 _MOST_BARS = 30
 
 
@@ -68,20 +70,37 @@ class _Accelerated(BradleyTerry):
     to have converged long before it has. Newton's step moves all players together.
     """
 
+    to_go = np.inf  # the largest move in the last Newton step
+
     def step(self, scores: np.ndarray) -> np.ndarray:
         scores = super().step(scores)
-        reached, direction = self.objective(scores), self._newton_direction(scores)
-        for length in 0.5 ** np.arange(40):
-            trial = _centred(scores + length * direction)
-            if self.objective(trial) >= reached:
-                return trial
+        leads = self._leads(scores)
+        upsets = expit(-leads)
+        direction = self._newton_direction(self.count * upsets, expit(leads))
+        self.to_go = np.ptp(direction)
+        changes = self._leads(direction)
+        # Where games are lopsided Newton overshoots wildly, so no lead may much more than double.
+        longest = 1 / max(1.0, np.max(np.abs(changes) / (2 + np.abs(leads))))
+        for length in longest * 0.5 ** np.arange(20):
+            if self._gain(leads, upsets, length * changes) >= 0:
+                return _centred(scores + length * direction)
         return scores
 
-    def _newton_direction(self, scores: np.ndarray) -> np.ndarray:
-        leads = self._leads(scores)
-        surprise = self.count * expit(-leads)
+    def has_settled(self, trace: Sequence[float]) -> bool:
+        """By the scores, since a loosely linked player hardly shows in the objective."""
+        stalled = len(trace) > _PATIENCE and trace[-1] <= trace[-_PATIENCE]
+        return bool(self.to_go < (_ROUGHLY_SETTLED if stalled else _SETTLED))
+
+    def _gain(self, leads: np.ndarray, upsets: np.ndarray, changes: np.ndarray) -> float:
+        """The change in the objective, without the rounding of subtracting two large sums."""
+        gains = -np.log1p(upsets * np.expm1(-changes.clip(-1, 1)))
+        far = np.abs(changes) > 1
+        gains[far] = log_expit(leads[far] + changes[far]) - log_expit(leads[far])
+        return float(self.count @ gains)
+
+    def _newton_direction(self, surprise: np.ndarray, chances: np.ndarray) -> np.ndarray:
         gradient = self._by_player(surprise, -surprise)
-        curvature = surprise * expit(leads) + 1e-14 * self.count
+        curvature = surprise * np.maximum(chances, 1e-12) + 1e-200
         links = sparse.csr_array((curvature, (self.winner, self.loser)), shape=(self.n, self.n))
         diagonal = self._by_player(curvature, curvature)
         diagonal[diagonal.argmax()] *= 2  # pins one player, since only differences matter
@@ -116,7 +135,9 @@ def fit(
     else:
         check_connected(games, range(n) if names is None else list(names))
     model = (_Accelerated if accelerate else BradleyTerry)(games)
-    defaults = {"tol": 1e-10 * model.count.min(), "max_iter": 200 if accelerate else 10_000}
+    defaults: dict[str, Any] = {"tol": 1e-10 * model.count.min(), "max_iter": 10_000}
+    if isinstance(model, _Accelerated) and "tol" not in options:
+        defaults = {"stop_rule": model.has_settled, "max_iter": 500}
     result = run_mm(model, np.zeros(model.n), **{**defaults, **options})
     path = [_centred(scores[:n]) for scores in result.path]
     return replace(result, params=_centred(result.params[:n]), path=path)

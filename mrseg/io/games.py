@@ -18,7 +18,8 @@ _PLAYERS = {
     "loser": ("losers", "loser_name", "loser_id", "losing_team", "losing_player", "lost"),
 }
 _COUNT = {"count": ("counts", "times", "wins")}
-_PLAIN_NUMBER = re.compile(r"[0-9]{1,15}([.,][0-9]{1,2})?")  # 1,000 and 1.000 are ambiguous
+# Not 1,000 or 1.000, which mean a thousand in some countries and one in others.
+_PLAIN_NUMBER = re.compile(r"\d{1,15}([.,]\d{1,2})?|\d([.,]\d+)?[eE][+-]?\d{1,2}")
 _NOT_PLAYERS = {"draw", "tie", "bye", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?"}
 
 

@@ -39,7 +39,7 @@ def ranked(tmp_path, capsys):
     [
         ("winner,loser\nZoë,007\nZoë,007\n007,Zoë\nZoë,007\n", "utf-8"),
         ("League\r\n\r\nLoser;WINNER;Count\r\n007;Zoë;1,5\r\n;;\r\nZoë;007;0,5\r\n", "utf-16"),
-        ("winner\tloser\tcount\nZoë\t007\t2\n007\tZoe\u0308 \t1\nZoë\t007\t1\n", "utf-8-sig"),
+        ("winner\tloser\tcount\nZoë\t007\t2E+00\n007\tZoe\u0308 \t1\nZoë\t007\t1\n", "utf-8-sig"),
     ],
 )
 def test_three_wins_to_one_however_saved(ranked, text, encoding):

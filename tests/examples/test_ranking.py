@@ -56,6 +56,23 @@ def test_any_connected_graph_is_solved_in_any_order_and_unit(seed, unit):
     assert moved == pytest.approx(scores[order], abs=1e-4)
 
 
+def test_a_player_whom_the_objective_hardly_sees_is_placed():
+    wins = np.pad(np.diag(np.full(11, 1000.0), 1) + np.eye(12, k=-1), (0, 1))
+    wins[0, 12], wins[12, 11] = 1, 4  # lost to the best, beat the worst; both lie 38 away
+    scores = ranking.fit(wins).params
+    assert scores[12] == pytest.approx((scores[0] + scores[11]) / 2 + np.log(2), abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_lopsided_games_do_not_throw_a_player_out_of_range(seed):
+    rng = np.random.default_rng(seed)
+    wins = np.round(10 ** rng.uniform(0, 6, (40, 40))) * (rng.random((40, 40)) < 0.04)
+    wins += np.roll(np.eye(40), 1, axis=1) * np.round(10 ** rng.uniform(0, 6, 40))
+    scores = ranking.fit(wins).params
+    upsets = wins * special.expit(scores - scores[:, None])
+    assert upsets.sum(axis=0) == pytest.approx(upsets.sum(axis=1), abs=1e-5)
+
+
 def test_plain_mm_climbs_its_own_surrogate():
     wins, _ = ranking.simulate()
     model, fit = ranking.BradleyTerry(wins), ranking.fit(wins, accelerate=False)

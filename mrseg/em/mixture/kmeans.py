@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import cycle, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,8 @@ _SKETCH_SIZE = 4096
 _MAX_ROUNDS = 100
 _SETTLED = 1e-6  # a squared move of the centres, as a share of the data's variance
 _TIE = 1 - 1e-9  # rounding must not choose between equal distances: it differs with the unit
-_TRIES = 3  # for each way to measure distance
-_LEAST_SPREAD = 0.05  # of a feature's standard deviation
+_TRIES = 6
+_LEAST_SPREAD = 0.1  # of a feature's deviation; or a feature of few values would decide alone
 
 
 class Sketch(NamedTuple):
@@ -85,20 +86,20 @@ def spread_centres(sample: Sketch, k: int, rng: np.random.Generator) -> np.ndarr
 def kmeans(sample: Sketch, k: int, rng: np.random.Generator, *, careful: bool) -> Partition:
     """k-means++ and then Lloyd's rounds; if `careful`, the best of several tries.
 
-    Standardising shrinks the very features that separate the clusters, so half of the careful
-    tries measure each feature by its spread within its own one-dimensional clusters instead.
+    Standardising shrinks the very features that separate the clusters, and blows up those that
+    are seldom other than 0. So the careful tries also measure each feature by its spread within
+    its own one-dimensional clusters, and by its range.
     """
-    d = len(sample.points)
-    metrics = [np.ones(d)] * (_TRIES if careful else 1)
-    if careful and d > 1:
-        metrics += [_own_spreads(sample, k)] * _TRIES
+    metrics = [np.ones(len(sample.points))]
+    if careful and len(sample.points) > 1:
+        metrics += [_own_spreads(sample, k), np.ptp(sample.points, axis=1).clip(min=1)]
     partitions, costs = [], []
-    for units in metrics:
+    for units in islice(cycle(metrics), _TRIES if careful else 1):
         scaled = Sketch(sample.points / units[:, None], sample.shares)
         centres, variances = _lloyd(scaled, spread_centres(scaled, k, rng))
         partitions.append(Partition(centres * units, units))
         # The geometric mean ranks partitions alike in any units.
-        costs.append(np.exp(np.log(variances * units**2 + _LEAST_SPREAD**4).mean()))
+        costs.append(np.exp(np.log(variances * units**2 + _LEAST_SPREAD**2).mean()))
     return partitions[_first_least(np.array(costs))]
 
 
