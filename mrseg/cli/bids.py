@@ -22,10 +22,13 @@ def command(
     output: Annotated[Path, typer.Argument(metavar="OUT_DIR", help="The derivatives data set.")],
     level: Annotated[
         Level,
-        typer.Argument(help="participant segments the scans; group writes the table and report."),
+        typer.Argument(
+            metavar="LEVEL",
+            help="participant segments the scans; group writes the table and report.",
+        ),
     ],
     # BIDS Apps take several labels after one flag. All but the first arrive here.
-    more_labels: Annotated[list[str] | None, typer.Argument(metavar="", hidden=True)] = None,
+    more_labels: Annotated[list[str] | None, typer.Argument(metavar="LABEL", hidden=True)] = None,
     *,
     labels: Annotated[
         list[str] | None,

@@ -23,7 +23,7 @@ each tissue (*_probseg.nii.gz), and a record of its inputs, settings and warning
 volumes.tsv has a row for each scan, volumes.json explains its columns, and report.html shows them.
 """
 _IMAGE_KINDS = {
-    "corrected": "The scan divided by its bias field.",
+    "corrected": "The brain, divided by its bias field.",
     "bias": "The multiplicative bias field that mrseg estimated.",
 }
 
@@ -75,9 +75,8 @@ def describe_images(sidecar: Sidecar) -> None:
             image = path.with_suffix(".nii.gz")
             if ours.fullmatch(image.name) and not image.exists():
                 path.unlink(missing_ok=True)
-        stripped = sidecar.content["masking"] == "foreground"
         for path, description in wanted.items():
-            content = _json({"Description": description, "SkullStripped": stripped})
+            content = _json({"Description": description, "SkullStripped": True})
             if not path.exists() or path.read_bytes() != content:
                 write_bytes(content, path)
 

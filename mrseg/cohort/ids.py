@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import itertools
 import re
+import sys
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -55,7 +56,9 @@ def folder_name(scan_id: str, taken: set[str]) -> str:
     >>> folder_name("007", set()), folder_name("../a", set())
     ('007', '_._a-61b4c98b')
     """
-    name = _UNSAFE.sub("_", scan_id).encode()[:_LONGEST_NAME].decode(errors="ignore")
+    encoding = sys.getfilesystemencoding()
+    raw = _UNSAFE.sub("_", scan_id).encode(encoding, errors="replace").replace(b"?", b"_")
+    name = raw[:_LONGEST_NAME].decode(encoding, errors="ignore")
     if name == scan_id and folded(name) not in taken:
         return name
     return f"{name}-{digest(scan_id)[:8]}"

@@ -155,8 +155,16 @@ class Ledger:
     def _sidecar_digest(self, entry: Entry) -> str:
         try:
             return hashlib.sha256(entry.sidecar(self.output).read_bytes()).hexdigest()
-        except OSError:
+        except (OSError, ValueError):
             return ""
+
+
+def ledgers_in(folder: Path) -> Iterator[Ledger]:
+    """That of the folder, and those of any batches that were written to folders below it."""
+    for parent, folders, _ in os.walk(folder):
+        if STATE_FOLDER in folders:
+            yield Ledger(Path(parent))
+        folders[:] = [name for name in folders if not name.startswith(".")]
 
 
 def _take_namesake(image: str, moved: dict[tuple[str, str], list[str]]) -> str:

@@ -126,8 +126,9 @@ def _locate(cell: str, folder: str) -> str:
     """The path as written, or else as another system would have spelled it."""
     spellings = [cell, cell.replace("\\", "/")]
     spellings += [unicodedata.normalize(form, spellings[1]) for form in ("NFC", "NFD")]
+    spellings.append(os.fsdecode(spellings[1].encode()))  # a job may run in an ASCII locale
     paths = [os.path.join(folder, os.path.expanduser(text)) for text in spellings]
-    path = next(filter(os.path.exists, paths), paths[0])
+    path = next(filter(os.path.exists, paths), paths[0 if cell.isascii() else -1])
     if os.pardir in path.split(os.sep) and "\0" not in path:  # ".." may lead out of a linked folder
         path = os.path.join(os.path.realpath(os.path.dirname(path)), os.path.basename(path))
     return os.path.abspath(path)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from mrseg.cohort.ledger import Ledger
+from mrseg.cohort.ledger import Entry, Ledger, ledgers_in
 from mrseg.errors import InputError
 from mrseg.io.names import SIDECAR_ENDING
 from mrseg.io.sidecar import ForeignSidecarError, find_sidecars, read_sidecar
@@ -23,7 +23,6 @@ class Row(ReportRow):
     """What the report shows, and what only the table has. Only an "ok" row has numbers."""
 
     sidecar: Path | None = None
-    excluded_ml: float | None = None
     model: str = ""
     converged: bool | None = None
     version: str = ""
@@ -32,19 +31,13 @@ class Row(ReportRow):
 
 def gather_rows(output: Path) -> list[Row]:
     """The scans that runs were given, and any other results in the folder, by id."""
-    ledger = Ledger(output)
     rows = []
     others = set(find_sidecars(output))
-    for entry in ledger.entries():
-        sidecar = entry.sidecar(output)
-        others.discard(sidecar)
-        row = None
-        if problem := ledger.problem(entry):
-            row = Row(id=entry.id, image=entry.image, status=problem.status, error=problem.reason)
-        elif os.path.lexists(sidecar):
-            row = _row_of(sidecar, entry.id, entry.image)
-        unfinished = "It has no result yet. If no job is at work on it, run the command again."
-        rows.append(row or Row(id=entry.id, image=entry.image, status="pending", error=unfinished))
+    for ledger in ledgers_in(output):
+        for entry in ledger.entries():
+            others.discard(entry.sidecar(ledger.output))
+            inner = "".join(f"{part}/" for part in ledger.output.relative_to(output).parts)
+            rows.append(_row_of_entry(ledger, entry, inner + entry.id))
 
     stems = {path: path.name.removesuffix(SIDECAR_ENDING) for path in sorted(others)}
     taken = {row.id for row in rows}
@@ -56,6 +49,16 @@ def gather_rows(output: Path) -> list[Row]:
         if row := _row_of(path, f"./{scan_id}" if scan_id in taken else scan_id, ""):
             rows.append(row)
     return sorted(rows, key=lambda row: row.id)
+
+
+def _row_of_entry(ledger: Ledger, entry: Entry, scan_id: str) -> Row:
+    sidecar = entry.sidecar(ledger.output)
+    if problem := ledger.problem(entry):
+        return Row(id=scan_id, image=entry.image, status=problem.status, error=problem.reason)
+    if os.path.lexists(sidecar) and (row := _row_of(sidecar, scan_id, entry.image)):
+        return row
+    unfinished = "It has no result yet. If no job is at work on it, run the command again."
+    return Row(id=scan_id, image=entry.image, status="pending", error=unfinished)
 
 
 def _row_of(path: Path, scan_id: str, image: str) -> Row | None:

@@ -15,7 +15,7 @@ from mrseg.cohort.ledger import Ledger
 from mrseg.cohort.local import check_counts, run_locally
 from mrseg.cohort.scan import Outcome, Progress, Run, Scan
 from mrseg.cohort.summary import summarize
-from mrseg.cohort.table import check_table_is_ours
+from mrseg.cohort.table import check_summary_is_ours
 from mrseg.cohort.work import Segment
 from mrseg.errors import InputError, OutputError
 from mrseg.io.atomic import check_writable
@@ -80,7 +80,7 @@ class Plan:
     def check(self) -> None:
         check_counts(self.jobs, self.threads)
         check_writable(self.output)
-        check_table_is_ours(self.output)
+        check_summary_is_ours(self.output)
 
     def carry_out(self, scans: Sequence[Scan], client: Any) -> tuple[Outcome, ...]:
         ledger = Ledger(self.output)

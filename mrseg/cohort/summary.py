@@ -13,7 +13,7 @@ from mrseg.cohort.ledger import Ledger
 from mrseg.cohort.local import check_counts, run_locally
 from mrseg.cohort.rows import Row, gather_rows
 from mrseg.cohort.scan import Progress
-from mrseg.cohort.table import check_table_is_ours, write_table
+from mrseg.cohort.table import check_summary_is_ours, write_table
 from mrseg.cohort.work import Preview
 from mrseg.errors import InputError
 from mrseg.io.atomic import check_writable, explained, remove_temporaries
@@ -49,7 +49,7 @@ def summarize(
     if not output.is_dir():
         raise InputError(f"{folder} is not a folder. Give the one that the results were saved in.")
     check_writable(output)
-    check_table_is_ours(output)
+    check_summary_is_ours(output)
     notices = _draw_missing(output, jobs, progress) if pictures else []
 
     ledger = Ledger(output)

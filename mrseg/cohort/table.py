@@ -19,6 +19,11 @@ from mrseg.record import TISSUES
 TABLE_NAME = "volumes.tsv"
 DICTIONARY_NAME = "volumes.json"
 
+_BEGINNINGS = {
+    TABLE_NAME: rb"id\t(\w+_id\t)*status\t",
+    DICTIONARY_NAME: rb'{\s*"id"',
+    "report.html": rb"(?s).*?mrseg",
+}
 _STATUSES = {
     "ok": "The scan has a finished result.",
     "failed": "The scan could not be segmented: see error.",
@@ -38,9 +43,9 @@ class Column(NamedTuple):
     units: str = ""
 
 
-def check_table_is_ours(output: Path) -> None:
-    """The two names are common ones, and a user's own table must not be lost."""
-    for name, start in (TABLE_NAME, rb"id\t(\w+_id\t)*status\t"), (DICTIONARY_NAME, rb'{\s*"id"'):
+def check_summary_is_ours(output: Path) -> None:
+    """The names are common ones, and a user's own table or page must not be lost."""
+    for name, start in _BEGINNINGS.items():
         path = output / name
         with explained(path):
             if path.is_file() and (data := path.read_bytes()) and not re.match(start, data):

@@ -88,9 +88,16 @@ class Worker:
                 [sys.executable, "-c", _START, *map(os.path.abspath, sys.path)],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
-                env=os.environ | dict.fromkeys(_THREAD_VARIABLES, str(self._threads)),
+                env=_environment(self._threads),
             )
             return self._process
+
+
+def _environment(threads: int) -> dict[str, str]:
+    environment = os.environ | dict.fromkeys(_THREAD_VARIABLES, str(threads))
+    # Dask sets this for its workers. It doubles a scan's CPU time, in page faults.
+    environment.pop("MALLOC_TRIM_THRESHOLD_", None)
+    return environment
 
 
 def serve() -> None:

@@ -61,10 +61,11 @@ def test_pictures_are_drawn_once_and_never_outlast_their_result(tmp_path):
     assert not has_preview(tmp_path, "a")
 
 
-def test_a_users_own_table_is_not_replaced(tmp_path):
+@pytest.mark.parametrize("name", ["volumes.tsv", "volumes.json", "report.html"])
+def test_a_users_own_file_is_not_replaced(tmp_path, name):
     save(made_up_record(), tmp_path)
-    (tmp_path / "volumes.tsv").write_text("id\thippocampus\n1\t3.2\n")
-    with pytest.raises(OutputError, match=r"volumes\.tsv would be replaced"):
+    (tmp_path / name).write_text("id\thippocampus\n1\t3.2\n")
+    with pytest.raises(OutputError, match=f"{name} would be replaced"):
         summarize(tmp_path)
 
 
