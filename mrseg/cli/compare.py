@@ -105,7 +105,8 @@ def _print_table(comparison: "Comparison", figure: Path | None) -> None:
         "",
         *("  ".join([label.ljust(first), *map(str.rjust, rest, widths)]) for label, *rest in table),
         "",
-        f"{comparison.agreement:.1%} of the labelled voxels agree. Distances are between surfaces.",
+        f"{comparison.agreement:.1%} of the labelled voxels agree.",
+        "Distances are between surfaces. Volumes count labelled voxels, not tissue fractions.",
         f"Figure: {figure}" if figure else "Add -o FILE.png for a figure of where they differ.",
     ]
     print("\n".join(map(printable, lines)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from numbers import Integral
@@ -16,7 +17,7 @@ from mrseg.io.resample import onto_grid
 from mrseg.qa.label_images import box_of, on_one_grid, read_labels
 from mrseg.qa.overlap import Overlap, surface_distances
 from mrseg.qa.text import amount
-from mrseg.record import Record
+from mrseg.record import Record, Source
 from mrseg.settings import ImageSource
 
 if TYPE_CHECKING:
@@ -29,7 +30,11 @@ _LEAST_COMMON_GROUND = 0.5
 
 @dataclass(frozen=True, kw_only=True)
 class LabelComparison:
-    """How A and B agree on one label. Distances are None if only one of them has it."""
+    """How A and B agree on one label.
+
+    Distances are None if only one of them has it. Volumes count labelled voxels, so they differ
+    from a result's own, which sum tissue fractions.
+    """
 
     label: int
     name: str | None
@@ -151,9 +156,10 @@ def compare(
         *_alignment_doubts(first.data[box], second.data[box]),
     ]
     notes = [f"B's labels were renumbered: {_as_option(mapping)}."] if mapping else []
+    name_a, name_b = _telling_names(own_a.source, own_b.source)
     return Comparison(
-        a=own_a.source.name,
-        b=own_b.source.name,
+        a=name_a,
+        b=name_b,
         labels=labels,
         agreement=overlap.agreement(),
         mapping=mapping,
@@ -161,6 +167,14 @@ def compare(
         notes=tuple(dict.fromkeys((*first.notes, *second.notes, *notes))),
         _volumes=(first, second, _backdrop(scan, (a, b), first)),
     )
+
+
+def _telling_names(a: Source, b: Source) -> tuple[str, str]:
+    """The files' names, with as much of their folders as tells them apart."""
+    if a.name != b.name or a.path is None or b.path is None:
+        return a.name, b.name
+    start = os.path.commonprefix([a.path, b.path]).rfind(os.sep) + 1
+    return a.path[start:], b.path[start:]
 
 
 def _entry(

@@ -72,9 +72,9 @@ def draw_difference(comparison: Comparison, a: Volume, b: Volume, scan: Volume |
 
     panel = 64 + _LINE * max(len(_KINDS), min(len(numbers), _MAX_LISTED + 1))
     sheet, top = Sheet.headed(
-        f"A: {shorten(comparison.a, 30)}    B: {shorten(comparison.b, 30)}",
+        f"A: {shorten(comparison.a, 38)}    B: {shorten(comparison.b, 38)}",
         f"{comparison.agreement:.1%} of the labelled voxels agree  ·  "
-        "the slices with the most differences are shown",
+        "the slices that differ most are shown  ·  volumes count labelled voxels",
         comparison.warnings,
         body=_CAPTIONS + mosaic.height + 8 + panel,
     )

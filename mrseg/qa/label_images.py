@@ -25,7 +25,8 @@ def read_labels(source: ImageSource | Record) -> tuple[Volume, dict[int, str]]:
     """A label image with whole numbers and 0 for background, and such names as are known."""
     if isinstance(source, Record):
         volume = read_volume(source.labels, role="labels")
-        volume = replace(volume, source=replace(volume.source, name=source.stem))
+        name = f"{source.stem} ({source.settings.model})"
+        volume = replace(volume, source=replace(volume.source, name=name))
         return volume, {entry.index: entry.name for entry in source.classes}
     volume = read_volume(source, role="labels")
     if problem := _problem(volume.data):

@@ -63,7 +63,7 @@ def layer_of(record: Record, name: str) -> Layer:
     if name == "uncertainty":
         posteriors = (record.posteriors or record.maps).values()
         doubt = 1 - reduce(np.maximum, map(voxels_of, posteriors))
-        return Layer("probability that the label is wrong", doubt, "magma", 0, 0.5)
+        return Layer("probability that the label is wrong", doubt, "cividis", 0, 0.5)
 
     labelled = voxels_of(record.labels) != 0
     if name == "corrected":

@@ -15,6 +15,7 @@ from mrseg.qa.text import amount, number
 
 LIMIT = 3.5  # robust standard deviations from the median
 _FEWEST = 3  # of two scans that differ, neither is the odd one
+_HALF_TRUSTED = 6  # in so few scans, the odd ones widen the spread enough to hide in it
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,8 @@ class _Rule:
     """How a measure is judged.
 
     The spread of a few scans, or of near-identical ones, can be close to nothing, which would make
-    an outlier of any difference. So it is never taken as less than `least_spread`, which is about
-    half of what healthy adults show on one scanner.
+    an outlier of any difference. So it is never taken as less than `least_spread`, which is somewhat
+    less than healthy adults show on one scanner.
     """
 
     least_spread: float
@@ -96,7 +97,9 @@ def _scores(values: np.ndarray, rule: _Rule) -> np.ndarray:
     if rule.relative:
         values = np.log(np.maximum(values, 1e-12))
     offsets = values - np.median(values)
-    spread = max(MAD_TO_SD * float(np.median(np.abs(offsets))), rule.least_spread)
+    measured = MAD_TO_SD * float(np.median(np.abs(offsets)))
+    trust = len(values) / (len(values) + _HALF_TRUSTED)
+    spread = rule.least_spread + trust * max(0.0, measured - rule.least_spread)
     return (rule.bad_side * offsets if rule.bad_side else np.abs(offsets)) / spread
 
 

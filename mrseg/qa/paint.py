@@ -149,7 +149,7 @@ class Scene:
         reach = high - low or abs(high) or 1.0
         # Black is zero where that is near, as radiologists expect, and not the darkest tissue.
         low = 0.0 if 0 <= low < 2 * reach else low - 0.1 * reach
-        high += 0.08 * reach
+        high += 0.15 * (high - low) or reach
         lit = np.count_nonzero(around > low + 0.2 * (high - low))
         return (float(low), float(high)), bool(lit > 0.05 * len(around))
 

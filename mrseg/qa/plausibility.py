@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from mrseg.io.geometry import grid_of
 from mrseg.qa import signs
 from mrseg.qa.slices import voxels_of
 from mrseg.qa.text import amount, number
@@ -17,13 +18,13 @@ __all__ = ["doubts"]
 
 # In brackets: the range over our reference scans, which include old, ill and thick-sliced ones.
 _BRAIN_ML = (800, 2200)  # [1,050 to 2,020]
-_SHARES = {"CSF": (0.02, 0.40), "GM": (0.30, 0.70), "WM": (0.18, 0.55)}
+_SHARES = {"CSF": (0.02, 0.40), "GM": (0.30, 0.72), "WM": (0.18, 0.55)}
 _NEARLY_EMPTY = 0.01  # of the voxels that a class would have if all were equal
-_WORST_CJV = 1.5  # [T1: 0.3 to 1.05]
+_WORST_CJV = 1.6  # [0.3 to 1.05 on T1]
 _MOST_UNCERTAINTY = 0.25
-_FLATTEST_FACE = 0.55  # [up to 0.21]
-_MOST_WM_AT_RIM = 0.15  # [up to 0.07]
-_MOST_LOPSIDED = 0.45  # [up to 0.37]
+_FLATTEST_FACE = 0.55  # [up to 0.27]
+_MOST_WM_AT_RIM = 0.2  # [up to 0.02 on T1, 0.12 on T2]
+_MOST_LOPSIDED = 0.45  # [up to 0.29 where it is weighed]
 _LEAST_CSF_TO_WEIGH = 0.15  # less is mostly ventricles, which need not lie at the centre
 
 
@@ -48,7 +49,7 @@ def _of_the_fit(record: Record, empty: dict[str, int]) -> Iterator[str]:
     if empty:
         listed = ", ".join(f"{name} ({voxels:,})" for name, voxels in list(empty.items())[:8])
         yield (
-            f"Almost no voxels are in class {listed}{', ...' * (len(empty) > 8)}. The image may "
+            f"Almost no voxels are labelled {listed}{', ...' * (len(empty) > 8)}. The image may "
             "hold fewer classes than were asked for, or the mask may be wrong."
         )
     cjv, uncertainty = record.quality.get("cjv"), record.quality.get("uncertainty")
@@ -98,10 +99,13 @@ def _of_the_anatomy(record: Record, empty: dict[str, int]) -> Iterator[str]:
         if not low <= shares[name] <= high and name not in empty
     ]
     if odd:
-        yield f"The tissues' shares are implausible: {', '.join(odd)}. Check the mask and labels."
+        plain = record.settings.model == "plain"
+        advice = "For a brain, use the default model." if plain else "Check the mask and labels."
+        yield f"The tissues' shares are implausible: {', '.join(odd)}. {advice}"
 
     csf, _, wm = (entry.index for entry in record.classes)
-    if (rim := signs.share_of_rim(labels, mask, wm)) > _MOST_WM_AT_RIM:
+    zooms = grid_of(record.labels).zooms
+    if (rim := signs.share_of_rim(labels, mask, zooms, wm)) > _MOST_WM_AT_RIM:
         yield (
             f"{rim:.0%} of the brain's surface is labelled WM, where cortex and CSF belong. The "
             "mask may cut into the brain or take in scalp, or the tissues may be swapped."

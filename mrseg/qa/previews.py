@@ -42,10 +42,10 @@ def write_preview(record: Record, folder: str | os.PathLike[str], scan_id: str) 
     from mrseg.io.atomic import write_bytes
     from mrseg.qa.mosaic import arrange, cuts_through
     from mrseg.qa.paint import OPACITY, Scene
-    from mrseg.qa.slices import sides_are_known
+    from mrseg.qa.slices import SAGITTAL, sides_are_known
 
     scene = Scene.of(record)
-    rows = [cuts_through(scene, plane, 4) for plane in scene.planes]
+    rows = [cuts_through(scene, plane, 3 if plane is SAGITTAL else 4) for plane in scene.planes]
     mosaic = arrange(rows, width=_WIDTH, max_height=_HEIGHT)
 
     def layer(opacity: float) -> bytes:

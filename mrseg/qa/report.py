@@ -18,16 +18,8 @@ from mrseg.qa.outliers import Departure, find_outliers
 from mrseg.qa.previews import PREVIEW_FOLDER, has_preview, preview_name, write_preview
 from mrseg.qa.rows import ReportRow
 
-__all__ = [
-    "PREVIEW_FOLDER",
-    "REPORT_NAME",
-    "ReportRow",
-    "has_preview",
-    "write_preview",
-    "write_report",
-]
+__all__ = ["ReportRow", "has_preview", "write_preview", "write_report"]
 
-REPORT_NAME = "report.html"
 _WARNING_SCORE = 5.0  # a warning weighs as much as lying this many standard deviations out
 
 
@@ -53,7 +45,7 @@ def write_report(folder: str | os.PathLike[str], rows: Iterable[ReportRow]) -> P
             cohort=_cohort(Path(folder), list(rows)),
         )
     )
-    path = Path(folder, REPORT_NAME)
+    path = Path(folder, "report.html")
     write_bytes(page.encode("utf-8", "replace"), path)
     return path
 
@@ -113,6 +105,7 @@ def _scan(
         "odd": [entry.column for entry in departures],
         "values": values,
         "classes": list(zip(row.volumes, class_colors(list(row.volumes)), strict=True)),
+        "excludes": row.excluded_ml is not None,
         "picture": f"{PREVIEW_FOLDER}/{preview_name(row.id)}" if pictured else None,
         # A rating is of one result: when the scan is segmented anew, it no longer holds.
         "result": hashlib.sha256(outcome.encode()).hexdigest()[:8],

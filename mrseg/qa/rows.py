@@ -14,6 +14,7 @@ class ReportRow:
     status: str = "ok"  # any other word ("failed", "stale", ...) is shown, and puts the scan on top
     error: str = ""  # why the status is not "ok"
     volumes: Mapping[str, float] = field(default_factory=dict)  # mL by class name, in label order
+    excluded_ml: float | None = None
     quality: Mapping[str, float | None] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     contrast: str = ""  # such as "T1w": quality is only compared between scans of one contrast

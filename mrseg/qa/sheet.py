@@ -46,7 +46,7 @@ class Sheet(Figure):
         sheet.set_layout_engine("none")
         FigureCanvasAgg(sheet)
         sheet.box(0, 0, WIDTH, _HEADER, PANEL)
-        sheet.write(MARGIN, 30, shorten(title, 70), size=18)
+        sheet.write(MARGIN, 30, shorten(title, 86), size=18)
         sheet.write(MARGIN, 62, shorten(subtitle, 135), color=FAINT)
         sheet.write(WIDTH - MARGIN, 32, f"mrseg {__version__}", ha="right")
         sheet.write(WIDTH - MARGIN, 62, "for research only", color=FAINT, ha="right")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from numpy.typing import NDArray
 from mrseg.qa.slices import profiles
 
 _POINTS = 48  # along each axis
+_RIM_MM = 2.9
 
 
 def is_single_slice(mask: NDArray[Any]) -> bool:
@@ -24,17 +27,24 @@ def flat_face(mask: NDArray[Any]) -> float:
     return max(float(np.abs(np.diff(np.pad(p, 1))).max() / max(1, p.max())) for p in profiles(mask))
 
 
-def share_of_rim(labels: NDArray[Any], mask: NDArray[Any], label: int) -> float:
-    """The share of the mask's outer surface that has this label, not counting the image's edge."""
+def share_of_rim(
+    labels: NDArray[Any], mask: NDArray[Any], zooms: Sequence[float], label: int
+) -> float:
+    """The share of the mask's outer surface that has this label there and a little deeper.
+
+    The outermost voxels alone would mislead: on T2 they mix with bone, and look like WM.
+    """
     rim = []
-    for axis in range(3):
+    for axis, zoom in enumerate(zooms):
         lattice = tuple(slice(None) if i == axis else s for i, s in enumerate(_lattice(mask)))
         for way in 1, -1:
             inside, owners = (np.moveaxis(a[lattice], axis, 0)[::way] for a in (mask, labels))
-            depth = (inside != 0).argmax(axis=0)[None]
-            rim.append(np.take_along_axis(owners, depth, axis=0)[depth > 0])
-    met = np.concatenate(rim)
-    return float(np.mean(met == label)) if len(met) else 0.0
+            first = (inside != 0).argmax(axis=0)  # 0 at the image's edge, which is no surface
+            deeper = np.minimum(first + math.ceil(_RIM_MM / zoom), len(inside) - 1)
+            met = np.take_along_axis(owners, np.stack([first, deeper]), axis=0)
+            rim.append((met == label).all(axis=0)[first > 0])
+    hits = np.concatenate(rim)
+    return float(hits.mean()) if len(hits) else 0.0
 
 
 def lopsidedness(labels: NDArray[Any], label: int) -> float:

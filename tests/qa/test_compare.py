@@ -70,6 +70,15 @@ def test_other_formats_types_and_axis_orders_agree_exactly(tmp_path):
     assert not comparison.warnings
 
 
+def test_files_of_one_name_are_told_apart_by_their_folders(tmp_path):
+    paths = [tmp_path / folder / "dseg.nii" for folder in ("run1", "run2")]
+    for path in paths:
+        path.parent.mkdir()
+        nib.save(image(brain()), path)
+    comparison = compare(*paths)
+    assert [tmp_path / comparison.a, tmp_path / comparison.b] == paths
+
+
 def test_a_finer_grid_gives_the_same_answer_on_either_side():
     fine = np.diag([2.0, 2, 2, 1])
     fine[:3, 3] = -0.5

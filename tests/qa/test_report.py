@@ -22,6 +22,12 @@ def test_one_odd_scan_is_found_in_a_cohort_of_any_size(count):
     assert flagged([*healthy_rows(count), row_of("half", size=0.5)])["half"] == ["total"]
 
 
+def test_half_a_brain_does_not_hide_in_a_small_and_varied_cohort():
+    sizes = 1630, 1353, 1510, 1364, 1525, 1558, 1366, 1093, 1630, 1366, 785
+    rows = [row_of(str(number), size=size / 1400) for number, size in enumerate(sizes)]
+    assert flagged(rows) == {"10": ["total"]}
+
+
 def test_healthy_cohorts_are_rarely_flagged_however_small():
     for count in 3, 5, 10, 100:
         alarms = sum(len(flagged(healthy_rows(count, seed))) for seed in range(600 // count))

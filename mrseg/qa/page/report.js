@@ -9,7 +9,7 @@ const collator = new Intl.Collator("en", { numeric: true });
 
 cohort.scans.forEach((scan, rank) => {
   scan.rank = rank;
-  scan.reasons = [scan.error, ...scan.warnings, ...scan.outliers].filter(Boolean);
+  scan.reasons = [scan.error, ...scan.outliers, ...scan.warnings].filter(Boolean);
   scan.tone = scan.status !== "ok" ? "failed" : scan.reasons.length ? "flagged" : "clear";
   scan.flag = scan.status !== "ok" ? scan.status
     : scan.outliers.length ? "outlier" : scan.warnings.length ? "warning" : "ok";
@@ -126,9 +126,10 @@ function drawScan() {
   }
   const key = (name, color, className = "") =>
     element("span", {}, element("i", { className, style: `background:${color}` }), name);
-  $("legend").replaceChildren(...(scan?.picture
-    ? [...scan.classes.map(([name, color]) => key(name, color)), key("excluded", cohort.excluded), key("mask", cohort.edge, "line")]
-    : []));
+  const entries = scan?.picture ? scan.classes.map(([name, color]) => key(name, color)) : [];
+  if (scan?.picture && scan.excludes) entries.push(key("excluded", cohort.excluded));
+  if (scan?.picture) entries.push(key("mask", cohort.edge, "line"));
+  $("legend").replaceChildren(...entries);
   $("reasons").replaceChildren(...(scan?.reasons ?? []).map((reason) => element("li", { className: scan.tone }, reason)));
   $("note").value = scan ? ratings.of(scan).note : "";
   markers.forEach((mark) => mark(scan));

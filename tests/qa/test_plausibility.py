@@ -1,0 +1,99 @@
+import nibabel as nib
+import numpy as np
+import pytest
+from qa.phantoms import brain, record_of
+from scipy import ndimage
+
+import mrseg
+from mrseg.qa.plausibility import doubts
+from mrseg.record import Source
+
+
+def halved(axis):
+    labels = brain()
+    np.moveaxis(labels, axis, 0)[:26] = 0
+    return labels
+
+
+def relabelled(*numbers):
+    return np.array([0, *numbers], dtype=np.uint8)[brain()]
+
+
+def with_shifted_mask():
+    labels = brain((56, 80, 52))
+    return np.maximum(labels, 1) * np.roll(labels > 0, 6, axis=1)
+
+
+def sized(mm):
+    return np.diag([mm, mm, mm, 1.0])
+
+
+@pytest.mark.parametrize(
+    ("record", "phrase"),
+    [
+        (record_of(brain(), converged=False), "did not converge"),
+        (record_of(brain(), sized(4)), "implausibly large"),
+        (record_of(brain(), sized(2)), "implausibly small"),
+        (record_of(halved(0)), "flat cut"),
+        (record_of(halved(2)), "flat cut"),
+        (record_of(brain()[:, :, 20:32]), "flat cut"),
+        (record_of(relabelled(2, 2, 3)), "Almost no voxels are labelled CSF (0)"),
+        (record_of(brain(), names="1234"), "Almost no voxels are labelled 4 (0)"),
+        (record_of(relabelled(2, 1, 3)), "CSF is 49.8%"),
+        (record_of(with_shifted_mask()), "to one side"),
+        (record_of(brain(), quality={"cjv": 2.0}), "CJV 2.00"),
+        (record_of(brain(), quality={"cjv": None, "uncertainty": 0.4}), "expects 40%"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_each_fault_gets_one_warning_that_names_it(record, phrase):
+    (warning,) = doubts(record)
+    assert phrase in warning
+
+
+def test_swapped_tissues_show_at_the_surface():
+    assert any("surface is labelled WM" in text for text in doubts(record_of(relabelled(3, 3, 2))))
+
+
+def test_a_thin_rim_that_looks_like_wm_as_on_t2_is_let_pass():
+    labels = brain((140, 176, 130), (1, 1, 1))
+    labels[(labels > 0) & ~ndimage.binary_erosion(labels > 0)] = 3
+    assert doubts(record_of(labels, sized(1))) == []
+
+
+def test_nothing_is_said_of_sound_results_or_of_what_is_no_whole_human_brain():
+    prior = Source(role="prior:GM", name="gm.nii", path=None, sha256="")
+    lesioned = brain()
+    lesioned[24:32, 20:48, 22:30] = 0
+    for record in (
+        record_of(brain()),
+        record_of(brain((56, 68, 18), (3, 3, 8)), np.diag([3, 3, 8, 1.0])),
+        record_of(brain()[:, :, 8:-8]),  # a slab that misses the very top and bottom
+        record_of(lesioned, mask=brain() > 0, excluded_ml=48.0),
+        record_of(brain()[:, :, 26]),
+        record_of(brain() * (np.arange(52) == 26).astype(np.uint8)),
+        record_of(brain(), sized(1), sources=(prior,)),
+        record_of(halved(0), sized(1), names="123"),
+        record_of(brain(), quality={"cjv": 2.0}, contrasts=("FLAIR", "T1w")),
+    ):
+        assert doubts(record) == []
+
+
+@pytest.mark.parametrize(
+    ("image", "mask"),
+    [
+        ("cases/oasis-1128/T1w.nii.gz", None),
+        ("multichannel/ms19_T1w.nii.gz", None),
+        ("heads/ms01_T1w.nii.gz", "heads/ms01_refmask.nii.gz"),
+    ],
+)
+def test_old_ill_and_thick_sliced_brains_raise_no_alarm(shared, image, mask):
+    data = shared / "data"
+    assert doubts(mrseg.segment(data / image, mask=mask and data / mask, threads=1)) == []
+
+
+def test_a_real_brain_cut_at_a_fifth_is_noticed_though_its_volume_is_plausible():
+    sample = nib.load(mrseg.sample_path()).slicer[::2, ::2, ::2]
+    result = mrseg.segment(sample.slicer[28:], threads=1)
+    assert sum(result.volumes.values()) > 1200
+    assert any("flat cut" in warning for warning in result.warnings)
