@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from numbers import Integral
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -173,8 +173,9 @@ def _telling_names(a: Source, b: Source) -> tuple[str, str]:
     """The files' names, with as much of their folders as tells them apart."""
     if a.name != b.name or a.path is None or b.path is None:
         return a.name, b.name
-    start = os.path.commonprefix([a.path, b.path]).rfind(os.sep) + 1
-    return a.path[start:], b.path[start:]
+    first, second = Path(a.path).parts, Path(b.path).parts
+    start = next((i for i, (x, y) in enumerate(zip(first, second, strict=False)) if x != y), -1)
+    return str(Path(*first[start:])), str(Path(*second[start:]))
 
 
 def _entry(

@@ -32,8 +32,8 @@ class _Rule:
     """How a measure is judged.
 
     The spread of a few scans, or of near-identical ones, can be close to nothing, which would make
-    an outlier of any difference. So it is never taken as less than `least_spread`, which is somewhat
-    less than healthy adults show on one scanner.
+    an outlier of any difference. So it is never taken as less than `least_spread`, which is
+    somewhat less than healthy adults show on one scanner.
     """
 
     least_spread: float
