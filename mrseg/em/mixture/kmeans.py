@@ -15,6 +15,7 @@ _MAX_ROUNDS = 100
 _SETTLED = 1e-6  # a squared move of the centres, as a share of the data's variance
 _TIE = 1 - 1e-9  # rounding must not choose between equal distances: it differs with the unit
 _TRIES = 6
+_SAME_COST = 1 - 1e-3  # the first of such tries is kept, or a trifle in the data could switch them
 _LEAST_SPREAD = 0.1  # of a feature's deviation; or a feature of few values would decide alone
 
 
@@ -100,7 +101,7 @@ def kmeans(sample: Sketch, k: int, rng: np.random.Generator, *, careful: bool) -
         partitions.append(Partition(centres * units, units))
         # The geometric mean ranks partitions alike in any units.
         costs.append(np.exp(np.log(variances * units**2 + _LEAST_SPREAD**2).mean()))
-    return partitions[_first_least(np.array(costs))]
+    return partitions[_first_least(np.array(costs), _SAME_COST)]
 
 
 def _own_spreads(sample: Sketch, k: int) -> np.ndarray:
@@ -147,8 +148,8 @@ def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     return labels
 
 
-def _first_least(costs: np.ndarray) -> int:
-    return int(np.argmax(costs * _TIE <= costs.min()))
+def _first_least(costs: np.ndarray, tie: float = _TIE) -> int:
+    return int(np.argmax(costs * tie <= costs.min()))
 
 
 def _pick(mass: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
