@@ -37,6 +37,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(_HOMES[name]), name)
+    if name in ("cohort", "em", "examples", "qa"):
+        return import_module(f"mrseg.{name}")
     raise AttributeError(f"module 'mrseg' has no attribute {name!r}")
 
 

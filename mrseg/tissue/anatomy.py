@@ -40,7 +40,7 @@ def survey(values: Array, usable: Array, region: Region, placement: Placement | 
         present.append((inside.data > 0.9) & (gaps == 0))
         channels.append(region.field(np.where(missing, 0, channel)).shrunk(SPACING).data)
 
-    misfit = placement.misfit if placement else "the scan is too small for an adult human brain"
+    misfit = placement.misfit if placement else "the scan is a slice, a slab or a very small brain"
     warp = None
     if placement and not misfit:
         whole = [c for c, at in zip(channels, present, strict=True) if at.sum() == present[0].sum()]

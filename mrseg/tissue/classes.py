@@ -20,7 +20,6 @@ ANYWHERE = 0.02  # the prior of CSF and WM where the atlas has none: the warp is
 HARDLY = 0.002  # that of grey matter far from any in the atlas
 GM_REACH_MM = 3.0  # folds differ between brains, so cortex may lie this far from the atlas's
 VENTRICLE_LOG_ODDS = 2.0  # for CSF in the ventricles, which hold GM-like choroid plexus
-ATLAS_WEIGHT = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +31,7 @@ class Classes:
     # A component's prior at a voxel is its group's weight times exp(exponents @ log_maps).
     exponents: Array  # (components, maps)
     log_maps: Array  # (maps, n)
+    alike: bool = True  # in their spread, as brain tissues are; a user's class may be the scalp
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -73,7 +73,8 @@ def from_priors(names: tuple[str, ...], priors: Array) -> Classes:
     pairs = tuple((a, b) for a, b in everyone if b in closest[a] or a in closest[b])
     components = Components.of(len(names), pairs)
     log_maps = np.log(priors + np.float32(HARDLY))
-    return Classes(names, tuple(range(len(names))), pairs, components, components.shares, log_maps)
+    label_of = tuple(range(len(names)))
+    return Classes(names, label_of, pairs, components, components.shares, log_maps, alike=False)
 
 
 def from_atlas(warp: Warp, inside: Field, region: Region) -> Classes:
@@ -81,7 +82,7 @@ def from_atlas(warp: Warp, inside: Field, region: Region) -> Classes:
     pairs = (CSF, GM), (GM, WM), (NUCLEI, WM), (CSF, NUCLEI), (CSF, WM)
     components = Components.of(4, pairs)
     shares = components.shares
-    exponents = ATLAS_WEIGHT * np.pad(shares, ((0, 0), (0, 2)))
+    exponents = np.pad(shares, ((0, 0), (0, 2)))
     exponents[shares[:, NUCLEI] > 0, NUCLEI] = 1  # or its mixtures would stray from the nuclei
     exponents[shares[:, CSF] > 0.5, VENTRICLES] = VENTRICLE_LOG_ODDS
     # CSF mixed with WM looks just like GM, so it is allowed only where there is no GM.

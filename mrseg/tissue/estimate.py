@@ -16,7 +16,7 @@ FIRST_ROUND = 5  # takes every fifth voxel of the sample
 TOLERANCE = 1e-5
 MOST_STEPS = 300
 FLUID_TAIL = 0.5  # in noise SDs: the purest voxels lie this far beyond CSF's mean
-ROUNDING = 1e-1  # of float32 log-densities, when a scan has next to no noise
+ROUNDING = 1e-3  # of float32 log-densities, when a scan has next to no noise
 
 
 def estimate(
@@ -27,6 +27,8 @@ def estimate(
     basis: BiasBasis,
     means: Array,
     fluid: tuple[int, Array, Array] | None,
+    *,
+    hold_means: bool = False,
 ) -> Fit[Parameters]:
     """Fit to the `chosen` ones of the (channels, n) values, starting from `means`.
 
@@ -43,7 +45,7 @@ def estimate(
         log_weights=np.zeros(len(classes.groups)),
         bias=np.zeros((len(values), len(basis))),
     )
-    held = np.zeros(len(means), bool)
+    held = np.full(len(means), hold_means)
     if fluid is not None:
         csf, places, pure = fluid
         held[csf] = True
@@ -52,7 +54,7 @@ def estimate(
     for round_, stride in enumerate((FIRST_ROUND if len(chosen) > 10_000 else 1, 1)):
         if fluid is not None:
             level = np.median(pure * np.exp(-params.bias @ shading), axis=1) - CENTRE
-            inwards = np.sign(params.means[~held].mean(axis=0) - level)
+            inwards = np.sign(np.delete(params.means, csf, axis=0).mean(axis=0) - level)
             noise = np.sqrt(np.diag(params.covariances[csf]))
             params.means[csf] = level + round_ * FLUID_TAIL * noise * inwards
         some = functions[:, ::stride]
@@ -75,3 +77,10 @@ def estimate(
         )
         params = fit.params
     return fit
+
+
+def separation(params: Parameters, first: int, second: int) -> float:
+    """How many noise SDs lie between two tissues' means."""
+    gap = params.means[first] - params.means[second]
+    noise = (params.covariances[first] + params.covariances[second]) / 2
+    return float(np.sqrt(gap @ np.linalg.solve(noise, gap)))

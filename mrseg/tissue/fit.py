@@ -11,14 +11,20 @@ from mrseg.settings import Settings
 from mrseg.threads import Workers
 from mrseg.tissue import bias, noise, starts
 from mrseg.tissue.anatomy import Anatomy, interior
-from mrseg.tissue.classes import VENTRICLES, Classes, chain, from_atlas, from_priors
+from mrseg.tissue.classes import GM, VENTRICLES, WM, Classes, chain, from_atlas, from_priors
 from mrseg.tissue.contrast import SUFFIXES, clearest, keeps_order, name_contrasts
-from mrseg.tissue.estimate import SAMPLE, estimate
+from mrseg.tissue.estimate import SAMPLE, estimate, separation
 from mrseg.tissue.labelling import label_voxels
-from mrseg.tissue.lattice import Array
+from mrseg.tissue.lattice import Array, transform
 from mrseg.tissue.model import CENTRE
 from mrseg.tissue.outcome import Outcome, check_enough, histogram_of, numbered
 from mrseg.tissue.region import Region, spread_sample
+
+LEAST_SEPARATION = 2.0  # in SDs; two Gaussians that are closer make one peak, and EM merges them
+NO_PEAKS = (
+    "GM and WM make no separate peaks in the histogram, so their brightness was set from their "
+    "usual shares of a brain. The border between them is less sure: check the figure."
+)
 
 
 def fit_tissues(
@@ -68,6 +74,9 @@ def fit_tissues(
         values = noise.denoise(values, region, levels, workers)
     basis = bias.BiasBasis(region.shape, region.zooms, bias.DEGREE if settings.bias else 0)
     fit = estimate(classes, values, chosen, region, basis, means, fluid)
+    if three_tissues and warp is None and separation(fit.params, GM, WM) < LEAST_SEPARATION:
+        fit = estimate(classes, values, chosen, region, basis, means, fluid, hold_means=True)
+        warnings.append(NO_PEAKS)
     params = fit.params
 
     shading = None
@@ -77,6 +86,9 @@ def fit_tissues(
     posteriors, shares = label_voxels(
         classes, params, values - CENTRE, region, settings.smoothness, workers
     )
+    if warp is not None:
+        strays = _white_on_surface(posteriors, classes, region, anatomy)
+        posteriors[:, strays] = shares[:, strays] = [[1], [0], [0]]
     means = params.means + CENTRE
     if three_tissues and not keeps_order(contrasts[lead], means[:3, lead]):
         warnings.append(
@@ -108,6 +120,15 @@ def fit_tissues(
         histogram=histogram_of(values[0, chosen], region.size, masses, centres, variances),
         warnings=warnings,
     )
+
+
+def _white_on_surface(
+    posteriors: Array, classes: Classes, region: Region, anatomy: Anatomy
+) -> Array:
+    """What looks like WM outside the cortex: vessels and fat on T1, bone and dura on T2."""
+    suspects = np.flatnonzero((posteriors[WM] > 0.5) & (classes.log_maps[WM] < np.log(0.05)))
+    places = transform(region.affine, region.voxels(suspects).astype(np.float32))
+    return suspects[anatomy.inside.blurred(1.5).at(places) < 0.85]
 
 
 def _fluid(

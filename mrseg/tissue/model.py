@@ -8,11 +8,12 @@ import numpy as np
 
 from mrseg.tissue.classes import Classes
 from mrseg.tissue.lattice import Array
-from mrseg.tissue.partial_volume import Gaussians, powers
+from mrseg.tissue.partial_volume import Gaussians, at_least, powers
 
 OUTLIER_DENSITY = 1e-3  # of a flat class for vessels and lesions, per spread of each channel
 LEAST_NOISE = 0.02  # of a channel's spread; keeps a class from collapsing on one value
 BIAS_COST = 1e-3  # per voxel, for the square of a first-order term
+WEIGHT_PRIOR = 0.15  # imaginary voxels for each real one, spread evenly: no group dies out
 NEGLIGIBLE = -50.0  # log-odds are cut off here, because denormal numbers are slow
 CENTRE = 1.0  # intensities have this median; taking it off keeps float32 squares accurate
 CHUNK = 4096  # voxels whose responsibilities fit in the cache
@@ -49,12 +50,15 @@ class TissueModel:
     ) -> None:
         components, exponents = classes.components, classes.exponents
         self.held = held
+        # One channel cannot tell a broad tissue from mixing, but several can.
+        self.one_covariance = classes.alike and len(values) == 1
         self.components, self.values, self.functions = components, values, functions
         self.log_maps, self.exponents = log_maps, exponents
         self.membership = np.eye(components.group.max() + 1)[components.group]
         within = (self.membership.T * np.exp(components.log_within)).astype(np.float32)
         self.prior = within @ np.exp(exponents.astype(np.float32) @ log_maps)
         self.size = values.shape[1]
+        self.pseudocount = WEIGHT_PRIOR * self.size / len(self.prior)
         self.bias_cost = BIAS_COST * self.size * roughness
         low, high = np.percentile(values, [2, 98], axis=1)
         spread = np.maximum(high - low, 1e-3)
@@ -81,6 +85,7 @@ class TissueModel:
             total[part] = joint.sum(axis=0) + self.outlier
             np.multiply(joint, 1 / total[part], out=responsibilities[:, part])
         objective = np.log(total).sum(dtype=float) - (self.bias_cost * params.bias**2).sum() / 2
+        objective += self.pseudocount * (log_weights - np.logaddexp.reduce(log_weights)).sum()
         return Expectations(
             gaussians, responsibilities, corrected, prior_total
         ), objective / self.size
@@ -92,12 +97,20 @@ class TissueModel:
             natural = gaussians.coefficients.T.astype(np.float32) @ responsibilities
             bias, corrected = self._improve_bias(natural, bias, corrected)
         moments = (responsibilities @ powers(corrected).T).astype(float)
-        means, covariances = self.components.improve(
-            moments, gaussians, params.means, params.covariances, self.floor, self.held
-        )
+        counts = moments[:, 0]
+        means, scatter = self.components.improve_means(moments, gaussians, params.means, self.held)
+        if self.one_covariance:
+            covariances = np.tile(scatter.sum(axis=0) / (counts.sum() + 1e-9), (len(means), 1, 1))
+        else:
+            covariances = self.components.improve_covariances(
+                counts, scatter, gaussians, params.covariances
+            )
+        covariances = at_least(covariances, self.floor)
         # An MM step, since the weights also stand in each voxel's normaliser.
         exposure = self.prior @ (responsibilities.sum(axis=0) / prior_total)
-        log_weights = np.log((moments[:, 0] @ self.membership + 1e-6) / (exposure + 1e-6))
+        weights = np.exp(params.log_weights - params.log_weights.max())
+        exposure = exposure + len(weights) * self.pseudocount / weights.sum()
+        log_weights = np.log((counts @ self.membership + self.pseudocount) / exposure)
         return Parameters(means, covariances, log_weights - log_weights.max(), bias)
 
     def correct(self, bias: Array) -> Array:

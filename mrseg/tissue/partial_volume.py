@@ -16,8 +16,6 @@ from mrseg.tissue.lattice import Array
 
 LEVELS = 6
 LEVEL_SPREAD = 0.5  # of a level's width; at this the sum of the levels has no ripple
-SHARED = 1.0
-POOL = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,34 +58,27 @@ class Components:
             coefficients=np.column_stack([self.log_within - constant / 2, linear, square]),
             hidden=np.column_stack([-(gain * centres).sum(axis=1), gain]),
             hidden_variance=1 - (gain * along).sum(axis=1),
-            noise=noise,
+            noise_precision=np.linalg.inv(noise),
         )
 
-    def improve(
-        self,
-        moments: Array,
-        gaussians: Gaussians,
-        means: Array,
-        covariances: Array,
-        floor: Array,
-        held: Array,
+    def improve_means(
+        self, moments: Array, gaussians: Gaussians, means: Array, held: Array
     ) -> tuple[Array, Array]:
-        """The M-step: new means and covariances from each component's sums of `powers`."""
-        tissues, channels = covariances.shape[:2]
+        """From each component's sums of `powers`: new means, and its scatter about them."""
+        tissues, channels = means.shape
         rows, columns = np.triu_indices(channels + 1)
         sums = np.zeros((len(moments), channels + 1, channels + 1))  # of [1, x] [1, x]'
         sums[:, rows, columns] = sums[:, columns, rows] = moments
-        counts = sums[:, 0, 0]
 
         # The expected shares are linear in [1, x].
         expected = self.wobble[:, :, None] * gaussians.hidden[:, None, :]
         expected[:, :, 0] += self.shares
         cross = expected @ sums
-        doubt = (counts * gaussians.hidden_variance)[:, None, None] * self.wobble[:, :, None]
+        doubt = (moments[:, 0] * gaussians.hidden_variance)[:, None, None] * self.wobble[:, :, None]
         gram = cross @ expected.transpose(0, 2, 1) + doubt * self.wobble[:, None, :]
         cross = cross[:, :, 1:]
 
-        precision = np.linalg.inv(gaussians.noise)
+        precision = gaussians.noise_precision
         normal = np.einsum("cst,cde->sdte", gram, precision).reshape(tissues * channels, -1)
         pull = np.einsum("cse,cde->sd", cross, precision).ravel()
         free = np.repeat(~held, channels)
@@ -96,21 +87,18 @@ class Components:
         damped = normal[np.ix_(free, free)] + 1e-3 * np.eye(free.sum())
         change[free] = np.linalg.solve(damped, (pull - normal @ means.ravel())[free])
         means = means + change.reshape(tissues, channels)
-
         mixed = means.T @ cross
-        scatter = sums[:, 1:, 1:] - mixed - mixed.transpose(0, 2, 1) + means.T @ gram @ means
-        if SHARED:
-            return means, np.broadcast_to(
-                _at_least(scatter.sum(0) / counts.sum(), floor), covariances.shape
-            ).copy()
-        # Each tissue's part of a mixed voxel's noise is hidden too (Van Leemput et al. 2003).
+        return means, sums[:, 1:, 1:] - mixed - mixed.transpose(0, 2, 1) + means.T @ gram @ means
+
+    def improve_covariances(
+        self, counts: Array, scatter: Array, gaussians: Gaussians, covariances: Array
+    ) -> Array:
+        """One for each tissue, whose part in a mixed voxel's noise is hidden too."""
+        precision = gaussians.noise_precision
         surplus = precision @ scatter @ precision - counts[:, None, None] * precision
-        seen = counts @ (self.shares > 0) + 1e-9
+        seen = counts @ (self.shares > 0) + 1e-3
         change = covariances @ np.tensordot(self.shares.T, surplus, 1) @ covariances
-        own = covariances * seen[:, None, None] + change
-        nu = POOL * counts.sum()
-        common = np.linalg.inv(np.linalg.inv(covariances).mean(0))
-        return means, _at_least((own + nu * common) / (seen[:, None, None] + nu), floor)
+        return covariances + change / seen[:, None, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +106,7 @@ class Gaussians:
     coefficients: Array  # (components, powers): the log-density is `coefficients @ powers(x)`
     hidden: Array  # (components, 1 + channels): the hidden variable's mean, linear in [1, x]
     hidden_variance: Array
-    noise: Array  # (components, channels, channels)
+    noise_precision: Array  # (components, channels, channels)
 
 
 def powers(values: Array) -> Array:
@@ -131,7 +119,7 @@ def powers(values: Array) -> Array:
     return rows
 
 
-def _at_least(covariances: Array, floor: Array) -> Array:
+def at_least(covariances: Array, floor: Array) -> Array:
     """The likeliest covariances whose variance along no direction is below the floor's."""
     scale = np.sqrt(np.outer(floor, floor))
     variances, axes = np.linalg.eigh(covariances / scale)
