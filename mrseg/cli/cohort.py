@@ -94,7 +94,7 @@ def conclude_run(run: "Run", *, as_json: bool, quiet: bool) -> None:
     doubts = [f"{each.id}: {warning}" for each in run.outcomes for warning in each.warnings]
     if (more := len(doubts) - _WARNINGS_SHOWN) > 0:
         doubts[_WARNINGS_SHOWN:] = [
-            f"There are {more} more warnings in volumes.tsv and the report."
+            f"There are {more} more warnings in the sidecars and the report."
         ]
     terminal.remarks(warnings=[*doubts, *run.notices])
     for outcome in run.problems:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import queue
 from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,6 +15,7 @@ from mrseg.errors import InputError
 
 _CONNECT_SECONDS = 10
 _IN_FLIGHT = 2000  # more than a cluster has slots, and few enough for the scheduler to stay quick
+_LOST = "The scheduler was lost, or cancelled it. Run the command again."
 
 _idle: dict[int, queue.SimpleQueue[Worker]] = {}  # in a Dask worker, by number of threads
 
@@ -60,6 +62,8 @@ def run_on_cluster(
             task = running.pop(future)
             try:
                 outcome = future.result()
+            except CancelledError:
+                outcome = Outcome(task.id, "failed", _LOST)
             except Exception as error:
                 reason = f"The cluster could not run it ({type(error).__name__}: {error})."
                 outcome = Outcome(task.id, "failed", reason)
@@ -67,7 +71,7 @@ def run_on_cluster(
             if client.status == "running":
                 submit(1)
         for task in waiting:
-            yield Outcome(task.id, "failed", "The scheduler was lost. Run the command again.")
+            yield Outcome(task.id, "failed", _LOST)
     finally:
         if running and client.status == "running":
             client.cancel(list(running))

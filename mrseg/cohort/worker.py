@@ -7,6 +7,7 @@ that is killed. This worker's input is a pipe from its parent: when that closes,
 from __future__ import annotations
 
 import _thread
+import gc
 import os
 import pickle
 import queue
@@ -102,7 +103,7 @@ def _environment(threads: int) -> dict[str, str]:
 
 def serve() -> None:
     """The child's main loop."""
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    signal.signal(signal.SIGTERM, _stop_at_once)
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(2, 1)  # a stray print must not be taken for a reply
     tasks: queue.SimpleQueue[tuple[Task, int] | None] = queue.SimpleQueue()
@@ -111,10 +112,24 @@ def serve() -> None:
     try:
         with suppress(queue.Empty, BrokenPipeError):
             while request := tasks.get(timeout=_IDLE_SECONDS):
-                replies.write(pickle.dumps(_attempt(*request)))
+                signal.signal(signal.SIGTERM, _unwind)
+                outcome = _attempt(*request)
+                signal.signal(signal.SIGTERM, _stop_at_once)
+                replies.write(pickle.dumps(outcome))
+                gc.collect()  # a figure is a cycle, and would hold on to its scan
     except SystemExit as stop:
         code = stop.code if isinstance(stop.code, int) else 1
     os._exit(code)  # nothing is left to flush, and the listener may be blocked in a read
+
+
+def _unwind(number: int, _frame: object) -> None:
+    """Within a task, so that a half-written result is taken back."""
+    sys.exit(128 + number)
+
+
+def _stop_at_once(number: int, _frame: object) -> None:
+    """Between tasks, where an exception could land in a finalizer and be printed."""
+    os._exit(128 + number)
 
 
 def _listen(requests: IO[bytes], tasks: queue.SimpleQueue[tuple[Task, int] | None]) -> None:

@@ -41,6 +41,7 @@ def test_a_manifests_row_gives_what_segment_gives(tmp_path, scans):
     out = tmp_path / "out"
     ran = command("batch", tmp_path / "list.csv", "-o", out, "--no-atlas", "--save-bias", "--json")
     assert ran.returncode == 0, ran.stderr
+    assert "Traceback" not in ran.stderr
     assert [(s["id"], s["status"]) for s in json.loads(ran.stdout)["scans"]] == [
         ("007", "segmented")
     ]
@@ -92,6 +93,24 @@ def test_other_settings_companions_and_damage_are_stale_too(tmp_path, scans):
     (out / "a" / "a_dseg.json").write_text("{")
     assert "damaged" in reason()
     assert reason(overwrite=True) == ""
+
+
+def test_priors_and_both_files_of_a_pair_count_as_inputs(tmp_path, scans):
+    image = nib.load(scans[0])
+    data = image.get_fdata(dtype="f4")
+    nib.save(nib.Nifti1Pair(data, image.affine), tmp_path / "pair.hdr")
+    priors = {"dark": tmp_path / "dark.nii", "bright": tmp_path / "bright.nii"}
+    bright = np.where(data > np.median(data[data > 0]), 0.8, 0.2)
+    for path, prior in zip(priors.values(), (1 - bright, bright), strict=True):
+        nib.save(nib.Nifti1Image(prior, image.affine), path)
+
+    def run(priors):
+        return run_batch(tmp_path / "pair.hdr", tmp_path / "out", priors=priors, figure=False)
+
+    assert statuses(run(priors)) + statuses(run(priors)) == ["segmented", "kept"]
+    assert "order of the priors" in run(dict(reversed(priors.items()))).outcomes[0].reason
+    (tmp_path / "pair.img").write_bytes((2 * data).tobytes("F"))
+    assert "pair.hdr has changed" in run(priors).outcomes[0].reason
 
 
 def test_a_moved_study_is_not_redone(tmp_path, scans):
