@@ -212,5 +212,7 @@ BAD_IMAGES = {
     "NaN offset": (voxels(SCAN, vox_offset=np.nan), "damaged"),
     "claims more than it holds": (voxels(SCAN, dim=[3, 800, 800, 800]), "holds only 23,032"),
     "claims more than the limit": (voxels(SCAN, dim=[3, 30000, 30000, 30000]), "--max-voxels"),
+    "floats out of step": (holding(CLEAN[:352] + (SCAN / 7).byteswap().tobytes("F")), "byte order"),
+    "slices a metre thick": (voxels(SCAN, srow_z=[0, 0, 1000]), "metres long"),
     "no voxel size": (voxels(SCAN, sform_code=0, pixdim=[1, 3, 0, 2]), "no usable voxel size"),
 }

@@ -205,6 +205,9 @@ VARIANTS = {
     "plus 1e12": valued(lambda data: data.astype(float) + 1e12),
     "NaN background": valued(lambda data: np.where(data, data, np.nan), same_values=False),
     "infinite background": valued(lambda data: np.where(data, data, -np.inf), same_values=False),
+    "infinite background after nan_to_num": valued(
+        lambda data: np.nan_to_num(np.where(data, data, -np.inf)), same_values=False
+    ),
     "spikes": valued(with_spikes, same_values=False),
     "fourth axis of 1": valued(lambda data: data[..., None]),
     "fifth axis of 1": valued(lambda data: data[..., None, None]),

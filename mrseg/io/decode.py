@@ -13,6 +13,7 @@ from mrseg.io.remarks import Remarks
 
 _SAMPLE_STEPS = (1, 13, 211, 3001)  # primes, so that the sample does not keep to a few columns
 _LEAST_SAMPLE = 10_000
+_INFINITE = 3.4e38  # float32's largest value is what nan_to_num and others put for infinity
 _SAFE_DECADES = 30  # float32 has 38 either way
 _LEAST_RELATIVE_SPREAD = 1e-4  # float32 resolves this into about 1000 levels
 
@@ -45,8 +46,8 @@ def _fill(
         part = data[start : start + piece.size]
         start += piece.size
         part[:] = piece
-        if piece.dtype.kind == "f" and not np.isfinite(part).all():
-            part[~np.isfinite(part)] = np.nan
+        if piece.dtype.kind == "f" and not -_INFINITE < part.min() <= part.max() < _INFINITE:
+            part[np.abs(part) >= _INFINITE] = np.nan
         if not np.can_cast(piece.dtype, np.float32):
             samples.append(piece[::step].astype(np.float64))
     return np.concatenate(samples)

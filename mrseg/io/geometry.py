@@ -28,6 +28,7 @@ _ORIGINS_AGREE = 0.1  # in voxels
 _STEPS_AGREE = 0.003  # relative; a float32 quaternion near a half turn is off by 0.001
 _SMALLEST_MRI_VOXEL_MM = 0.008
 _LARGEST_MRI_VOXEL_MM = 25.0
+_LONGEST_VIEW_MM = 2000.0
 _MOST_SHEAR = 0.01  # the share of a voxel's volume that shear may take without a warning
 
 
@@ -55,6 +56,12 @@ def locate(
         in_mm = placing.get_best_affine()
         in_mm[:3] *= _mm_per_unit(placing, remarks)
     grid = Grid((x, y, z), in_mm, placing, flat=len(shape) == 2, oriented=oriented)
+    extents = zip(grid.zooms, grid.shape, strict=True)
+    if any(mm >= _LARGEST_MRI_VOXEL_MM and mm * count > _LONGEST_VIEW_MM for mm, count in extents):
+        raise remarks.refusal(
+            f"has voxels of {_sizes(np.array(grid.zooms))} mm, which would make it metres long. "
+            "Repair the voxel size or the unit in its header."
+        )
     if grid.voxel_ml * 1000 < (1 - _MOST_SHEAR) * np.prod(grid.zooms):
         remarks.warn(
             "has sheared voxels, as after a registration or a gantry tilt. Volumes allow for the "

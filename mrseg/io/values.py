@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrseg.io.grid import Grid, corners
-from mrseg.io.remarks import Remarks
+from mrseg.io.remarks import COPY_AGAIN, Remarks
 
 MaskKind = Literal["binary", "labels", "soft", "scan"]
 
@@ -19,12 +19,16 @@ _STRIPPED_FILLS_AT_MOST = 0.9  # of its field of view; a disc fills 0.79 of a sq
 _LESIONS_FILL_AT_MOST = 0.1
 _LARGEST_BRAIN_ML = 2500
 _RINGING = 0.25  # how far below zero interpolation can take a probability, relative to its top
+_HUGE = 1e10
+_MOST_SPIKES = 0.002  # as a share of the voxels
+_MOST_DECADES = 8  # that the bulk of the huge values may span; random bits span 23
 _LARGEST_LABEL = 2**24  # float32 holds every whole number up to here
 
 
 def check_values(data: NDArray[np.float32], grid: Grid, role: str, remarks: Remarks) -> None:
     """Refuse what cannot play `role`. Masks, priors and labels are tidied in place."""
     if role in ("image", "channel"):
+        _check_numbers(data, remarks)
         _check_scan(data, role, remarks)
     elif role in ("mask", "exclude"):
         data[...] = _checked_mask(data, grid, role, remarks)
@@ -76,6 +80,23 @@ def background_of(data: NDArray[Any]) -> float:
 
 def _sample(data: NDArray[Any]) -> NDArray[Any]:
     return data[tuple(slice(None, None, 1 + length // 32) for length in data.shape)]
+
+
+def _check_numbers(data: NDArray[np.float32], remarks: Remarks) -> None:
+    """Bytes that are out of step or order read as floats of every size, unlike a few spikes."""
+    sizes = np.abs(_sample(data))
+    sizes = sizes[sizes > 0]
+    huge = sizes[sizes > _HUGE]
+    if huge.size > max(10, _MOST_SPIKES * sizes.size):
+        low, high = np.percentile(np.log10(huge), [10, 90])
+        if high - low > _MOST_DECADES:
+            raise remarks.refusal(
+                f"is damaged: its values are scattered from {sizes.min():.0e} to "
+                f"{sizes.max():.0e}, as when the data type or byte order is wrong. {COPY_AGAIN}"
+            )
+    smallest = np.finfo(np.float32).smallest_normal
+    if (sizes < smallest).any():  # dividing by these overflows
+        data[np.abs(data) < smallest] = 0
 
 
 def _check_scan(data: NDArray[np.float32], role: str, remarks: Remarks) -> None:

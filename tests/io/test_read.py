@@ -195,10 +195,15 @@ class TestValues:
 
     def test_what_is_not_finite_in_float32_is_nan(self):
         data = SCAN.astype(float)
-        data[0, 0, :4] = np.inf, -np.inf, np.nan, -1.7e308
+        data[0, 0, :5] = np.inf, -np.inf, np.nan, -1.7e308, np.finfo(np.float32).max
         expected = SCAN.copy()
-        expected[0, 0, :4] = np.nan
+        expected[0, 0, :5] = np.nan
         np.testing.assert_array_equal(read(nifti(data)).data, expected)
+
+    def test_a_background_of_interpolation_dust_is_no_damage(self):
+        dust = 10 ** np.random.default_rng(0).uniform(-44, -3, SCAN.shape)
+        data = np.float32(SCAN + dust)
+        np.testing.assert_array_equal(read(nifti(data)).data, np.where(data < 2.0**-126, 0, data))
 
     def test_a_third_value_in_one_voxel_is_seen(self):
         data = np.zeros((70, 70, 70), np.uint8)

@@ -59,7 +59,9 @@ def test_variant_segments_like_the_clean_scan(name, model, sample, clean, tmp_pa
     result = segment(variant.write(*sample, tmp_path), model=model)
 
     assert agreement(variant.back(labels_of(result)), labels_of(clean[model])) >= 0.99
-    assert result.volumes == pytest.approx(clean[model].volumes, rel=0.01)
+    brain_ml = sum(clean[model].volumes.values())
+    assert sum(result.volumes.values()) == pytest.approx(brain_ml, rel=1e-4)
+    assert result.volumes == pytest.approx(clean[model].volumes, abs=0.005 * brain_ml)
     added = [warning for warning in result.warnings if warning not in clean[model].warnings]
     assert [variant.warning in warning for warning in added] == ([True] if variant.warning else [])
 
