@@ -73,7 +73,7 @@ def find_ventricles(csf, brain, affine):
 def build_atlas(folder):
     images = {name: nib.load(folder / SOURCE.format(name)) for name in ("t1", "gm", "wm")}
     affine = images["t1"].affine.copy()
-    margin = 16  # room for the scalp
+    margin = 16  # mm around the brain
     affine[:3, 3] -= margin
     t1, gm, wm = (np.pad(image.get_fdata(), margin) for image in images.values())
     gm, wm = gm / gm.max(), wm / wm.max()
@@ -106,7 +106,8 @@ def build_atlas(folder):
     }
     halved = [ndimage.gaussian_filter(layers[name], 0.6)[::2, ::2, ::2] for name in LAYERS]
     stack = np.rint(np.stack(halved, -1)).clip(0, 255).astype(np.uint8)
-    atlas = nib.Nifti1Image(stack, affine @ np.diag([2, 2, 2, 1]))
+    (box,) = ndimage.find_objects((depth[::2, ::2, ::2] > -margin).astype(int))
+    atlas = nib.Nifti1Image(stack, affine @ np.diag([2, 2, 2, 1])).slicer[box]
     atlas.header.set_xyzt_units("mm")
     nib.save(atlas, DATA / "icbm152_2009a_atlas.nii.gz")
 

@@ -1,6 +1,5 @@
 """The `mrseg` command. Turns arguments into library calls, and results and errors into text."""
 
-import os
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -9,6 +8,7 @@ import typer
 
 from mrseg import __version__
 from mrseg.cli import terminal
+from mrseg.cli.process import tune_process
 from mrseg.errors import MrsegError
 
 __all__ = ["main"]
@@ -47,8 +47,7 @@ def build_app(wanted: str | None = None) -> typer.Typer:
 
 
 def main() -> None:
-    # mrseg runs its own threads. Those that BLAS would start when numpy loads only spin.
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    tune_process()
     terminal.tolerate_any_text()
     try:
         build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="mrseg")

@@ -8,6 +8,7 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from mrseg.record import TISSUES
+from mrseg.threads import Workers
 from mrseg.tissue import atlas
 from mrseg.tissue.lattice import Array, Field
 from mrseg.tissue.partial_volume import Components
@@ -77,7 +78,7 @@ def from_priors(names: tuple[str, ...], priors: Array) -> Classes:
     return Classes(names, label_of, pairs, components, components.shares, log_maps, alike=False)
 
 
-def from_atlas(warp: Warp, inside: Field, region: Region) -> Classes:
+def from_atlas(warp: Warp, inside: Field, region: Region, workers: Workers) -> Classes:
     """The three tissues, and the deep grey nuclei with a brightness of their own."""
     pairs = (CSF, GM), (GM, WM), (NUCLEI, WM), (CSF, NUCLEI), (CSF, WM)
     components = Components.of(4, pairs)
@@ -89,11 +90,15 @@ def from_atlas(warp: Warp, inside: Field, region: Region) -> Classes:
     exponents[(shares[:, CSF] > 0) & (shares[:, WM] > 0), NO_GM] = 1
 
     near = inside.blurred(1.5).data > 0.005
-    log_maps = np.empty((6, region.size), np.float32)
-    coarse = np.zeros(inside.shape, np.float32)
-    for row, pulled in zip(log_maps, warp.pull(_atlas_priors(), inside, near), strict=True):
-        coarse[near] = np.log(pulled)
-        row[:] = region.take(inside.like(coarse).stretched(region.shape))
+    pulled = warp.pull(_atlas_priors(), inside, near)
+    log_maps = np.empty((len(pulled), region.size), np.float32)
+
+    def refine(number: int) -> None:
+        coarse = np.zeros(inside.shape, np.float32)
+        coarse[near] = np.log(pulled[number])
+        log_maps[number] = inside.like(coarse).stretched(region.shape)[region.mask]
+
+    workers.each(refine, range(len(pulled)))
     return Classes((*TISSUES, "nuclei"), (CSF, GM, WM, GM), pairs, components, exponents, log_maps)
 
 

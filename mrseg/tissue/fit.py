@@ -54,7 +54,7 @@ def fit_tissues(
         )
 
     if warp is not None:
-        classes = from_atlas(warp, anatomy.inside, region)
+        classes = from_atlas(warp, anatomy.inside, region, workers)
     elif priors:
         classes = from_priors(tuple(priors), np.stack(list(priors.values())))
     else:

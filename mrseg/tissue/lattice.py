@@ -6,6 +6,7 @@ scipy.ndimage, whose import alone would take a tenth of a run.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -14,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+_BLOCK = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,18 +109,29 @@ def transform(matrix: Array, points: Array) -> Array:
 
 def along_axes(data: Array, matrices: Sequence[Array]) -> Array:
     """Apply a (new, old) matrix along each of the last three axes."""
-    first, second, third = matrices
-    data = np.asarray(data, np.float32)
-    lead = data.shape[:-3]
+    steps = list(zip((-3, -2, -1), matrices, strict=True))
+    # The last axis is the slowest to work along, so it is done while the array is smallest.
+    growing = np.prod([new / old for new, old in map(np.shape, matrices)]) > 1
+    for axis, matrix in reversed(steps) if growing else steps:
+        data = _along(np.asarray(data, np.float32), matrix, axis)
+    return data
 
-    def along_first(values: Array) -> Array:
-        rest = values.shape[-2:]
-        return (first @ values.reshape(*lead, values.shape[-3], -1)).reshape(*lead, -1, *rest)
 
-    def along_third(values: Array) -> Array:
-        return (values.reshape(-1, values.shape[-1]) @ third.T).reshape(*values.shape[:-1], -1)
-
-    return along_third(second @ along_first(data))
+def _along(data: Array, matrix: Array, axis: int) -> Array:
+    shape = list(data.shape)
+    shape[axis] = len(matrix)
+    if axis == -1:
+        return (data.reshape(-1, data.shape[-1]) @ matrix.T).reshape(shape)
+    source = data.reshape(math.prod(shape[:axis]), data.shape[axis], -1)
+    result = np.empty((len(source), len(matrix), source.shape[2]), np.float32)
+    # The matrices are banded, so a block of rows needs only some of the columns.
+    block = _BLOCK if data.size + result.size > 500_000 else len(matrix)
+    for start in range(0, len(matrix), block):
+        rows = slice(start, start + block)
+        used = np.flatnonzero(matrix[rows].any(axis=0))
+        columns = slice(used[0], used[-1] + 1)
+        np.matmul(matrix[rows, columns], source[:, columns], out=result[:, rows])
+    return result.reshape(shape)
 
 
 def interpolate(data: Array, voxels: Array) -> Array:

@@ -8,7 +8,8 @@ from mrseg.em import run_em
 from mrseg.tissue.lattice import Array
 from mrseg.tissue.region import Region
 
-SWEEPS = 4
+SWEEPS = 3
+_CHUNK = 16384
 
 
 def neighbour_field(posteriors: Array, unsure: Array, region: Region, smoothness: float) -> Array:
@@ -29,7 +30,8 @@ class _MeanField:
         # Neighbours further off than 1 mm, or than those in the slice, count for less.
         couplings = smoothness * min(1, region.zooms.min()) / region.zooms
         self.axes = list(zip(region.padded.strides, couplings.astype(np.float32), strict=True))
-        odd = region.voxels(unsure).sum(axis=0) % 2 == 1
+        i, j, k = (np.arange(size) % 2 == 1 for size in region.shape)
+        odd = (i[:, None, None] ^ j[:, None] ^ k).take(region.index[unsure])
         self.colours = [
             (half, places[unsure[half]], posteriors.take(unsure[half], axis=1))
             for half in (np.flatnonzero(odd), np.flatnonzero(~odd))
@@ -66,8 +68,11 @@ class _MeanField:
 
     def _pull(self, places: Array) -> Array:
         pull = np.zeros((len(self.beliefs), len(places)), np.float32)
-        for stride, coupling in self.axes:
-            before, after = places - stride, places + stride
-            for total, belief in zip(pull, self.beliefs, strict=True):
-                total += coupling * (belief.take(before) + belief.take(after))
+        for start in range(0, len(places), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            for stride, coupling in self.axes:
+                before = places[part] - stride
+                for total, belief in zip(pull, self.beliefs, strict=True):
+                    both = belief.take(before) + belief[2 * stride :].take(before)
+                    total[part] += coupling * both
         return pull

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -114,7 +115,7 @@ def powers(values: Array) -> Array:
     count = len(values)
     rows = np.empty((1 + count + count * (count + 1) // 2, values.shape[1]), values.dtype)
     rows[0], rows[1 : 1 + count] = 1, values
-    for row, (i, j) in enumerate(zip(*np.triu_indices(count), strict=True), 1 + count):
+    for row, (i, j) in enumerate(combinations_with_replacement(range(count), 2), 1 + count):
         np.multiply(values[i], values[j], out=rows[row])
     return rows
 

@@ -1,0 +1,21 @@
+"""Settings for the whole process, which the command may make but a library should not."""
+
+import gc
+import os
+import sys
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+
+
+def tune_process() -> None:
+    # mrseg runs its own threads. Those that BLAS would start when numpy loads only spin.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    # Imports make many objects and no garbage, so frequent collections only cost time.
+    gc.set_threshold(50_000)
+    if sys.platform == "linux":
+        import ctypes
+
+        # Reuse freed arrays' memory. Handing it back and faulting it in again is a tenth of a run.
+        if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+            mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+            mallopt(_M_TRIM_THRESHOLD, 256 << 20)
