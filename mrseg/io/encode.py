@@ -7,6 +7,7 @@ The mark tells leftovers from other programs' files of the same name. It sits in
 from __future__ import annotations
 
 import io
+import itertools
 import math
 import struct
 import zlib
@@ -23,6 +24,7 @@ Chunks = Iterable["bytes | memoryview"]
 
 _CHUNK_BYTES = 1 << 20
 _GZIP_LEVEL = 1
+_STORED_BYTES = 32
 # Neither header holds a time or a name, so equal images give equal bytes.
 _PLAIN_GZIP = b"\x1f\x8b\x08\x00\0\0\0\0\x04\xff"
 _MARKED_GZIP = b"\x1f\x8b\x08\x04\0\0\0\0\x04\xff" + b"\x09\0" + b"MR\x05\0mrseg"
@@ -57,10 +59,16 @@ def nifti_chunks(image: Nifti1Image) -> Iterator[bytes | memoryview]:
 def gzip_chunks(chunks: Chunks, *, marked: bool = False) -> Iterator[bytes]:
     from isal import isal_zlib
 
-    yield _MARKED_GZIP if marked else _PLAIN_GZIP
-    deflate = isal_zlib.compressobj(_GZIP_LEVEL, wbits=-isal_zlib.MAX_WBITS)
-    crc = size = 0
-    for chunk in chunks:
+    rest = iter(chunks)
+    first = bytes(next(rest))
+    # Begun without history, ISA-L gives other bytes about once in a thousand runs, depending on
+    # where its state lies in memory. So the start is stored as it is, and serves as that history.
+    start = first[:_STORED_BYTES]
+    stored_block = struct.pack("<BHH", 0, len(start), len(start) ^ 0xFFFF) + start
+    yield (_MARKED_GZIP if marked else _PLAIN_GZIP) + stored_block
+    deflate = isal_zlib.compressobj(_GZIP_LEVEL, wbits=-isal_zlib.MAX_WBITS, zdict=start)
+    crc, size = isal_zlib.crc32(start), len(start)
+    for chunk in itertools.chain([first[_STORED_BYTES:]], rest):
         crc = isal_zlib.crc32(chunk, crc)
         size += len(chunk)
         yield deflate.compress(chunk)

@@ -6,9 +6,11 @@ import tracemalloc
 import nibabel as nib
 import numpy as np
 import pytest
+from isal import isal_zlib
 
 from mrseg.errors import OutputError
 from mrseg.io.atomic import write_bytes, write_image
+from mrseg.io.encode import gzip_chunks, nifti_chunks
 
 
 @pytest.mark.parametrize("name", ["a.nii", "a.nii.gz"])
@@ -35,6 +37,17 @@ def test_a_large_image_is_not_copied_and_gives_the_same_bytes_each_time(tmp_path
     assert peak < data.nbytes / 5
     assert (tmp_path / "a.nii.gz").read_bytes() == (tmp_path / "b.nii.gz").read_bytes()
     assert np.array_equal(nib.load(tmp_path / "b.nii.gz").dataobj, data)
+
+
+def test_the_bytes_do_not_depend_on_where_the_compressor_lies_in_memory():
+    data = np.random.default_rng(0).random(2000, "f4").round(2).reshape(10, 10, 20)
+    data[data < 0.5] = 0
+    chunks = list(nifti_chunks(nib.Nifti1Image(data, np.eye(4))))
+    spacers, results = [], set()
+    for _ in range(8000):
+        spacers.append(isal_zlib.compressobj(0))  # takes the last one's place
+        results.add(b"".join(gzip_chunks(chunks)))
+    assert len(results) == 1
 
 
 def test_permissions_follow_the_umask(tmp_path):
