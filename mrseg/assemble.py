@@ -33,11 +33,12 @@ def assemble(
     brain: Brain,
     region: Region,
     values: Array,
+    usable: Array,
     channels: Sequence[Channel],
     outcome: Outcome,
 ) -> Segmentation:
     settings, names = head.settings, outcome.names
-    whole = region.mask if region.excluded is None else region.mask | region.excluded
+    whole = region.whole
 
     def image(voxels: Array, where: Array = region.mask, outside: float = 0) -> Nifti1Image:
         array, view = head.frame.blank(voxels.dtype.type)
@@ -53,11 +54,10 @@ def assemble(
     shares = _rounded(outcome.shares)
     corrected, fields, shading = [], [], None
     if outcome.shading is not None:
-        shading = region.take(outcome.shading)
-        values = values / shading
-        for channel, box in zip(channels, outcome.shading, strict=True):
-            field = box[whole]
-            flat = (channel.raw[whole] - channel.offset) / field + channel.offset
+        shading = region.kept(outcome.shading)
+        values /= shading
+        for channel, field in zip(channels, outcome.shading, strict=True):
+            flat = (channel.raw - channel.offset) / field + channel.offset
             corrected.append(image(np.nan_to_num(flat, copy=False), whole))
             if settings.save_bias:
                 fields.append(image(field, whole, outside=1))
@@ -74,7 +74,9 @@ def assemble(
         posteriors=maps(_rounded(outcome.posteriors)) if settings.posteriors else {},
         corrected=tuple(corrected),
         bias=tuple(fields),
-        classes=_describe(names, labels, shares, values, units, offsets, head.grid.voxel_ml),
+        classes=_describe(
+            names, labels, shares, values, usable, units, offsets, head.grid.voxel_ml
+        ),
         excluded_ml=None if excluded is None else float(excluded.sum() * head.grid.voxel_ml),
         contrasts=tuple(SUFFIXES[contrast] for contrast in outcome.contrasts),
         masking=brain.masking,
@@ -112,15 +114,14 @@ def _most_likely(posteriors: Array) -> Array:
 
 
 def _rounded(shares: Array) -> Array:
-    """Rounds the running sum, so that no class gains or loses and the total stays 1."""
-    rounded = np.empty_like(shares)
+    """Rounds the running sum, so that no class gains and the total stays 1. In place."""
     running, before = np.zeros_like(shares[0]), np.zeros_like(shares[0])
-    for share, row in zip(shares[:-1], rounded, strict=False):
+    for share in shares[:-1]:
         running += share
         upto = np.minimum(np.rint(running / MAP_STEP) * MAP_STEP, 1)
-        row[:], before = upto - before, upto
-    rounded[-1] = 1 - before
-    return rounded
+        share[:], before = upto - before, upto
+    shares[-1] = 1 - before
+    return shares
 
 
 def _describe(
@@ -128,22 +129,23 @@ def _describe(
     labels: Array,
     shares: Array,
     values: Array,
+    usable: Array,
     units: Array,
     offsets: Array,
     voxel_ml: float,
 ) -> tuple[TissueClass, ...]:
     classes = []
     for index, (name, color) in enumerate(zip(names, class_colors(names), strict=True), 1):
-        own = values.compress(labels == index, axis=1)
-        known = [row[np.isfinite(row)] for row in own]
-        mean, sd = np.array([(k.mean(), k.std()) if len(k) else (np.nan,) * 2 for k in known]).T
+        members = labels == index
+        own = values.compress(members & usable, axis=1).astype(float)  # without spikes
+        mean, sd = (own.mean(axis=1), own.std(axis=1)) if own.size else (units * np.nan,) * 2
         classes.append(
             TissueClass(
                 index=index,
                 name=name,
                 color=color,
                 volume_ml=float(shares[index - 1].sum(dtype=float) * voxel_ml),
-                voxels=own.shape[1],
+                voxels=int(np.count_nonzero(members)),
                 mean=tuple((mean * units + offsets).tolist()),
                 sd=tuple((sd * units).tolist()),
             )

@@ -23,7 +23,7 @@ GOOD_COVER = 0.98
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    raw: Array  # over the region's box, as read
+    raw: Array  # at the voxels of the whole brain, as read
     offset: float
     unit: float
 
@@ -92,7 +92,7 @@ class Head:
             row /= typical
             if not is_first:
                 row[~present] = np.nan
-            raw = self.frame.view(volume.data)[region.box]
+            raw = self.frame.view(volume.data)[region.box][region.whole]
             channels.append(Channel(raw, image.offset, image.unit * typical))
         return values, usable, channels
 
@@ -110,6 +110,10 @@ class Head:
                 f"The priors cover only {cover:.0%} of the mask. Are they in the scan's space?"
             )
         return maps
+
+    def release(self) -> None:
+        """Free the whole-image copies, which are not needed once the voxels are flattened."""
+        del self.image, self.mask, self.exclude, self._others, self._placed, self._priors
 
     def _aligned(self, brain: Brain) -> list[Volume]:
         volumes = []

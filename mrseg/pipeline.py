@@ -87,6 +87,7 @@ def run(
         region = head.region_of(brain)
         values, usable, channels = head.flatten(brain, region)
         priors = head.priors(region)
+        head.release()
 
         announce("Fitting the model")
         try:
@@ -103,7 +104,7 @@ def run(
                 f"Cannot segment {head.name}: the fit broke down ({error}). Check that it is a "
                 "scan, or try a smaller -k."
             ) from error
-        return assemble(head, brain, region, values, channels, outcome)
+        return assemble(head, brain, region, values, usable, channels, outcome)
 
 
 def brain_mask(

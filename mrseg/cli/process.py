@@ -17,5 +17,5 @@ def tune_process() -> None:
 
         # Reuse freed arrays' memory. Handing it back and faulting it in again is a tenth of a run.
         if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-            mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-            mallopt(_M_TRIM_THRESHOLD, 256 << 20)
+            mallopt(_M_MMAP_THRESHOLD, 24 << 20)
+            mallopt(_M_TRIM_THRESHOLD, 128 << 20)

@@ -68,7 +68,8 @@ def onto_grid(
         if not inside.any():
             raise _no_overlap(volume, grid, remarks)
         data[box] = np.where(inside, _interpolated(source, from_box, shape, kind), outside)
-        remarks.note("is on another grid, and was resampled to the first image's.")
+        if not grid.matches(volume.grid):
+            remarks.note("is on another grid, and was resampled to the first image's.")
 
     if kind == "mask":
         _check_mask_arrived(volume, source, data, grid, to_source, remarks)

@@ -38,7 +38,7 @@ def decode_unicode(raw: bytes, remarks: Remarks) -> str | None:
         if raw.startswith(magic):
             raise remarks.refusal(f"is {what}, not a text table. {SAVE_AS_CSV}")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and 0 in raw[:200]:
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 10:  # a stray NUL is damage
         even, odd = raw[0:200:2].count(0), raw[1:200:2].count(0)
         encoding = "utf-16-be" if even > odd else "utf-16-le"
     try:

@@ -44,11 +44,10 @@ class BiasBasis:
         cube[tuple(self.orders.T)] = coefficients
         return along_axes(cube, self._tables)
 
-    def fields(self, coefficients: Array, centred_on: Array) -> Array:
-        """Each channel's field over the box, with a geometric mean of 1 on these (3, m) voxels."""
-        fields = np.stack([self.combine(channel) for channel in coefficients])
-        for field in fields:
-            field -= field[tuple(centred_on)].mean()
+    def fields(self, coefficients: Array, where: Array, centred_on: Array) -> Array:
+        """Each channel's field in a mask, with a geometric mean of 1 on these (3, m) voxels."""
+        boxes = map(self.combine, coefficients)
+        fields = np.stack([box[where] - box[tuple(centred_on)].mean() for box in boxes])
         return np.exp(np.clip(fields, -5, 5, out=fields), out=fields)
 
     @property

@@ -1,4 +1,4 @@
-"""The tissue model's parameters, fitted on a small sample and then on a larger one."""
+"""The tissue model's parameters, fitted in rounds on a small sample and then on a larger one."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from mrseg.tissue.model import CENTRE, Parameters, TissueModel
 from mrseg.tissue.region import Region
 
 SAMPLE = 50_000
-FIRST_ROUND = 5  # takes every fifth voxel of the sample
+THINNING = 5  # the first rounds take every fifth voxel of the sample
 TOLERANCE = 1e-5
 MOST_STEPS = 300
 FLUID_TAIL = 0.5  # in noise SDs: the purest voxels lie this far beyond CSF's mean
@@ -51,12 +51,13 @@ def estimate(
         held[csf] = True
         shading = basis.at(region.voxels(places)) - functions.mean(axis=1, keepdims=True)
 
-    for round_, stride in enumerate((FIRST_ROUND if len(chosen) > 10_000 else 1, 1)):
+    thinning = THINNING if len(chosen) > 10_000 else 1
+    for round_, stride in enumerate((thinning, thinning, 1)):
         if fluid is not None:
             level = np.median(pure * np.exp(-params.bias @ shading), axis=1) - CENTRE
             inwards = np.sign(np.delete(params.means, csf, axis=0).mean(axis=0) - level)
             noise = np.sqrt(np.diag(params.covariances[csf]))
-            params.means[csf] = level + round_ * FLUID_TAIL * noise * inwards
+            params.means[csf] = level + bool(round_) * FLUID_TAIL * noise * inwards
         some = functions[:, ::stride]
         model = TissueModel(
             classes,

@@ -25,6 +25,10 @@ NO_PEAKS = (
     "GM and WM make no separate peaks in the histogram, so their brightness was set from their "
     "usual shares of a brain. The border between them is less sure: check the figure."
 )
+STIFF_FIELD = (
+    "GM and WM are hard to tell from shading in this scan, so only a simple slope was corrected. "
+    "Check in the figure that the labels are even across the brain."
+)
 
 
 def fit_tissues(
@@ -72,28 +76,33 @@ def fit_tissues(
     denoised = settings.denoise and noise.is_harmful(levels, means[: len(classes.names)])
     if denoised:
         values = noise.denoise(values, region, levels, workers)
-    basis = bias.BiasBasis(region.shape, region.zooms, bias.DEGREE if settings.bias else 0)
-    fit = estimate(classes, values, chosen, region, basis, means, fluid)
-    if three_tissues and warp is None and separation(fit.params, GM, WM) < LEAST_SEPARATION:
-        fit = estimate(classes, values, chosen, region, basis, means, fluid, hold_means=True)
+    # Without priors a supple field can flatten WM into GM, so a fit that merges them is redone.
+    for degree, hold_means in (bias.DEGREE, False), (1, False), (1, True):
+        basis = bias.BiasBasis(region.shape, region.zooms, degree if settings.bias else 0)
+        fit = estimate(classes, values, chosen, region, basis, means, fluid, hold_means=hold_means)
+        if not three_tissues or warp or separation(fit.params, GM, WM) > LEAST_SEPARATION:
+            break
+    if hold_means:
         warnings.append(NO_PEAKS)
+    elif degree < bias.DEGREE:
+        warnings.append(STIFF_FIELD)
     params = fit.params
 
     shading = None
     if settings.bias:
-        shading = basis.fields(params.bias, centred_on=region.voxels(chosen))
-        values = values / region.take(shading)
-    posteriors, shares = label_voxels(
-        classes, params, values - CENTRE, region, settings.smoothness, workers
-    )
+        shading = basis.fields(params.bias, region.whole, centred_on=region.voxels(chosen))
+    values = values.copy() if shading is None else values / region.kept(shading)
+    seen = values[0, chosen]
+    values -= CENTRE
+    posteriors, shares = label_voxels(classes, params, values, region, settings.smoothness, workers)
     if warp is not None:
         strays = _white_on_surface(posteriors, classes, region, anatomy)
         posteriors[:, strays] = shares[:, strays] = [[1], [0], [0]]
     means = params.means + CENTRE
     if three_tissues and not keeps_order(contrasts[lead], means[:3, lead]):
         warnings.append(
-            f"The fitted tissues are not in the order of brightness that {SUFFIXES[contrasts[lead]]} "
-            "has, so they may be swapped or merged. Check the figure and --contrast."
+            f"The fitted tissues are not in {SUFFIXES[contrasts[lead]]}'s order of brightness, so "
+            "they may be swapped or merged. Check the figure and --contrast."
         )
     centres, variances = classes.components.on_first_channel(means, params.covariances)
     masses = classes.owner.T * fit.expectations.responsibilities.mean(axis=1)
@@ -117,7 +126,7 @@ def fit_tissues(
         },
         trace=fit.trace,
         converged=fit.converged,
-        histogram=histogram_of(values[0, chosen], region.size, masses, centres, variances),
+        histogram=histogram_of(seen, region.size, masses, centres, variances),
         warnings=warnings,
     )
 
@@ -153,7 +162,7 @@ def _fluid(
         likely = classes.log_maps[VENTRICLES] > 0.5
     else:
         deep = anatomy.inside.like(interior(anatomy.inside)).stretched(region.shape)
-        likely = region.take(deep) > 0.5
+        likely = deep[region.mask] > 0.5
         if len(classes.log_maps):
             likely &= classes.log_maps[csf] > np.log(0.3)
     places = starts.pure_fluid(values[lead], region, np.flatnonzero(likely & usable), bright)

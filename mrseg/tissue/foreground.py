@@ -51,8 +51,19 @@ def level(raw: Field) -> Levelled:
         np.subtract(raw.data, np.float32(offset), out=data, where=foreground)
         data /= np.float32(unit)
     fences = float(np.float32(min(lowest, -1))), float(np.float32(highest))
-    np.clip(data, *fences, out=data)
+    if data.min() < fences[0] or data.max() > fences[1]:
+        np.clip(data, *fences, out=data)
+        strays = _in_background(np.argwhere((data == fences[0]) | (data == fences[1])), foreground)
+        data[strays], foreground[strays] = 0, False
     return Levelled(raw.like(data), foreground, float(offset), float(unit), fences)
+
+
+def _in_background(voxels: Array, foreground: Array) -> tuple[Array, ...]:
+    """Those of the (m, 3) voxels that have at most one neighbour in the foreground."""
+    padded = np.pad(foreground, 1)
+    steps = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
+    neighbours = np.sum([padded[tuple((voxels + 1 + step).T)] for step in steps], axis=0)
+    return tuple(voxels[neighbours <= 1].T)
 
 
 def _fill_values(data: Array, sample: Array) -> list[float]:

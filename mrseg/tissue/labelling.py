@@ -13,7 +13,6 @@ from mrseg.tissue.outcome import channel_sets
 from mrseg.tissue.partial_volume import powers
 from mrseg.tissue.region import Region
 
-
 SURE = 0.99  # neighbours seldom overturn such a posterior, so it is not revisited
 
 

@@ -43,7 +43,7 @@ def given_brain(image: Levelled, mask: Field) -> Brain:
 
 
 def find_brain(image: Levelled, *, strip: bool | None, surely_brain: bool) -> Brain:
-    """`strip` forces the choice. An image that need not be a brain is stripped only if it is one."""
+    """`strip` forces the choice. Unless `surely_brain`, only a head that the atlas fits is cut."""
     foreground = image.scan.like(image.foreground)
     scan = without_speckle(image.scan)
     placement = place_atlas(scan)
@@ -98,7 +98,7 @@ def _place_in(scan: Field, mask: Field) -> Placement | None:
 def _spill(foreground: Field, placement: Placement) -> float:
     small = foreground.shrunk(SPACING)
     depth = _depth(small.points(small.data > 0.5), placement)
-    return np.count_nonzero(depth < -SPILL_MM) / max(np.count_nonzero(depth > 0), 1)
+    return float(np.sum(depth < -SPILL_MM) / (np.sum(depth > 0) + 1))
 
 
 def _depth(points: Array, placement: Placement) -> Array:

@@ -137,6 +137,7 @@ class TissueModel:
             hessian = 8 * (few * curvature[channel, ::8]) @ few.T + np.diag(self.bias_cost)
             gradient = self.functions @ (slope[channel] * (corrected[channel] + CENTRE))
             step[channel] = -np.linalg.solve(hessian, gradient + self.bias_cost * bias[channel])
+        step /= max(1, np.abs(step).sum(axis=1).max() / 3)  # no field changes twentyfold at once
         before = merit(bias, corrected)
         for length in 1.0, 0.5, 0.1:
             trial = bias + length * step

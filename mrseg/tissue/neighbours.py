@@ -33,7 +33,7 @@ class _MeanField:
         i, j, k = (np.arange(size) % 2 == 1 for size in region.shape)
         odd = (i[:, None, None] ^ j[:, None] ^ k).take(region.index[unsure])
         self.colours = [
-            (half, places[unsure[half]], posteriors.take(unsure[half], axis=1))
+            (half, places[unsure[half]].astype(np.intp), posteriors.take(unsure[half], axis=1))
             for half in (np.flatnonzero(odd), np.flatnonzero(~odd))
         ]
         self.field = np.empty((len(posteriors), len(unsure)), np.float32)

@@ -22,7 +22,7 @@ class Outcome:
     names: tuple[str, ...]
     posteriors: Array  # (classes, n)
     shares: Array  # (classes, n)
-    shading: Array | None  # (channels, i, j, k): the bias field over the region's box
+    shading: Array | None  # (channels, m): the bias field in the whole brain, excluded parts too
     contrasts: tuple[str, ...]
     atlas_used: bool
     means: Array  # (tissues, channels)

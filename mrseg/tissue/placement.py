@@ -23,7 +23,7 @@ SCALE_RANGE = 0.74, 1.15  # lengths relative to the atlas: brains of about 750 t
 LEAST_HEAD_ML = 500
 LEAST_COVERAGE = 0.5
 LEAST_AGREEMENT = 0.33
-SURE_AGREEMENT = 0.45
+SURE_AGREEMENT = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,8 @@ class _Template:
 def place_atlas(scan: Field) -> Placement | None:
     """Register the atlas to a scan whose background is 0. None if it is far too small."""
     small = scan.shrunk(SPACING)
-    head = small.data > 0.1 * np.percentile(small.data[small.data > small.data.mean()], 90)
+    bright = small.data[small.data > max(small.data.mean(), 0)]
+    head = small.data > (0.1 * np.percentile(bright, 90) if bright.size else np.inf)
     if min(small.shape) < 4 or head.sum() * small.zooms.prod() < 1000 * LEAST_HEAD_ML:
         return None
     # An opening wipes out the scalp, whose outline would pass for that of a large brain.

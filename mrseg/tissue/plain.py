@@ -80,7 +80,7 @@ def _binned(values: Array) -> tuple[Array, Array]:
 
 
 def _fit_mixture(points: Array, counts: Array | None, settings: Settings) -> GaussianMixture:
-    options: dict[str, Any] = {"tol": 1e-10, "max_iter": 5000, "accelerate": True}
+    options: dict[str, Any] = {"tol": 1e-9, "max_iter": 5000, "accelerate": True}
     if settings.k == "auto":
         voxels = len(points) if counts is None else counts.sum()
         most = min(MOST_AUTO_CLASSES, len(points), voxels // VOXELS_A_CLASS)

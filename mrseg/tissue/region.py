@@ -33,7 +33,7 @@ class Frame:
 
     def blank(self, dtype: type) -> tuple[Array, Array]:
         """An array of zeros in the file's order, and a view of it in the standard one."""
-        array = np.zeros(self.file_shape, dtype, order="F")
+        array: Array = np.zeros(self.file_shape, dtype, order="F")
         return array, self.view(array)
 
 
@@ -42,7 +42,7 @@ class Region:
 
     def __init__(self, mask: Field, exclude: Array | None = None) -> None:
         self.box = bounding_box(mask.data)
-        self.mask = np.ascontiguousarray(mask.data[self.box])
+        self.whole = self.mask = np.ascontiguousarray(mask.data[self.box])
         self.excluded = None if exclude is None else self.mask & exclude[self.box]
         if self.excluded is not None:
             self.mask = self.mask & ~self.excluded
@@ -54,7 +54,7 @@ class Region:
     @cached_property
     def index(self) -> Array:
         """Each voxel's place in the flattened box."""
-        return np.flatnonzero(self.mask)
+        return _places(self.mask)
 
     @cached_property
     def padded(self) -> Array:
@@ -63,7 +63,7 @@ class Region:
 
     @cached_property
     def padded_index(self) -> Array:
-        return np.flatnonzero(self.padded)
+        return _places(self.padded)
 
     def put_padded(self, values: Array, fill: float) -> Array:
         """(n,) to the flattened padded box."""
@@ -71,9 +71,9 @@ class Region:
         box[self.padded.ravel()] = values
         return box
 
-    def take(self, box: Array) -> Array:
-        """(..., i, j, k) in the box to (..., n)."""
-        return box.reshape(*box.shape[:-3], -1).take(self.index, axis=-1)
+    def kept(self, values: Array) -> Array:
+        """Of (..., m) values in the `whole` mask, those that are not excluded."""
+        return values if self.excluded is None else values[..., self.mask[self.whole]]
 
     def put(self, values: Array) -> Array:
         """(n,) to the box, with zeros outside the mask."""
@@ -89,10 +89,14 @@ class Region:
         return np.array(np.unravel_index(self.index[chosen], self.shape))
 
 
+def _places(mask: Array) -> Array:
+    return np.flatnonzero(mask).astype(np.int32 if mask.size < 2**31 else np.intp)
+
+
 def bounding_box(mask: Array) -> tuple[slice, ...]:
-    plane = mask.any(axis=0)
-    lines = mask.any(axis=(1, 2)), plane.any(axis=1), plane.any(axis=0)
-    return tuple(slice(int(line.argmax()), int(len(line) - line[::-1].argmax())) for line in lines)
+    plane = np.asarray(mask.any(axis=0))
+    lines = map(np.flatnonzero, (mask.any(axis=(1, 2)), plane.any(axis=1), plane.any(axis=0)))
+    return tuple(slice(int(line[0]), int(line[-1]) + 1) for line in lines)
 
 
 def spread_sample(count: int, size: int) -> Array:

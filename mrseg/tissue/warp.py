@@ -53,7 +53,7 @@ def warp_atlas(channels: Field, inside: Field, known: Field, to_scan: Array) -> 
 def _match_intensities(
     values: Array, share: Field, trust: Array, maps: Array
 ) -> tuple[Array, Array, float]:
-    """The scan without its shading and with CSF at 0, GM's and WM's levels, and how well they fit."""
+    """The scan without its shading and with CSF at 0, GM's and WM's levels, and the fit's R²."""
     full = (share.data > 0.95) & (trust > 0.95)
     if full.sum() < 100:
         full = share.data > 0

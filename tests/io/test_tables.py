@@ -123,6 +123,7 @@ def test_other_code_pages_are_confirmed_or_refused(read, name, code_page):
         ('id,image\n1,"a.nii\n2,b.nii\n', "line 2.*quotation mark"),
         ('image,note\na.nii,"5 mm\nb.nii,fine\n', "line 2.*quotation mark"),
         ('image,note\na.nii,"5 mm\nb.nii,"fine"\nc.nii,\n', "line 2.*quotation mark"),
+        (b"id,image\n01,a.nii\0\n02,b.nii\n", "is damaged"),
         (b"PK\x03\x04\x14\0", r"\.xlsx.*CSV UTF-8"),
         (b"\xd0\xcf\x11\xe0\xa1", r"\.xls\)"),
         (CLEAN.encode("utf-16")[:-1], "damaged"),
