@@ -14,7 +14,7 @@ from mrseg.settings import ImageSource, Inputs, Settings
 from mrseg.tissue.alignment import align
 from mrseg.tissue.foreground import Levelled, level
 from mrseg.tissue.lattice import Array, Field
-from mrseg.tissue.masking import Brain
+from mrseg.tissue.masking import Brain, find_brain, given_brain
 from mrseg.tissue.region import Frame, Region
 
 LEAST_COVER = 0.5  # of the brain, by a further channel or the priors
@@ -54,6 +54,23 @@ class Head:
             name: self._on_grid(source, f"prior:{name}", "prior")
             for name, source in inputs.priors.items()
         }
+
+    def find_brain(self) -> Brain:
+        if self.mask is not None:
+            return given_brain(self.image, self.mask)
+        settings = self.settings
+        brain = find_brain(
+            self.image, strip=settings.strip, surely_brain=settings.model == "tissue"
+        )
+        if brain.masking == "extracted" and not settings.strip and self._priors_span_head(brain):
+            self.notes.append("The priors have classes outside the brain, so the skull was kept.")
+            return Brain(self.image.scan.like(self.image.foreground), "foreground", brain.placement)
+        return brain
+
+    def _priors_span_head(self, brain: Brain) -> bool:
+        maps = (self.frame.view(volume.data) for volume in self._priors.values())
+        # One such map may just be a CSF prior that was made as 1 - GM - WM.
+        return sum(prior.sum(where=brain.mask.data) < 0.2 * prior.sum() for prior in maps) > 1
 
     def region_of(self, brain: Brain) -> Region:
         """The voxels to label."""

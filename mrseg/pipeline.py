@@ -18,7 +18,6 @@ from mrseg.settings import MAX_VOXELS, ImageSource, Inputs, Settings
 from mrseg.threads import workers_for
 from mrseg.tissue.anatomy import survey
 from mrseg.tissue.fit import fit_tissues
-from mrseg.tissue.masking import find_brain, given_brain
 from mrseg.tissue.plain import fit_plain
 
 if TYPE_CHECKING:
@@ -79,11 +78,7 @@ def run(
         head = Head(inputs, settings)
 
         announce("Finding the brain")
-        if head.mask is not None:
-            brain = given_brain(head.image, head.mask)
-        else:
-            surely_brain = settings.model == "tissue"
-            brain = find_brain(head.image, strip=settings.strip, surely_brain=surely_brain)
+        brain = head.find_brain()
         region = head.region_of(brain)
         values, usable, channels = head.flatten(brain, region)
         priors = head.priors(region)
@@ -124,7 +119,7 @@ def brain_mask(
 def find_mask(image: ImageSource, settings: Settings) -> tuple[Nifti1Image, list[str]]:
     with workers_for(1):
         head = Head(Inputs(image), settings)
-        brain = find_brain(head.image, strip=settings.strip, surely_brain=True)
+        brain = head.find_brain()
         region = head.region_of(brain)
     array, view = head.frame.blank(np.uint8)
     view[region.box] = region.mask

@@ -22,6 +22,7 @@ class Anatomy:
     warp: Warp | None
     misfit: str | None  # why there is no warp
     levels: Array  # (channels, 3): the usual brightness of CSF, GM and WM
+    lacks_fluid: bool  # the ventricles were masked out, as in a mask of GM and WM alone
 
 
 def survey(values: Array, usable: Array, region: Region, placement: Placement | None) -> Anatomy:
@@ -55,7 +56,17 @@ def survey(values: Array, usable: Array, region: Region, placement: Placement | 
             where = inside.data > 0
         found = _levels_by_atlas(brightness, where, maps) if warp else None
         levels.append(found or _levels_by_shape(brightness, where, inside))
-    return Anatomy(inside, warp, misfit, np.array(levels))
+    lacks_fluid = warp is not None and _lacks_ventricles(
+        warp, inside.like(inside.data + 1 - known.data)
+    )
+    return Anatomy(inside, warp, misfit, np.array(levels), lacks_fluid)
+
+
+def _lacks_ventricles(warp: Warp, inside: Field) -> bool:
+    coarse = inside.shrunk(4)
+    gm, wm, lining = warp.pull(atlas.layers("gm", "wm", "lining"), coarse)
+    share = coarse.data.ravel()[(gm + wm < 0.3) & (lining > 0.5)]
+    return len(share) > 20 and float(share.mean()) < 0.6
 
 
 def interior(inside: Field) -> Array:

@@ -35,6 +35,10 @@ class Classes:
     alike: bool = True  # in their spread, as brain tissues are; a user's class may be the scalp
 
     @property
+    def from_atlas(self) -> bool:
+        return len(self.log_maps) > len(self.tissues)
+
+    @property
     def names(self) -> tuple[str, ...]:
         return self.tissues[: max(self.label_of) + 1]
 

@@ -7,6 +7,7 @@ import numpy as np
 from mrseg.em import Fit, run_em
 from mrseg.tissue.bias import BiasBasis
 from mrseg.tissue.classes import Classes
+from mrseg.tissue.fluid import Fluid
 from mrseg.tissue.lattice import Array
 from mrseg.tissue.model import CENTRE, Parameters, TissueModel
 from mrseg.tissue.region import Region
@@ -26,16 +27,11 @@ def estimate(
     region: Region,
     basis: BiasBasis,
     means: Array,
-    fluid: tuple[int, Array, Array] | None,
+    fluid: Fluid | None,
     *,
     hold_means: bool = False,
 ) -> Fit[Parameters]:
-    """Fit to the `chosen` ones of the (channels, n) values, starting from `means`.
-
-    `fluid` gives CSF's place among the tissues, and the numbers and values of voxels of pure CSF.
-    Its mean is held to theirs: in a young brain nearly all CSF is mixed with GM, and a free mean
-    drifts towards GM's, by a different amount on each scan.
-    """
+    """Fit to the `chosen` ones of the (channels, n) values, starting from `means`."""
     sample, log_maps = values[:, chosen], classes.log_maps[:, chosen]
     functions = basis.at(region.voxels(chosen))
     spread = np.diff(np.percentile(sample, [16, 84], axis=1), axis=0)[0] + 1e-2

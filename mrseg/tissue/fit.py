@@ -10,10 +10,11 @@ from mrseg.record import TISSUES
 from mrseg.settings import Settings
 from mrseg.threads import Workers
 from mrseg.tissue import bias, noise, starts
-from mrseg.tissue.anatomy import Anatomy, interior
-from mrseg.tissue.classes import GM, VENTRICLES, WM, Classes, chain, from_atlas, from_priors
+from mrseg.tissue.anatomy import Anatomy
+from mrseg.tissue.classes import GM, WM, Classes, chain, from_atlas, from_priors
 from mrseg.tissue.contrast import SUFFIXES, clearest, keeps_order, name_contrasts
 from mrseg.tissue.estimate import SAMPLE, estimate, separation
+from mrseg.tissue.fluid import assume_fluid, find_fluid
 from mrseg.tissue.labelling import label_voxels
 from mrseg.tissue.lattice import Array, transform
 from mrseg.tissue.model import CENTRE
@@ -24,6 +25,10 @@ LEAST_SEPARATION = 2.0  # in SDs; two Gaussians that are closer make one peak, a
 NO_PEAKS = (
     "GM and WM make no separate peaks in the histogram, so their brightness was set from their "
     "usual shares of a brain. The border between them is less sure: check the figure."
+)
+NO_FLUID = (
+    "The mask leaves out the ventricles, so CSF's brightness was assumed, and its volume is only "
+    "the fluid mixed into other voxels. For better results, segment the whole head."
 )
 STIFF_FIELD = (
     "GM and WM are hard to tell from shading in this scan, so only a simple slope was corrected. "
@@ -70,7 +75,10 @@ def fit_tissues(
         means = starts.means_by_rank(values[:, chosen], lead, contrasts[lead])
     else:
         means = starts.means_by_clusters(values[:, chosen], len(classes.tissues))
-    fluid = _fluid(classes, values, usable, region, anatomy, lead, means, warp is not None)
+    fluid = find_fluid(classes, values, usable, region, anatomy, lead, means)
+    if three_tissues and anatomy.lacks_fluid:
+        fluid = assume_fluid(values, chosen, contrasts)
+        warnings.append(NO_FLUID)
 
     levels = np.array([noise.noise_level(channel, region) for channel in values])
     denoised = settings.denoise and noise.is_harmful(levels, means[: len(classes.names)])
@@ -138,32 +146,3 @@ def _white_on_surface(
     suspects = np.flatnonzero((posteriors[WM] > 0.5) & (classes.log_maps[WM] < np.log(0.05)))
     places = transform(region.affine, region.voxels(suspects).astype(np.float32))
     return suspects[anatomy.inside.blurred(1.5).at(places) < 0.85]
-
-
-def _fluid(
-    classes: Classes,
-    values: Array,
-    usable: Array,
-    region: Region,
-    anatomy: Anatomy,
-    lead: int,
-    means: Array,
-    by_atlas: bool,
-) -> tuple[int, Array, Array] | None:
-    """CSF's place among the tissues, and voxels of pure CSF, if it is the darkest or brightest."""
-    names = [name.upper() for name in classes.tissues]
-    if "CSF" not in names:
-        return None
-    csf = names.index("CSF")
-    bright = csf == means[:, lead].argmax()
-    if not bright and csf != means[:, lead].argmin():
-        return None
-    if by_atlas:
-        likely = classes.log_maps[VENTRICLES] > 0.5
-    else:
-        deep = anatomy.inside.like(interior(anatomy.inside)).stretched(region.shape)
-        likely = deep[region.mask] > 0.5
-        if len(classes.log_maps):
-            likely &= classes.log_maps[csf] > np.log(0.3)
-    places = starts.pure_fluid(values[lead], region, np.flatnonzero(likely & usable), bright)
-    return (csf, places, values[:, places]) if len(places) >= 10 else None

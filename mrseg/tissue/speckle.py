@@ -21,10 +21,12 @@ def without_speckle(scan: Field) -> Field:
     if not filled.size:
         return scan
     wild = _roughness(planes, axes[:2]) > WILD * np.percentile(filled, 99)
-    if np.count_nonzero(wild) < LEAST_WILD * filled.size:
+    if np.count_nonzero(wild) < LEAST_WILD * planes.size:
         return scan
     rough = scan.like(_roughness(scan.data, axes[:2])).shrunk(1.5).blurred(1.0)
-    of_air = np.percentile(rough.data[rough.data > 0], 80)
+    of_tissue, of_air = np.percentile(rough.data[rough.data > 0.02 * rough.data.max()], [10, 80])
+    if of_tissue > 0.4 * of_air:  # the tissue is as rough as the rest: just a noisy scan
+        return scan
     calm = rough.like(np.clip((0.65 - rough.data / of_air) / 0.3, 0, 1))
     return scan.like(scan.data * calm.stretched(scan.shape))
 

@@ -1,4 +1,4 @@
-"""Where EM starts from, and the voxels that show what pure CSF looks like."""
+"""The tissue means that EM starts from."""
 
 from __future__ import annotations
 
@@ -6,9 +6,8 @@ import numpy as np
 
 from mrseg.em import GaussianMixture
 from mrseg.tissue.lattice import Array
-from mrseg.tissue.region import Region, spread_sample
+from mrseg.tissue.region import spread_sample
 
-PURE_FLUID = 0.001  # the share of a brain that is surely pure CSF, even with slit-like ventricles
 # Where CSF, GM and WM lie among a brain's intensities, in percent.
 USUAL_RANKS = {"t1": (3, 42, 88), "t2": (97, 55, 12), "pd": (97, 60, 12), "flair": (3, 80, 35)}
 
@@ -31,18 +30,3 @@ def means_by_clusters(sample: Array, count: int) -> Array:
     points = sample[:, spread_sample(sample.shape[1], 10_000)].T
     points = np.clip(points, *np.percentile(points, [0.5, 99.5], axis=0))
     return GaussianMixture(count, max_iter=0, n_init=3).fit(points).means_
-
-
-def pure_fluid(channel: Array, region: Region, candidates: Array, bright: bool) -> Array:
-    """Those of the `candidates` that lie deepest in fluid.
-
-    They are chosen by their neighbours alone, so that their own noise is not chosen with them.
-    """
-    box, places = region.put_padded(channel, np.nan), region.padded_index[candidates]
-    strides = [s for s, size in zip(region.padded.strides, region.shape, strict=True) if size > 2]
-    around = np.zeros(len(places), np.float32)
-    for stride in strides:
-        around += box[places + stride] + box[places - stride]
-    known = np.flatnonzero(np.isfinite(around))
-    order = np.argsort(-around[known] if bright else around[known], kind="stable")
-    return candidates[known[order[: max(int(PURE_FLUID * region.size), 10)]]]

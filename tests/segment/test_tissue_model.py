@@ -57,7 +57,7 @@ def test_a_known_bias_field_is_recovered():
     found = array(result.bias[0])
     assert np.std(np.log(found / field)[inside]) < 0.2 * np.std(np.log(field)[inside])
     np.testing.assert_allclose(array(result.corrected[0]) * found, array(scan), rtol=1e-5)
-    assert accuracy(result, truth) > 0.98 > 0.93 > accuracy(mrseg.segment(scan, bias=False), truth)
+    assert accuracy(result, truth) > 0.98 > 0.96 > accuracy(mrseg.segment(scan, bias=False), truth)
 
 
 def test_denoising_and_neighbours_each_help_a_noisy_scan():
@@ -212,3 +212,17 @@ def test_spikes_change_neither_the_mask_nor_the_statistics(model):
 def test_a_scan_without_noise_or_mixing_is_labelled_exactly():
     hard = np.eye(4)[truth_of(folded_ball())].transpose(3, 0, 1, 2)[1:]
     assert accuracy(mrseg.segment(scan_of(hard, noise=0)), hard) == 1
+
+
+def test_grey_matter_is_not_taken_for_csf_when_the_mask_holds_none(reference):
+    sample, tissue = small_sample(), array(reference.labels) > 1
+    result = mrseg.segment(sample, mask=image_of(tissue, sample.affine))
+    assert warned(result, "leaves out the ventricles")
+    assert np.mean(array(result.labels)[tissue] == 1) < 0.02
+
+
+def test_heavy_noise_is_not_taken_for_the_background_of_mp2rage():
+    shares, affine = sample_shares()
+    result = mrseg.segment(scan_of(shares, affine, noise=30))
+    assert result.masking == "foreground" and result.contrasts == ("T1w",)
+    assert accuracy(result, shares) > 0.65

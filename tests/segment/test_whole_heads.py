@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from made_up_scans import array, dice, image_of, moved, rigid, small_sample
+from made_up_scans import accuracy, array, dice, image_of, moved, rigid, shares_in, small_sample
 from scipy import ndimage
 
 import mrseg
@@ -55,3 +55,18 @@ def test_the_choice_is_made_from_the_scan_and_can_be_forced():
     given = mrseg.segment(head, mask=brain, strip=True)
     assert given.masking == "given"
     np.testing.assert_array_equal(array(given.mask), array(brain) != 0)
+
+
+def test_priors_for_skull_and_scalp_keep_the_head_whole():
+    head = small_sample(skull=True)
+    brain = mrseg.segment(head)
+    outside, dark = array(brain.mask) == 0, array(head) < 45
+    truth = np.stack([*shares_in(brain), outside & dark, outside & ~dark]) * (array(head) != 0)
+    maps = [image_of(ndimage.gaussian_filter(share * 1.0, 1), head.affine) for share in truth]
+    priors = dict(zip(("CSF", "GM", "WM", "bone", "scalp"), maps, strict=True))
+    result = mrseg.segment(head, priors=priors)
+    assert result.masking == "foreground" and "skull was kept" in result.notes[0]
+    assert accuracy(result, truth) > 0.88
+    tissues = mrseg.segment(head, priors={name: priors[name] for name in brain.names})
+    assert tissues.masking == "extracted"
+    assert accuracy(tissues, shares_in(brain)) > 0.88

@@ -1,0 +1,72 @@
+"""What pure CSF looks like in this scan. The fit holds CSF's mean to that.
+
+In a young brain nearly all CSF is mixed with GM, and a free mean drifts towards GM's, by a
+different amount on each scan.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mrseg.tissue.anatomy import Anatomy, interior
+from mrseg.tissue.classes import CSF, VENTRICLES, Classes
+from mrseg.tissue.lattice import Array
+from mrseg.tissue.region import Region
+
+PURE_SHARE = 0.001  # of a brain is surely pure CSF, even with slit-like ventricles
+LEAST_VOXELS = 10
+USUAL_LEVEL = {"t1": 0.3, "t2": 2.8, "pd": 1.4, "flair": 0.2}  # relative to a median brain voxel
+
+
+class Fluid(NamedTuple):
+    tissue: int  # CSF's place among the tissues
+    voxels: Array  # (m,) numbers in the region
+    values: Array  # (channels, m), before bias correction
+
+
+def find_fluid(
+    classes: Classes,
+    values: Array,
+    usable: Array,
+    region: Region,
+    anatomy: Anatomy,
+    lead: int,
+    means: Array,
+) -> Fluid | None:
+    """None unless there is a class CSF, and it is the `lead` channel's darkest or brightest."""
+    names = [name.upper() for name in classes.tissues]
+    if "CSF" not in names:
+        return None
+    csf = names.index("CSF")
+    bright = csf == means[:, lead].argmax()
+    if not bright and csf != means[:, lead].argmin():
+        return None
+    if classes.from_atlas:
+        likely = classes.log_maps[VENTRICLES] > 0.5
+    else:
+        deep = anatomy.inside.like(interior(anatomy.inside)).stretched(region.shape)
+        likely = deep[region.mask] > 0.5
+        if len(classes.log_maps):
+            likely &= classes.log_maps[csf] > np.log(0.3)
+    voxels = _deepest(values[lead], region, np.flatnonzero(likely & usable), bright)
+    return Fluid(csf, voxels, values[:, voxels]) if len(voxels) >= LEAST_VOXELS else None
+
+
+def assume_fluid(values: Array, sample: Array, contrasts: tuple[str, ...]) -> Fluid:
+    """For a mask that holds no pure CSF."""
+    usual = np.array([USUAL_LEVEL[contrast] for contrast in contrasts], np.float32)
+    return Fluid(CSF, sample, values[:, sample] * usual[:, None])
+
+
+def _deepest(channel: Array, region: Region, candidates: Array, bright: bool) -> Array:
+    """Chosen by their neighbours alone, so that their own noise is not chosen with them."""
+    box, places = region.put_padded(channel, np.nan), region.padded_index[candidates]
+    strides = [s for s, size in zip(region.padded.strides, region.shape, strict=True) if size > 2]
+    around = np.zeros(len(places), np.float32)
+    for stride in strides:
+        around += box[places + stride] + box[places - stride]
+    known = np.flatnonzero(np.isfinite(around))
+    order = np.argsort(-around[known] if bright else around[known], kind="stable")
+    return candidates[known[order[: max(int(PURE_SHARE * region.size), LEAST_VOXELS)]]]
