@@ -87,7 +87,9 @@ def main(peer: str, case: Path, out: Path) -> None:
     for index, name in zip(order, TISSUES, strict=True):
         image = nib.Nifti1Image(maps[..., index].astype("f4"), files[0].affine)
         nib.save(image, out / f"peer_label-{name}_probseg.nii.gz")
-    lost_a_class = min(np.mean(labels[labels > 0] == i) for i in (1, 2, 3)) < 0.005
+    # GM or WM is lost if its class holds little of it, or is mostly something else.
+    dice = 2 * overlap[range(3), order] / (overlap.sum(axis=1) + overlap.sum(axis=0)[list(order)])
+    lost_a_class = dice[1:].min() < 0.5
     print(json.dumps({"seconds": seconds, "failed": bool(lost_a_class or np.isnan(maps).any())}))
 
 

@@ -22,9 +22,9 @@ from mrseg.tissue.outcome import Outcome, check_enough, histogram_of, numbered
 from mrseg.tissue.region import Region, spread_sample
 
 LEAST_SEPARATION = 2.0  # in SDs; two Gaussians that are closer make one peak, and EM merges them
-NO_PEAKS = (
-    "GM and WM make no separate peaks in the histogram, so their brightness was set from their "
-    "usual shares of a brain. The border between them is less sure: check the figure."
+BY_SHARES = (
+    "The fit could not keep GM and WM apart, so their brightness was set from their usual "
+    "shares of a brain. The border between them is less sure: check the figure."
 )
 NO_FLUID = (
     "The mask leaves out the ventricles, so CSF's brightness was assumed, and its volume is only "
@@ -91,7 +91,7 @@ def fit_tissues(
         if not three_tissues or warp or separation(fit.params, GM, WM) > LEAST_SEPARATION:
             break
     if hold_means:
-        warnings.append(NO_PEAKS)
+        warnings.append(BY_SHARES)
     elif degree < bias.DEGREE:
         warnings.append(STIFF_FIELD)
     params = fit.params
