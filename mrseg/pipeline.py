@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mrseg.assemble import assemble
+from mrseg.em import ConvergenceWarning
 from mrseg.errors import FitError, InputError
 from mrseg.gather import Head
 from mrseg.result import Segmentation
@@ -73,7 +74,8 @@ def run(
 ) -> Segmentation:
     announce = progress or (lambda _: None)
     inputs.check_against(settings)
-    with workers_for(threads) as workers:
+    with workers_for(threads) as workers, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the result carries its own
         announce("Reading")
         head = Head(inputs, settings)
 
@@ -91,13 +93,13 @@ def run(
                 outcome = fit_plain(values, usable, anatomy, settings)
             else:
                 outcome = fit_tissues(values, usable, region, anatomy, priors, settings, workers)
-        except (InputError, FitError) as error:
-            kind = InputError if isinstance(error, InputError) else FitError
-            raise kind(f"Cannot segment {head.name}: {error}") from error
-        except np.linalg.LinAlgError as error:
+        except InputError as error:
+            raise InputError(f"Cannot segment {head.name}: {error}") from error
+        except (FitError, np.linalg.LinAlgError) as error:
             raise FitError(
-                f"Cannot segment {head.name}: the fit broke down ({error}). Check that it is a "
-                "scan, or try a smaller -k."
+                f"Cannot segment {head.name}: the fit broke down, as it does when the intensities "
+                "hold fewer classes than were asked for. Check that it is a scan and that any "
+                "channels differ, or try a smaller -k."
             ) from error
         return assemble(head, brain, region, values, usable, channels, outcome)
 

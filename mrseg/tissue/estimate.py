@@ -10,6 +10,7 @@ from mrseg.tissue.classes import Classes
 from mrseg.tissue.fluid import Fluid
 from mrseg.tissue.lattice import Array
 from mrseg.tissue.model import CENTRE, Parameters, TissueModel
+from mrseg.tissue.partial_volume import at_least
 from mrseg.tissue.region import Region
 
 SAMPLE = 50_000
@@ -65,7 +66,8 @@ def estimate(
         )
         fit = run_em(
             model,
-            params,
+            # Each sample has its own floor, and a start below it would lose at the first step.
+            params._replace(covariances=at_least(params.covariances, model.floor)),
             tol=TOLERANCE * stride**2,
             max_iter=MOST_STEPS,
             accelerate=True,

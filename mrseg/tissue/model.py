@@ -14,7 +14,7 @@ OUTLIER_DENSITY = 1e-3  # of a flat class for vessels and lesions, per spread of
 LEAST_NOISE = 0.02  # of a channel's spread; keeps a class from collapsing on one value
 BIAS_COST = 1e-3  # per voxel, for the square of a first-order term
 WEIGHT_PRIOR = 0.15  # imaginary voxels for each real one, spread evenly: no group dies out
-NEGLIGIBLE = -50.0  # log-odds are cut off here, because denormal numbers are slow
+NEGLIGIBLE = -50.0  # log-odds are cut off here, because denormals are slow and exp overflows
 CENTRE = 1.0  # intensities have this median; taking it off keeps float32 squares accurate
 CHUNK = 4096  # voxels whose responsibilities fit in the cache
 
@@ -81,7 +81,7 @@ class TissueModel:
         for start in range(0, self.size, CHUNK):
             part = slice(start, start + CHUNK)
             joint = coefficients @ features[:, part]
-            np.exp(np.maximum(joint, NEGLIGIBLE, out=joint), out=joint)
+            np.exp(np.clip(joint, NEGLIGIBLE, -NEGLIGIBLE, out=joint), out=joint)
             total[part] = joint.sum(axis=0) + self.outlier
             np.multiply(joint, 1 / total[part], out=responsibilities[:, part])
         objective = np.log(total).sum(dtype=float) - (self.bias_cost * params.bias**2).sum() / 2

@@ -24,3 +24,11 @@ def test_damaged_files_give_a_result_or_a_refusal(task, count, tmp_path):
     refused = sum(line.endswith("refused") for line in outcomes)
     assert len(outcomes) == count
     assert 0.15 < refused / count < 0.85, "the damage should lead to both outcomes"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="caps memory with setrlimit")
+@pytest.mark.parametrize("seed", ["288", "533"])
+def test_wild_intensities_overflow_nothing(seed, tmp_path):
+    command = [sys.executable, DAMAGE, "segment", seed, "1", tmp_path]
+    child = subprocess.run(command, capture_output=True, text=True)
+    assert (child.returncode, child.stderr) == (0, "")

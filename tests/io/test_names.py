@@ -23,6 +23,8 @@ EVERYTHING = {
         ("Zoë v1.2.nii", "Zoë v1.2"),
         ("1.3.12.2.hdr", "1.3.12.2"),
         ("brain.mnc.gz", "brain"),
+        ("brain.nii.xz", "brain"),
+        ("anat+orig.BRIK.gz", "anat+orig"),
         ("orig.mgz", "orig"),
         ("scan.01", "scan.01"),
         ("sub-01_T1w.nii.gz", "sub-01"),

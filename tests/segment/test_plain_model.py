@@ -60,3 +60,9 @@ def test_the_unit_changes_nothing():
         for unit in (1, 1e-7, 1e7)
     ]
     assert np.mean(labels[0] == labels[1]) > 0.9995 and np.mean(labels[0] == labels[2]) > 0.9995
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_collapsed_class_is_a_warning_of_the_result_alone():
+    result = mrseg.segment(blobs([10, 20, 30], sd=0)[1], model="plain")
+    assert any("collapsed" in warning for warning in result.warnings)

@@ -226,3 +226,10 @@ def test_heavy_noise_is_not_taken_for_the_background_of_mp2rage():
     result = mrseg.segment(scan_of(shares, affine, noise=30))
     assert result.masking == "foreground" and result.contrasts == ("T1w",)
     assert accuracy(result, shares) > 0.65
+
+
+def test_a_channel_that_repeats_the_first_does_no_harm(reference):
+    # Their difference has no variance, so the covariances rest on the floor in every round.
+    result = mrseg.segment(small_sample(), channels=[small_sample()])
+    expected = array(reference.labels)
+    assert np.mean((array(result.labels) == expected)[expected > 0]) > 0.85
