@@ -42,7 +42,9 @@ def build_app(wanted: str | None = None) -> typer.Typer:
     )
     app.callback()(_about)
     for name in [wanted] if wanted in COMMANDS else COMMANDS:
-        app.command(name)(import_module(f"mrseg.cli.{name}").command)
+        command = import_module(f"mrseg.cli.{name}").command
+        # A summary that is given wraps, where one that is derived would be cut off.
+        app.command(name, short_help=command.__doc__)(command)
     return app
 
 

@@ -112,3 +112,9 @@ def test_threads_follow_the_environment_and_the_cores(monkeypatch):
         monkeypatch.setenv("OMP_NUM_THREADS", setting)
         assert usable_threads() == expected
     assert usable_threads(6) == 6
+
+
+def test_the_help_gives_each_summary_whole():
+    listing = " ".join(command("--help").stdout.split())
+    assert "Segment one scan into labels, tissue fractions, volumes and a figure." in listing
+    assert "..." not in listing.partition("Commands:")[2]
