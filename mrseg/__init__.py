@@ -7,17 +7,17 @@ from mrseg._version import __version__
 from mrseg.errors import FitError, InputError, MrsegError, OutputError
 
 if TYPE_CHECKING:
-    from mrseg.pipeline import brain_mask, segment
+    from mrseg.pipeline.run import brain_mask, segment
     from mrseg.result import Segmentation, load
     from mrseg.sample import sample_path
 
 # Imported on first use, so that `mrseg.em` and `mrseg --help` do not pay for the image stack.
 _HOMES = {
     "Segmentation": "mrseg.result",
-    "brain_mask": "mrseg.pipeline",
+    "brain_mask": "mrseg.pipeline.run",
     "load": "mrseg.result",
     "sample_path": "mrseg.sample",
-    "segment": "mrseg.pipeline",
+    "segment": "mrseg.pipeline.run",
 }
 
 __all__ = [

@@ -7,7 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mrseg.io import store
+from mrseg.io.results import store
 from mrseg.record import Record
 from mrseg.threads import usable_threads
 
@@ -26,7 +26,7 @@ class Segmentation(Record):
         """Write the result's files into `folder`, and return their paths by role."""
         png = None
         if self.settings.figure:
-            from mrseg.qa.overlay import overlay_png
+            from mrseg.qa.figures.overlay import overlay_png
 
             png = overlay_png(self)
         threads = usable_threads(threads)
@@ -34,7 +34,7 @@ class Segmentation(Record):
 
     def plot(self) -> Figure:
         """The labels over the scan, the histogram with the fitted curves, and the volumes."""
-        from mrseg.qa.overlay import draw_overlay
+        from mrseg.qa.figures.overlay import draw_overlay
 
         return draw_overlay(self)
 
@@ -44,7 +44,7 @@ class Segmentation(Record):
         return f"<Segmentation of {self.stem}: {', '.join(parts)}>"
 
     def _repr_html_(self) -> str:
-        from mrseg.qa.notebook import result_html
+        from mrseg.qa.figures.notebook import result_html
 
         return result_html(self)
 

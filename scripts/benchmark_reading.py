@@ -16,7 +16,7 @@ import nibabel
 import numpy as np
 
 import mrseg
-from mrseg.io.read import read_volume
+from mrseg.io.images.read import read_volume
 
 REPEATS = 7
 

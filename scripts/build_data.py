@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 from skimage.segmentation import watershed
 
-from mrseg.tissue.atlas import DEPTH_STEPS_PER_MM, LAYERS
+from mrseg.atlas.icbm import DEPTH_STEPS_PER_MM, LAYERS
 
 DATA = Path(__file__).resolve().parents[1] / "mrseg" / "data"
 SOURCE = "mni_icbm152_{}_tal_nlin_sym_09a_converted.nii.gz"

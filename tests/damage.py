@@ -20,7 +20,7 @@ from nibabel.freesurfer.mghformat import header_dtype as mgh_fields
 
 import mrseg
 from mrseg.errors import MrsegError
-from mrseg.io.read import read_volume
+from mrseg.io.images.read import read_volume
 
 MEMORY_CAP = 2 << 30
 SECONDS_EACH = 60

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 import mrseg
-from mrseg.tissue.lattice import Field
+from mrseg.image.lattice import Field
 
 CONTRASTS = {
     "T1w": (30, 80, 115),

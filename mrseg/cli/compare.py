@@ -12,7 +12,7 @@ from mrseg.cli.options import AsJson
 from mrseg.errors import InputError, OutputError
 
 if TYPE_CHECKING:
-    from mrseg.qa.comparison import Comparison
+    from mrseg.qa.comparison.scores import Comparison
 
 _FIGURE_FORMATS = (".png", ".pdf", ".svg")
 
@@ -47,7 +47,7 @@ def command(
     mapping = _parse_mapping(renumber or [])
     path = None if figure is None else _figure_path(figure.expanduser(), overwrite)
 
-    from mrseg.qa.comparison import compare
+    from mrseg.qa.comparison.scores import compare
 
     comparison = compare(a, b, mapping=mapping, scan=scan)
     if path is not None:
@@ -94,7 +94,7 @@ def _save_figure(comparison: "Comparison", path: Path) -> None:
 
 
 def _print_table(comparison: "Comparison", figure: Path | None) -> None:
-    from mrseg.qa.comparison import HEADINGS, cells_of
+    from mrseg.qa.comparison.scores import HEADINGS, cells_of
     from mrseg.qa.text import printable
 
     table = [HEADINGS, *map(cells_of, comparison.labels)]

@@ -24,7 +24,7 @@ def command(
 ) -> None:
     """Find the brain in a scan, and write its mask."""
     from mrseg.io.atomic import check_writable, write_image
-    from mrseg.pipeline import find_mask
+    from mrseg.pipeline.run import find_mask
     from mrseg.qa.text import printable
 
     output = output.expanduser()

@@ -10,7 +10,7 @@ from mrseg.cli import terminal
 from mrseg.errors import FitError, InputError
 
 if TYPE_CHECKING:
-    from mrseg.io.games import Games
+    from mrseg.io.tables.games import Games
 
 
 def command(
@@ -30,7 +30,7 @@ def command(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")] = False,
 ) -> None:
     """Rank players by the games that they won and lost."""
-    from mrseg.io.games import read_games
+    from mrseg.io.tables.games import read_games
     from mrseg.qa.text import printable
 
     games = read_games(file.expanduser(), match_case=match_case)

@@ -29,9 +29,9 @@ def command(
     quiet: options.Quiet = False,
 ) -> None:
     """Segment one scan into labels, tissue fractions, volumes and a figure."""
-    from mrseg.io.names import stem_of
-    from mrseg.io.store import check_destination
-    from mrseg.pipeline import run
+    from mrseg.io.results.names import stem_of
+    from mrseg.io.results.store import check_destination
+    from mrseg.pipeline.run import run
 
     inputs = Inputs(image, tuple(channels or ()), mask, exclude, options.parse_priors(priors))
     output = output.expanduser()

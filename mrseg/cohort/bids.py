@@ -13,7 +13,7 @@ from mrseg.cohort.ledger import Ledger
 from mrseg.cohort.run import AnyPath, Plan, absolute
 from mrseg.cohort.scan import Progress, Run, Scan
 from mrseg.errors import InputError, OutputError
-from mrseg.io.names import stem_of, without_extensions
+from mrseg.io.results.names import stem_of, without_extensions
 from mrseg.settings import Inputs, Settings
 
 _SUFFIXES = {"auto": "T1w", "t1": "T1w", "t2": "T2w", "pd": "PDw", "flair": "FLAIR"}

@@ -9,8 +9,8 @@ from typing import Any
 from mrseg._version import __version__
 from mrseg.errors import OutputError
 from mrseg.io.atomic import explained, write_bytes
-from mrseg.io.names import name_pattern
-from mrseg.io.sidecar import Sidecar
+from mrseg.io.results.names import name_pattern
+from mrseg.io.results.sidecar import Sidecar
 
 BIDS_VERSION = "1.10.0"
 DESCRIPTION_NAME = "dataset_description.json"

@@ -12,8 +12,8 @@ from pathlib import Path
 from mrseg.cohort.manifest import MANIFEST_EXTENSIONS, read_manifest
 from mrseg.cohort.scan import SUMMARY_NAMES, Scan
 from mrseg.errors import InputError
-from mrseg.io.encode import maker_of
-from mrseg.io.names import has_image_extension, without_extensions
+from mrseg.io.results.encode import maker_of
+from mrseg.io.results.names import has_image_extension, without_extensions
 from mrseg.settings import Inputs
 
 _NOT_A_SCAN = re.compile(r"_(mask|dseg|probseg)$")

@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from mrseg.io.names import stem_of, without_extensions
+from mrseg.io.results.names import stem_of, without_extensions
 
 _LONGEST_NAME = 150  # bytes; the endings of the files need the rest of 255
 _UNSAFE = re.compile(r'[\x00-\x1f\x7f/\\:*?"<>|\ud800-\udfff]|^[.\s]|[.\s]$')

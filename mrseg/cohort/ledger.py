@@ -18,8 +18,8 @@ from mrseg.cohort.ids import choose_ids, digest, folded, folder_name
 from mrseg.cohort.scan import SUMMARY_NAMES, Outcome, Scan
 from mrseg.errors import InputError
 from mrseg.io import atomic
-from mrseg.io.names import sidecar_name
-from mrseg.io.sidecar import read_sidecar
+from mrseg.io.results.names import sidecar_name
+from mrseg.io.results.sidecar import read_sidecar
 
 STATE_FOLDER = ".mrseg"
 
@@ -168,7 +168,7 @@ def ledgers_in(folder: Path) -> Iterator[Ledger]:
 
 
 def _take_namesake(image: str, moved: dict[tuple[str, str], list[str]]) -> str:
-    from mrseg.io.read import checksum
+    from mrseg.io.images.read import checksum
 
     with suppress(InputError, OSError):
         if ids := moved.get((os.path.basename(image), checksum(image))):

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 from mrseg.cohort.scan import Scan
 from mrseg.errors import InputError
-from mrseg.io.names import has_image_extension
-from mrseg.io.tables import Row, read_table
+from mrseg.io.results.names import has_image_extension
+from mrseg.io.tables.read import Row, read_table
 from mrseg.record import TISSUES
 from mrseg.settings import Inputs
 

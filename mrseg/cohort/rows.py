@@ -10,9 +10,9 @@ from pathlib import Path
 
 from mrseg.cohort.ledger import Entry, Ledger, ledgers_in
 from mrseg.errors import InputError
-from mrseg.io.names import SIDECAR_ENDING
-from mrseg.io.sidecar import ForeignSidecarError, find_sidecars, read_sidecar
-from mrseg.qa.rows import ReportRow
+from mrseg.io.results.names import SIDECAR_ENDING
+from mrseg.io.results.sidecar import ForeignSidecarError, find_sidecars, read_sidecar
+from mrseg.qa.report.rows import ReportRow
 from mrseg.settings import Settings
 
 _NO_EFFECT_ON_VOLUMES = ("max_voxels", "posteriors", "save_bias", "figure")

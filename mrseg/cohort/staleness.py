@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mrseg.errors import InputError
-from mrseg.io.sidecar import Sidecar, read_sidecar
+from mrseg.io.results.sidecar import Sidecar, read_sidecar
 from mrseg.settings import Inputs, Settings
 
 _LIMITS = ("max_voxels",)  # decides whether a scan is read, not what becomes of it
@@ -35,7 +35,7 @@ def why_stale(path: Path, inputs: Inputs, settings: Settings) -> str:
 
 
 def _changed_inputs(sidecar: Sidecar, inputs: Inputs) -> list[str]:
-    from mrseg.io.read import checksum
+    from mrseg.io.images.read import checksum
 
     then = _by_role((source.role, source.sha256) for source in sidecar.sources)
     now = _by_role(

@@ -42,7 +42,7 @@ def summarize(
     With `pictures`, those that the report lacks are drawn first, by `jobs` processes. Nothing else
     opens an image.
     """
-    from mrseg.qa.report import write_report
+    from mrseg.qa.report.build import write_report
 
     output = Path(os.path.abspath(os.path.expanduser(folder)))
     check_counts(jobs, None)

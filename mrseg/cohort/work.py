@@ -12,8 +12,8 @@ from mrseg.cohort.ledger import Entry, Ledger
 from mrseg.cohort.scan import Outcome, Status
 from mrseg.cohort.staleness import why_stale
 from mrseg.errors import InputError, OutputError
-from mrseg.io import store
-from mrseg.io.sidecar import read_sidecar
+from mrseg.io.results import store
+from mrseg.io.results.sidecar import read_sidecar
 from mrseg.record import Record
 from mrseg.settings import Inputs, Settings
 
@@ -57,14 +57,14 @@ class Segment:
         return self._finish("kept", None)
 
     def _segment(self, threads: int) -> Record:
-        from mrseg import pipeline
+        from mrseg.pipeline import run as pipeline
 
         folder, stem = self.output / self.entry.folder, self.entry.stem
         store.check_destination(folder, stem, self.inputs, self.settings, overwrite=self.overwrite)
         result = replace(pipeline.run(self.inputs, self.settings, threads=threads), stem=stem)
         figure = None
         if self.settings.figure:
-            from mrseg.qa.overlay import overlay_png
+            from mrseg.qa.figures.overlay import overlay_png
 
             figure = overlay_png(result)
         store.save(result, folder, overwrite=self.overwrite, figure_png=figure, threads=threads)
@@ -96,18 +96,18 @@ class Preview:
         return Outcome(self.id, "drawn")
 
     def is_due(self) -> bool:
-        from mrseg.qa.report import has_preview
+        from mrseg.qa.report.build import has_preview
 
         return not has_preview(self.output, self.id, newer_than=self.sidecar)
 
     def draw(self, record: Record | None) -> None:
-        from mrseg.qa.report import write_preview
+        from mrseg.qa.report.build import write_preview
 
         if record or self.is_due():
             write_preview(record or store.load_record(self.sidecar), self.output, self.id)
 
     def remove_if_outdated(self) -> None:
-        from mrseg.qa.previews import PREVIEW_FOLDER, has_preview, preview_name
+        from mrseg.qa.report.previews import PREVIEW_FOLDER, has_preview, preview_name
 
         if has_preview(self.output, self.id) and self.is_due():
             for picture in (self.output / PREVIEW_FOLDER).glob(f"{preview_name(self.id)}_*"):

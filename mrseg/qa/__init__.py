@@ -4,17 +4,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mrseg.qa.comparison import Comparison, LabelComparison, compare
-    from mrseg.qa.layer_figure import draw_layer
-    from mrseg.qa.viewer import view
+    from mrseg.qa.comparison.scores import Comparison, LabelComparison, compare
+    from mrseg.qa.figures.layer_figure import draw_layer
+    from mrseg.qa.figures.viewer import view
 
 # Imported on first use, because every run of mrseg passes through this package.
 _HOMES = {
-    "Comparison": "comparison",
-    "LabelComparison": "comparison",
-    "compare": "comparison",
-    "draw_layer": "layer_figure",
-    "view": "viewer",
+    "Comparison": "comparison.scores",
+    "LabelComparison": "comparison.scores",
+    "compare": "comparison.scores",
+    "draw_layer": "figures.layer_figure",
+    "view": "figures.viewer",
 }
 
 __all__ = ["Comparison", "LabelComparison", "compare", "draw_layer", "view"]

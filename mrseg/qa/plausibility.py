@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from mrseg.io.geometry import grid_of
+from mrseg.io.images.geometry import grid_of
 from mrseg.qa import signs
-from mrseg.qa.slices import voxels_of
+from mrseg.qa.figures.slices import voxels_of
 from mrseg.qa.text import amount, number
 from mrseg.record import TISSUES
 

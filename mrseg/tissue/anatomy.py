@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrseg.tissue import atlas
+from mrseg.atlas import icbm as atlas
+from mrseg.image.lattice import Array, Field
+from mrseg.image.region import Region
+from mrseg.registration.placement import Placement
+from mrseg.registration.warp import Warp, warp_atlas
 from mrseg.tissue.bias import unshade
-from mrseg.tissue.lattice import Array, Field
-from mrseg.tissue.placement import Placement
-from mrseg.tissue.region import Region
-from mrseg.tissue.warp import Warp, warp_atlas
 
 SPACING = 2.0
 

@@ -7,8 +7,8 @@ from itertools import product
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from mrseg.tissue.lattice import Array, Field, along_axes
-from mrseg.tissue.region import spread_sample
+from mrseg.image.lattice import Array, Field, along_axes
+from mrseg.image.region import spread_sample
 
 DEGREE = 4
 SHORTEST_WAVE_MM = 25  # an axis gets one degree for each such length, so slabs get few

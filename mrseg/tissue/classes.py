@@ -7,13 +7,13 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
+from mrseg.atlas import icbm as atlas
+from mrseg.image.lattice import Array, Field
+from mrseg.image.region import Region, spread_sample
 from mrseg.record import TISSUES
+from mrseg.registration.warp import Warp
 from mrseg.threads import Workers
-from mrseg.tissue import atlas
-from mrseg.tissue.lattice import Array, Field
 from mrseg.tissue.partial_volume import Components
-from mrseg.tissue.region import Region, spread_sample
-from mrseg.tissue.warp import Warp
 
 CSF, GM, WM, NUCLEI = range(4)
 VENTRICLES, NO_GM = 4, 5  # the atlas's two further maps

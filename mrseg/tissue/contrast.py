@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrseg.tissue.lattice import Array
+from mrseg.image.lattice import Array
 
 SUFFIXES = {"t1": "T1w", "t2": "T2w", "pd": "PDw", "flair": "FLAIR"}
 # The rank of CSF, GM and WM from dark to bright.

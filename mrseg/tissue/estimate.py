@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from mrseg.em import Fit, run_em
+from mrseg.image.lattice import Array
+from mrseg.image.region import Region
 from mrseg.tissue.bias import BiasBasis
 from mrseg.tissue.classes import Classes
 from mrseg.tissue.fluid import Fluid
-from mrseg.tissue.lattice import Array
 from mrseg.tissue.model import CENTRE, Parameters, TissueModel
 from mrseg.tissue.partial_volume import at_least
-from mrseg.tissue.region import Region
 
 SAMPLE = 50_000
 THINNING = 5  # the first rounds take every fifth voxel of the sample

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from mrseg.image.lattice import Array, transform
+from mrseg.image.region import Region, spread_sample
 from mrseg.record import TISSUES
 from mrseg.settings import Settings
 from mrseg.threads import Workers
@@ -16,10 +18,8 @@ from mrseg.tissue.contrast import SUFFIXES, clearest, keeps_order, name_contrast
 from mrseg.tissue.estimate import SAMPLE, estimate, separation
 from mrseg.tissue.fluid import assume_fluid, find_fluid
 from mrseg.tissue.labelling import label_voxels
-from mrseg.tissue.lattice import Array, transform
 from mrseg.tissue.model import CENTRE
 from mrseg.tissue.outcome import Outcome, check_enough, histogram_of, numbered
-from mrseg.tissue.region import Region, spread_sample
 
 LEAST_SEPARATION = 2.0  # in SDs; two Gaussians that are closer make one peak, and EM merges them
 BY_SHARES = (

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mrseg.image.lattice import Array
+from mrseg.image.region import Region
 from mrseg.tissue.anatomy import Anatomy, interior
 from mrseg.tissue.classes import CSF, VENTRICLES, Classes
-from mrseg.tissue.lattice import Array
-from mrseg.tissue.region import Region
 
 PURE_SHARE = 0.001  # of a brain is surely pure CSF, even with slit-like ventricles
 LEAST_VOXELS = 10

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from mrseg.image.lattice import Array
+from mrseg.image.region import Region
 from mrseg.threads import Workers
 from mrseg.tissue.classes import Classes
-from mrseg.tissue.lattice import Array
 from mrseg.tissue.model import CHUNK, NEGLIGIBLE, Parameters
 from mrseg.tissue.neighbours import neighbour_field
 from mrseg.tissue.outcome import channel_sets
 from mrseg.tissue.partial_volume import powers
-from mrseg.tissue.region import Region
 
 SURE = 0.99  # neighbours seldom overturn such a posterior, so it is not revisited
 

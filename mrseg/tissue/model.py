@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mrseg.image.lattice import Array
 from mrseg.tissue.classes import Classes
-from mrseg.tissue.lattice import Array
 from mrseg.tissue.partial_volume import Gaussians, at_least, powers
 
 OUTLIER_DENSITY = 1e-3  # of a flat class for vessels and lesions, per spread of each channel

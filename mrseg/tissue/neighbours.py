@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from mrseg.em import run_em
-from mrseg.tissue.lattice import Array
-from mrseg.tissue.region import Region
+from mrseg.image.lattice import Array
+from mrseg.image.region import Region
 
 SWEEPS = 3
 _CHUNK = 16384

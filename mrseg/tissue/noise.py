@@ -6,9 +6,9 @@ from itertools import product
 
 import numpy as np
 
+from mrseg.image.lattice import Array, Field
+from mrseg.image.region import Region, spread_sample
 from mrseg.threads import Workers
-from mrseg.tissue.lattice import Array, Field
-from mrseg.tissue.region import Region, spread_sample
 
 TOLERABLE = 0.1  # noise below this share of the contrast between tissues does no harm
 GUIDE_BLUR = 0.6  # in voxels

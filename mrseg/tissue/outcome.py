@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mrseg.errors import InputError
+from mrseg.image.lattice import Array
 from mrseg.record import Histogram
-from mrseg.tissue.lattice import Array
 
 VOXELS_A_CLASS = 20
 _BINS = 120

@@ -13,7 +13,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from mrseg.tissue.lattice import Array
+from mrseg.image.lattice import Array
 
 LEVELS = 6
 LEVEL_SPREAD = 0.5  # of a level's width; at this the sum of the levels has no ripple

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from mrseg.em import GaussianMixture, select_mixture
+from mrseg.image.lattice import Array
+from mrseg.image.region import spread_sample
 from mrseg.record import TISSUES
 from mrseg.settings import Settings
 from mrseg.tissue.anatomy import Anatomy
 from mrseg.tissue.contrast import RANKS, clearest, name_contrasts
-from mrseg.tissue.lattice import Array
 from mrseg.tissue.outcome import (
     VOXELS_A_CLASS,
     Outcome,
@@ -20,7 +21,6 @@ from mrseg.tissue.outcome import (
     histogram_of,
     numbered,
 )
-from mrseg.tissue.region import spread_sample
 
 BINS = 8192  # integer scans with no more values than this are fitted exactly
 SAMPLE = 250_000  # voxels, when there are several channels

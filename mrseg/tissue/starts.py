@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from mrseg.em import GaussianMixture
-from mrseg.tissue.lattice import Array
-from mrseg.tissue.region import spread_sample
+from mrseg.image.lattice import Array
+from mrseg.image.region import spread_sample
 
 # Where CSF, GM and WM lie among a brain's intensities, in percent.
 USUAL_RANKS = {"t1": (3, 42, 88), "t2": (97, 55, 12), "pd": (97, 60, 12), "flair": (3, 80, 35)}

@@ -10,7 +10,7 @@ from mrseg.cohort.find import find_scans
 from mrseg.cohort.ids import choose_ids, folded, folder_name
 from mrseg.cohort.ledger import Ledger
 from mrseg.errors import InputError
-from mrseg.io.store import save
+from mrseg.io.results.store import save
 from mrseg.settings import Inputs
 
 
@@ -102,7 +102,7 @@ def test_a_scan_keeps_its_id_when_namesakes_come_later(tmp_path):
 
 
 def test_a_moved_scan_keeps_its_id_but_a_new_one_does_not_inherit_it(tmp_path):
-    from mrseg.io.read import checksum
+    from mrseg.io.images.read import checksum
 
     touch(tmp_path, "old/T1w.nii", "other/T1w.nii")
     assert registered(tmp_path, "old") == ["T1w"]

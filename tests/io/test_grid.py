@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from image_writers import AFFINE, VOXEL_ML, nifti, nifti_bytes, rotation, saved, small_scan, written
 
 from mrseg.errors import InputError
-from mrseg.io.grid import Grid
-from mrseg.io.read import read_volume
+from mrseg.io.images.grid import Grid
+from mrseg.io.images.read import read_volume
 
 SCAN = small_scan()
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mrseg.io.names import file_names, name_pattern, stem_of
+from mrseg.io.results.names import file_names, name_pattern, stem_of
 
 EVERYTHING = {
     "maps": ["GM", "7"],

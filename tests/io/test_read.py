@@ -28,9 +28,10 @@ from image_writers import (
 )
 
 from mrseg.errors import InputError
-from mrseg.io import files, stream
-from mrseg.io.geometry import grid_of
-from mrseg.io.read import checksum, read_volume
+from mrseg.io import files
+from mrseg.io.images import stream
+from mrseg.io.images.geometry import grid_of
+from mrseg.io.images.read import checksum, read_volume
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 

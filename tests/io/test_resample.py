@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from image_writers import AFFINE, nifti, rotation, small_scan
 
 from mrseg.errors import InputError
-from mrseg.io.grid import Grid
-from mrseg.io.read import read_volume
-from mrseg.io.resample import onto_grid
+from mrseg.io.images.grid import Grid
+from mrseg.io.images.read import read_volume
+from mrseg.io.images.resample import onto_grid
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -18,8 +18,8 @@ from made_up_result import AFFINE, image, made_up_record, source
 from PIL import Image
 
 from mrseg.errors import InputError, OutputError
-from mrseg.io.read import checksum
-from mrseg.io.store import check_destination, load_records, save
+from mrseg.io.images.read import checksum
+from mrseg.io.results.store import check_destination, load_records, save
 from mrseg.record import Record
 from mrseg.settings import Inputs, Settings
 
@@ -259,7 +259,7 @@ def test_an_overwrite_that_fails_at_any_step_keeps_the_old_result(
 KILL_AT_EACH_STEP = """
 import itertools, os, shutil, signal, sys
 from made_up_result import made_up_record
-from mrseg.io.store import save
+from mrseg.io.results.store import save
 
 def deadly(real):
     def call(*arguments):

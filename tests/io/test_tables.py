@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mrseg.errors import InputError
-from mrseg.io.tables import read_table
+from mrseg.io.tables.read import read_table
 
 CLEAN = "id,image\n007,a.nii\nZoë,b c.nii\n"
 ROWS = [{"image": "a.nii", "id": "007", "mask": ""}, {"image": "b c.nii", "id": "Zoë", "mask": ""}]

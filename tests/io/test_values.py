@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import mrseg
 from mrseg.errors import InputError
-from mrseg.io.read import as_mask, read_volume
+from mrseg.io.images.read import as_mask, read_volume
 
 SCAN = small_scan((40, 44, 40))
 BALL = SCAN > 0

@@ -4,7 +4,7 @@ import nibabel as nib
 import numpy as np
 
 from mrseg.qa.colors import class_colors
-from mrseg.qa.report import ReportRow
+from mrseg.qa.report.build import ReportRow
 from mrseg.record import TISSUES, Histogram, Record, TissueClass
 from mrseg.settings import Settings
 

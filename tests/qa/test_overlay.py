@@ -13,11 +13,11 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from mrseg.qa.colors import EDGE, EXCLUDED, rgb
-from mrseg.qa.mosaic import key_cut
-from mrseg.qa.notebook import result_html
-from mrseg.qa.overlay import draw_overlay, overlay_png
-from mrseg.qa.paint import Scene
-from mrseg.qa.slices import AXIAL, PLANES
+from mrseg.qa.figures.mosaic import key_cut
+from mrseg.qa.figures.notebook import result_html
+from mrseg.qa.figures.overlay import draw_overlay, overlay_png
+from mrseg.qa.figures.paint import Scene
+from mrseg.qa.figures.slices import AXIAL, PLANES
 
 
 def pixels(png):
@@ -191,7 +191,9 @@ import sys
 sys.path[:] = {sys.path!r}
 import mrseg.qa
 assert "numpy" not in sys.modules
-from mrseg.qa import measures, notebook, plausibility, report
+from mrseg.qa import measures, plausibility
+from mrseg.qa.figures import notebook
+from mrseg.qa.report import build as report
 from qa.phantoms import brain, record_of
 record = record_of(brain())
 plausibility.doubts(record)

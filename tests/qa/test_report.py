@@ -6,8 +6,8 @@ from PIL import Image
 from qa.phantoms import brain, healthy_rows, record_of, row_of
 
 from mrseg.errors import OutputError
-from mrseg.qa.outliers import find_outliers
-from mrseg.qa.report import ReportRow, has_preview, write_preview, write_report
+from mrseg.qa.report.build import ReportRow, has_preview, write_preview, write_report
+from mrseg.qa.report.outliers import find_outliers
 
 
 def flagged(rows):

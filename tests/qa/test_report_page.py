@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 from qa.phantoms import brain, healthy_rows, record_of, row_of
 
-from mrseg.qa.report import ReportRow, write_preview, write_report
+from mrseg.qa.report.build import ReportRow, write_preview, write_report
 
 MARKUP = """</script><img src=x onerror="window.ran=1"><!--'&amp; {{ 7*7 }} ${1}"""
 FLAGS = [

@@ -10,13 +10,13 @@ from made_up_scans import folded_ball
 from scipy import stats
 
 from mrseg.em import run_em
+from mrseg.image.lattice import Field
+from mrseg.image.region import Region
 from mrseg.threads import Workers
 from mrseg.tissue import neighbours, noise
 from mrseg.tissue.classes import chain, from_priors
-from mrseg.tissue.lattice import Field
 from mrseg.tissue.model import Parameters, TissueModel
 from mrseg.tissue.partial_volume import Components, powers
-from mrseg.tissue.region import Region
 
 
 def whole(shape, zooms=(1, 1, 1)):

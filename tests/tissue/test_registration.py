@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from made_up_scans import CONTRASTS, array, moved, rigid, sample_shares, scan_of
 
+from mrseg.atlas import icbm as atlas
+from mrseg.image.lattice import Field, transform
+from mrseg.registration.alignment import align
+from mrseg.registration.placement import place_atlas
+from mrseg.registration.warp import warp_atlas
 from mrseg.threads import workers_for
-from mrseg.tissue import atlas
-from mrseg.tissue.alignment import align
-from mrseg.tissue.lattice import Field, transform
-from mrseg.tissue.placement import place_atlas
-from mrseg.tissue.warp import warp_atlas
 
 GRID = Field(
     np.zeros((70, 80, 70), "f4"), rigid((0, 0, 0), (-105, -135, -95)) @ np.diag([3, 3, 3, 1])

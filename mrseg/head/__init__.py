@@ -1,0 +1,1 @@
+"""The head's model: where the atlas lies, and the brain mask."""

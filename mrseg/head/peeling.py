@@ -1,0 +1,62 @@
+"""Skull stripping by shape alone, for heads that no atlas fits: slices, slabs, infants, animals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from skimage.filters import threshold_otsu
+
+from mrseg.image import morphology
+from mrseg.image.lattice import Array, Field
+from mrseg.image.morphology import share_near
+
+CELLS = 160  # along the longest side; sizes below are relative to the head, whatever its species
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    scan: Field  # with the middle of the head at 1
+    depth: Array  # below the skin, as a share of the greatest
+    radius: float  # mm
+
+    @property
+    def has_skull(self) -> bool:
+        """Going inwards, a head turns dark at the bone and then bright again. A brain does not."""
+        shells = np.ceil(self.depth.ravel() * 40).astype(int)
+        counts = np.bincount(shells, minlength=41)[1:15]
+        sums = np.bincount(shells, np.minimum(self.scan.data, 1).ravel(), minlength=41)[1:15]
+        profile = sums[counts > 0] / counts[counts > 0]
+        return bool(((profile < 0.8 * np.maximum.accumulate(profile)) & (profile < 0.75)).any())
+
+
+def outline_of(scan: Field) -> Outline | None:
+    """None if nothing stands out from the background."""
+    small = scan.retiled(max((scan.zooms * scan.shape).max() / CELLS, scan.zooms.min()))
+    values = np.clip(small.data, 0, np.percentile(small.data, 98))
+    if values.min() == values.max():
+        return None
+    head = small.like(values > 0.4 * threshold_otsu(values.ravel()))
+    body = morphology.filled(morphology.closed(head, 1.5 * small.zooms.min()))
+    if body.mean() > 0.97:
+        return None
+    depth = ndimage.distance_transform_edt(body, small.zooms)
+    radius = float(depth.max())
+    middle = np.median(values[depth > radius / 2])
+    return Outline(small.like(small.data / middle), depth / radius, radius) if middle > 0 else None
+
+
+def peel(outline: Outline, shape: tuple[int, ...]) -> Array:
+    """The brain's mask on the scan's own grid."""
+    scan, deep = outline.scan, outline.depth > 0.5
+    step = max(outline.radius / 45, float(scan.zooms.min()))
+    tissue = scan.data > 0.55
+    # Erode ever more, until the brain has come loose from the scalp.
+    for sigma in step * np.array([1, 1.5, 2, 3]):
+        core = morphology.attached(share_near(scan.like(tissue), sigma) > 0.9, deep)
+        if np.count_nonzero(core & (outline.depth < 0.08)) <= 0.002 * np.count_nonzero(core):
+            break
+    brain = morphology.regrown(core, tissue, round(1.5 * sigma / scan.zooms.min()))
+    hull = morphology.filled(morphology.closed(scan.like(brain), 3 * step))
+    return scan.like(hull).blurred(step).stretched(shape) > 0.35

@@ -1,0 +1,1 @@
+"""Grids, orientation, boxes, resampling, blurring and morphology."""

@@ -1,0 +1,107 @@
+"""The one mask and unmask pair, and the standard axis order that the model works in."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from nibabel.orientations import inv_ornt_aff, io_orientation
+
+from mrseg.image.lattice import Array, Field, voxel_sizes
+
+
+class Frame:
+    """Views of a file's arrays with axes that run up, forward and right.
+
+    Working in one order makes a result independent of the file's. This order is the one that an
+    axial NIfTI file has in memory, so the usual input is never transposed.
+    """
+
+    def __init__(self, shape: tuple[int, ...], affine: Array) -> None:
+        orientation = io_orientation(affine)
+        orientation[:, 0] = 2 - orientation[:, 0]
+        self.file_shape = shape
+        self.affine = affine @ inv_ornt_aff(orientation, shape)
+        self._flips = tuple(slice(None, None, int(sign)) for sign in orientation[:, 1])
+        self._order = np.argsort(orientation[:, 0])
+
+    def view(self, array: Array) -> Array:
+        return array[self._flips].transpose(self._order)
+
+    def field(self, array: Array) -> Field:
+        return Field(np.ascontiguousarray(self.view(array)), self.affine)
+
+    def blank(self, dtype: type) -> tuple[Array, Array]:
+        """An array of zeros in the file's order, and a view of it in the standard one."""
+        array: Array = np.zeros(self.file_shape, dtype, order="F")
+        return array, self.view(array)
+
+
+class Region:
+    """The voxels of a mask, inside the smallest box that holds them, less any excluded ones."""
+
+    def __init__(self, mask: Field, exclude: Array | None = None) -> None:
+        self.box = bounding_box(mask.data)
+        self.whole = self.mask = np.ascontiguousarray(mask.data[self.box])
+        self.excluded = None if exclude is None else self.mask & exclude[self.box]
+        if self.excluded is not None:
+            self.mask = self.mask & ~self.excluded
+        self.shape = self.mask.shape
+        self.affine = mask.cropped(self.box).affine
+        self.zooms = voxel_sizes(self.affine)
+        self.size = int(np.count_nonzero(self.mask))
+
+    @cached_property
+    def index(self) -> Array:
+        """Each voxel's place in the flattened box."""
+        return _places(self.mask)
+
+    @cached_property
+    def padded(self) -> Array:
+        """The mask with one empty voxel all round, so that every voxel has neighbours."""
+        return np.pad(self.mask, 1)
+
+    @cached_property
+    def padded_index(self) -> Array:
+        return _places(self.padded)
+
+    def put_padded(self, values: Array, fill: float) -> Array:
+        """(n,) to the flattened padded box."""
+        box = np.full(self.padded.size, fill, np.float32)
+        box[self.padded.ravel()] = values
+        return box
+
+    def kept(self, values: Array) -> Array:
+        """Of (..., m) values in the `whole` mask, those that are not excluded."""
+        return values if self.excluded is None else values[..., self.mask[self.whole]]
+
+    def put(self, values: Array) -> Array:
+        """(n,) to the box, with zeros outside the mask."""
+        box = np.zeros(self.shape, values.dtype)
+        box[self.mask] = values
+        return box
+
+    def field(self, values: Array) -> Field:
+        return Field(self.put(values), self.affine)
+
+    def voxels(self, chosen: Array) -> Array:
+        """The (3, m) indices in the box of the voxels with these numbers."""
+        return np.array(np.unravel_index(self.index[chosen], self.shape))
+
+
+def _places(mask: Array) -> Array:
+    return np.flatnonzero(mask).astype(np.int32 if mask.size < 2**31 else np.intp)
+
+
+def bounding_box(mask: Array) -> tuple[slice, ...]:
+    plane = np.asarray(mask.any(axis=0))
+    lines = map(np.flatnonzero, (mask.any(axis=(1, 2)), plane.any(axis=1), plane.any(axis=0)))
+    return tuple(slice(int(line[0]), int(line[-1]) + 1) for line in lines)
+
+
+def spread_sample(count: int, size: int) -> Array:
+    """`size` of `count` positions, one from each run: even like a lattice, but with no moire."""
+    if count <= size:
+        return np.arange(count)
+    golden_jitter = (np.arange(size) * 0.6180339887498949) % 1
+    return ((np.arange(size) + golden_jitter) * (count / size)).astype(np.intp)

@@ -1,0 +1,1 @@
+"""Images in: formats, geometry and checks of values."""

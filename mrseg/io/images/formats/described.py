@@ -1,0 +1,61 @@
+"""Philips' PAR/REC and AFNI's HEAD/BRIK: bare voxels that a text file describes."""
+
+from __future__ import annotations
+
+import io
+import math
+from typing import Any
+
+import numpy as np
+
+from mrseg.io.images.formats.stored import (
+    MOST_SPARE_BYTES,
+    Pieces,
+    Stored,
+    contiguous,
+    parsed_as,
+    pieces_of,
+    whole_content,
+)
+from mrseg.io.remarks import Remarks
+
+
+def open_parrec(description: str, voxels: str, remarks: Remarks) -> Stored:
+    from nibabel.parrec import PARRECArrayProxy, PARRECHeader
+
+    with parsed_as("PAR/REC", remarks):
+        header: Any = PARRECHeader.from_fileobj(_text(description, remarks), strict_sort=True)
+        shape, dtype = tuple(map(int, header.get_data_shape())), header.get_data_dtype()
+        stored = contiguous(header, shape, dtype, path=voxels, offset=0, remarks=remarks)
+        stored.affine = header.get_affine()
+
+    def pieces(volume: int) -> Pieces:  # slices come in any order, each with its own scaling
+        with parsed_as("PAR/REC", remarks):
+            most = math.prod(shape) * dtype.itemsize + MOST_SPARE_BYTES
+            content = io.BytesIO(whole_content(voxels, remarks, most))
+            values = np.asarray(PARRECArrayProxy(content, header, mmap=False, scaling="fp"))
+        return pieces_of(values, volume)
+
+    stored.pieces = pieces
+    return stored
+
+
+def open_afni(description: str, voxels: str, remarks: Remarks) -> Stored:
+    from nibabel.brikhead import AFNIHeader
+
+    with parsed_as("AFNI data set", remarks):
+        header: Any = AFNIHeader.from_fileobj(_text(description, remarks))
+        shape, dtype = tuple(map(int, header.get_data_shape())), header.get_data_dtype()
+        stored = contiguous(header, shape, dtype, path=voxels, offset=0, remarks=remarks)
+        stored.affine = header.get_affine()
+        factors = header.get_data_scaling()  # one a volume
+
+    if factors is not None:
+        unscaled = stored.pieces
+        stored.pieces = lambda volume: (piece * factors[volume] for piece in unscaled(volume))
+    return stored
+
+
+def _text(path: str, remarks: Remarks) -> io.StringIO:
+    content = whole_content(path, remarks, MOST_SPARE_BYTES)
+    return io.StringIO(content.decode("latin-1"), newline=None)

@@ -1,0 +1,153 @@
+"""The one way in for images: a path or a nibabel image becomes a checked 3-D float32 volume."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrseg.errors import InputError
+from mrseg.io.files import absolute, sha256_of
+from mrseg.io.images.decode import decode
+from mrseg.io.images.formats import files_of, memory, open_file
+from mrseg.io.images.formats.stored import RGB, Stored, by
+from mrseg.io.images.geometry import locate
+from mrseg.io.images.grid import Grid
+from mrseg.io.images.values import check_values, marked_voxels
+from mrseg.io.remarks import Remarks
+from mrseg.record import Source
+from mrseg.settings import MAX_VOXELS, ImageSource
+
+__all__ = ["Volume", "as_mask", "checksum", "read_volume"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Volume:
+    """An input's voxels, where they lie, and what was noticed while reading them."""
+
+    data: NDArray[np.float32]  # 3-D, in the file's axis order; NaN where not finite
+    grid: Grid
+    source: Source
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def read_volume(
+    source: ImageSource, *, role: str, volume: int | None = None, max_voxels: int = MAX_VOXELS
+) -> Volume:
+    """Read and check an image, or raise an InputError that says why it cannot be used.
+
+    `role` is "image", "channel", "mask", "exclude", "prior:<name>" or "labels". Masks come back
+    as 0 and 1 (see `as_mask`), priors without NaN or negative values, labels as whole numbers.
+    `volume` picks one of a series; only the role "image" must then be one. The data are a new
+    array, in Fortran order.
+    """
+    remarks = _remarks_on(source, role)
+    files = files_of(remarks.path) if remarks.path else []
+    try:
+        with np.errstate(all="ignore"):  # a damaged file may hold any bits
+            if files:
+                stored = open_file(files, remarks, max_voxels)
+            else:
+                stored = memory.open_image(memory.require_image(source), remarks)
+            _check_layout(stored, remarks)
+            index = _chosen_volume(stored.shape, role, volume, remarks)
+            _check_size(stored, max_voxels, remarks)
+            grid = locate(stored.header, stored.affine, stored.shape, remarks)
+            data = decode(stored, index, remarks).reshape(grid.shape, order="F")
+            check_values(data, grid, role, remarks)
+    except MemoryError:
+        raise remarks.refusal(
+            "needs more memory than is free. Allow the job more, or crop the image."
+        ) from None
+
+    sha256 = stored.sha256 if stored.sha256 and len(files) == 1 else checksum(source)
+    return Volume(
+        data=data,
+        grid=grid,
+        source=Source(role=role, name=remarks.name, path=remarks.path, sha256=sha256),
+        warnings=tuple(dict.fromkeys(remarks.warnings)),
+        notes=tuple(dict.fromkeys(remarks.notes)),
+    )
+
+
+def checksum(source: ImageSource) -> str:
+    """The sha256 that `read_volume` records, without decoding the file.
+
+    For one file it is what `sha256sum` prints. For a pair it covers the header, then the voxels.
+    """
+    remarks = _remarks_on(source, "image")
+    if remarks.path:
+        return sha256_of(files_of(remarks.path), remarks)
+    return memory.sha256_of_image(memory.require_image(source), remarks)
+
+
+def as_mask(volume: Volume) -> NDArray[np.bool_]:
+    """The voxels that an image marks when it is used as a mask.
+
+    A soft mask (probabilities, or a binary one that was smoothed or interpolated) marks those at
+    least half inside. Any other image, such as labels or a stripped scan, marks all but its
+    background. NaN is outside.
+    """
+    return marked_voxels(volume.data, volume.source.role)[0]
+
+
+def _remarks_on(source: ImageSource, role: str) -> Remarks:
+    """Names the input. It has a path only if its file holds exactly what is to be read."""
+    if isinstance(source, str | bytes | os.PathLike):
+        if not os.fspath(source):
+            raise InputError(f"The {role}'s path is empty. Name a file.")
+        return Remarks.on_file(absolute(source))
+    image = memory.require_image(source)
+    if path := memory.file_behind(image):
+        return Remarks.on_file(absolute(path))
+    return Remarks(os.path.basename(image.get_filename() or "") or f"<{role} in memory>")
+
+
+def _check_layout(stored: Stored, remarks: Remarks) -> None:
+    if stored.dtype.names:
+        raise remarks.refusal(RGB)
+    if stored.dtype.kind == "c":
+        raise remarks.refusal("holds complex numbers. Give the magnitude image.")
+    if stored.dtype.kind not in "biuf":
+        raise remarks.refusal(f"holds {stored.dtype.name} values, not numbers. Give a scan.")
+    if 0 in stored.shape or sum(length > 1 for length in stored.shape[:3]) < 2:
+        raise remarks.refusal(
+            f"has the size {by(stored.shape)}, too few voxels across for a slice or a volume. "
+            "If it holds surface data or a spectrum, give the scan instead."
+        )
+
+
+def _chosen_volume(shape: tuple[int, ...], role: str, volume: int | None, remarks: Remarks) -> int:
+    count = math.prod(shape[3:])
+    if count == 1:
+        if volume and role == "image":
+            raise remarks.refusal(f"has one volume, so no volume {volume}. Leave --volume out.")
+        return 0
+    if role.startswith("prior") or (role == "labels" and volume is None):
+        raise remarks.refusal(f"holds {count} volumes, not one. Save each as a file of its own.")
+    if volume is None:
+        raise remarks.refusal(
+            f"is a time series or another 4-D image, with {count} volumes. Pick one with "
+            f"--volume N, from 0 to {count - 1}."
+        )
+    if not 0 <= volume < count:
+        raise remarks.refusal(
+            f"has {count} volumes, so no volume {volume}. Give --volume from 0 to {count - 1}."
+        )
+    remarks.note(f"has {count} volumes. Volume {volume} (counted from 0) was used.")
+    return volume
+
+
+def _check_size(stored: Stored, max_voxels: int, remarks: Remarks) -> None:
+    voxels = math.prod(stored.shape)
+    if voxels > max_voxels:
+        raise remarks.refusal(
+            f"is too large: its header claims {by(stored.shape)} = {voxels:,} voxels, and the "
+            f"limit is {max_voxels:,}. If the header is not damaged, raise the limit with "
+            "--max-voxels."
+        )
+    stored.check_length()

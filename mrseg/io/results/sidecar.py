@@ -1,0 +1,187 @@
+"""The JSON sidecar: all of a result but its images. Stored ones must open in every release."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from mrseg._version import __version__
+from mrseg.errors import InputError
+from mrseg.io.results.names import SIDECAR_ENDING
+from mrseg.record import Histogram, Record, Source, TissueClass
+from mrseg.settings import Settings
+
+__all__ = ["FORMAT_VERSION", "Sidecar", "find_sidecars", "read_sidecar"]
+
+FORMAT_VERSION = 1
+
+
+class ForeignSidecarError(InputError):
+    """A *_dseg.json that another program wrote."""
+
+
+@dataclass(frozen=True)
+class Sidecar:
+    """A stored result, as far as it is known without opening an image."""
+
+    path: Path
+    files: Mapping[str, Path]  # by role, as `save` returned them
+    content: Mapping[str, Any]  # the fields of its Record that are not images
+    mrseg_version: str
+
+    @property
+    def sources(self) -> tuple[Source, ...]:
+        return self.content["sources"]
+
+    @property
+    def settings(self) -> Settings:
+        return self.content["settings"]
+
+    def missing_files(self) -> list[str]:
+        """The names of its images that have since been removed."""
+        images = (path for path in self.files.values() if path.suffix == ".gz")
+        return [path.name for path in images if not path.exists()]
+
+
+def sidecar_bytes(record: Record, names: Mapping[str, str]) -> bytes:
+    document = {
+        "format_version": FORMAT_VERSION,
+        "mrseg_version": __version__,
+        "stem": record.stem,
+        "volumes_ml": record.volumes,
+        "excluded_ml": record.excluded_ml,
+        "warnings": record.warnings,
+        "notes": record.notes,
+        "quality": record.quality,
+        "inputs": [asdict(source) for source in record.sources],
+        "settings": record.settings.as_dict(),
+        "contrasts": record.contrasts,
+        "masking": record.masking,
+        "atlas_used": record.atlas_used,
+        "files": names,
+        "classes": [asdict(entry) for entry in record.classes],
+        "parameters": record.parameters,
+        "converged": record.converged,
+        "trace": record.trace,
+        "histogram": vars(record.histogram),
+    }
+    return (json.dumps(_strict(document), indent=1, allow_nan=False) + "\n").encode()
+
+
+def read_sidecar(path: Path) -> Sidecar:
+    """Raises InputError if the file is damaged, too new or not mrseg's."""
+    try:
+        document = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the file.") from error
+    except (ValueError, RecursionError) as error:
+        raise _damaged(path, "it is not JSON") from error
+    if not isinstance(document, dict) or not {"format_version", "mrseg_version"} & set(document):
+        raise ForeignSidecarError(f"{path} was not written by mrseg. Give one of its results.")
+    version = document.get("format_version")
+    if not isinstance(version, int) or version < 1:
+        raise _damaged(path, f"its format version is {version!r}")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, from a newer mrseg; this one ({__version__}) "
+            f"reads up to version {FORMAT_VERSION}. Upgrade mrseg."
+        )
+    try:
+        return Sidecar(
+            path, _files(document, path), _content(document), str(document["mrseg_version"])
+        )
+    except KeyError as error:
+        raise _damaged(path, f"it lacks {error}") from error
+    except (AttributeError, TypeError, ValueError) as error:
+        raise _damaged(path, str(error).rstrip(".")) from error
+
+
+def find_sidecars(folder: Path) -> list[Path]:
+    """Every *_dseg.json in a folder and below it, in order. Hidden folders are passed over."""
+    found = []
+    for parent, folders, names in os.walk(folder):
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        found += [
+            Path(parent, name)
+            for name in names
+            if name.endswith(SIDECAR_ENDING) and not name.startswith("._")  # macOS's twins
+        ]
+    return sorted(found)
+
+
+def _files(document: dict[str, Any], path: Path) -> dict[str, Path]:
+    names = document["files"]
+    needed = ["labels", "mask", *(f"map:{entry['name']}" for entry in document["classes"])]
+    files = {role: path.with_name(names[role]) for role in (*needed, *names)}
+    if names["sidecar"].casefold() != path.name.casefold() and path.name.isascii():
+        raise ValueError(f"it was renamed from {names['sidecar']}")
+    return files
+
+
+def _content(document: dict[str, Any]) -> dict[str, Any]:
+    classes = tuple(_tissue_class(entry) for entry in document["classes"])
+    sources = tuple(Source(**_known(entry, Source)) for entry in document["inputs"])
+    if not classes or not sources:
+        raise ValueError("it lists no classes or no inputs")
+    excluded = document["excluded_ml"]
+    histogram = _known(document["histogram"], Histogram)
+    return {
+        "stem": str(document["stem"]),
+        "classes": classes,
+        "excluded_ml": None if excluded is None else float(excluded),
+        "contrasts": tuple(document["contrasts"]),
+        "masking": document["masking"],
+        "atlas_used": bool(document["atlas_used"]),
+        "parameters": document["parameters"],
+        "trace": _array(document["trace"]),
+        "converged": bool(document["converged"]),
+        "histogram": Histogram(**{key: _array(row) for key, row in histogram.items()}),
+        "quality": dict(document["quality"]),
+        "warnings": tuple(map(str, document["warnings"])),
+        "notes": tuple(map(str, document["notes"])),
+        "settings": Settings(**_known(document["settings"], Settings)),
+        "sources": sources,
+    }
+
+
+def _tissue_class(entry: dict[str, Any]) -> TissueClass:
+    numbers: dict[str, Any] = {
+        key: tuple(math.nan if x is None else float(x) for x in entry[key])
+        for key in ("mean", "sd")
+    }
+    numbers["volume_ml"] = float(entry["volume_ml"])
+    return TissueClass(**_known(entry, TissueClass) | numbers)
+
+
+def _array(values: list[Any]) -> Any:
+    import numpy as np
+
+    array = np.array(values)
+    return array if array.dtype.kind == "i" else array.astype(float)  # null becomes NaN
+
+
+def _known(entry: dict[str, Any], kind: Any) -> dict[str, Any]:
+    """A later release may add keys without raising the format version."""
+    return {field.name: entry[field.name] for field in fields(kind) if field.name in entry}
+
+
+def _strict(value: Any) -> Any:
+    """Plain Python values, with null where JSON has no such number."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _strict(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _damaged(path: Path, cause: str) -> InputError:
+    return InputError(
+        f"{path} is damaged: {cause}. Restore it, or segment the scan again with --overwrite."
+    )

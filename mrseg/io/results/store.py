@@ -1,0 +1,189 @@
+"""Save a result as a set of files, and open it again."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import shutil
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from mrseg.errors import InputError
+from mrseg.io import atomic
+from mrseg.io.results import destination
+from mrseg.io.results.encode import Chunks, class_table, gzip_chunks, marked_png, nifti_chunks
+from mrseg.io.results.names import SIDECAR_ENDING, family_of, file_names, stem_of
+from mrseg.io.results.sidecar import ForeignSidecarError, find_sidecars, read_sidecar, sidecar_bytes
+from mrseg.record import TISSUES, Record, Source
+from mrseg.settings import ImageSource, Inputs, Settings
+
+__all__ = ["check_destination", "load_records", "save"]
+
+
+def check_destination(
+    folder: str | os.PathLike[str],
+    stem: str,
+    inputs: Inputs,
+    settings: Settings,
+    *,
+    overwrite: bool,
+) -> list[str]:
+    """Raise now, before the fit, the OutputError that `save` would raise. Leaves nothing behind.
+
+    Returns what the user should be told: that another scan's result is about to be replaced.
+    """
+    folder = Path(folder)
+    classes = list(inputs.priors) or (TISSUES if settings.k == len(TISSUES) else ())
+    posteriors = classes if settings.posteriors else ()
+    names = file_names(stem, maps=classes, posteriors=posteriors, figure=settings.figure)
+    destination.check_names(stem, names.values())
+    atomic.check_writable(folder)
+
+    with atomic.explained(folder):
+        earlier = image = None
+        if os.path.lexists(folder / names["sidecar"]):
+            image = _describe(inputs.image)
+            earlier = destination.earlier_result(folder, stem, image, overwrite=overwrite)
+        given = (inputs.image, *inputs.channels, inputs.mask, inputs.exclude)
+        paths = [path for source in (*given, *inputs.priors.values()) if (path := _path(source))]
+        destination.files_to_replace(
+            folder, stem, names.values(), earlier=earlier, inputs=paths, overwrite=overwrite
+        )
+    if earlier and image and not destination.is_same_scan(first := earlier.sources[0], image):
+        return [f"This replaces the result of another scan, {first.path or first.name}."]
+    return []
+
+
+def save(
+    record: Record,
+    folder: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    figure_png: bytes | None = None,
+    threads: int = 1,
+) -> dict[str, Path]:
+    """Write a result, and return its files by role.
+
+    All files are complete in a hidden folder before any earlier one is touched. Then they are
+    swapped by renaming: the old sidecar leaves first and the new one arrives last.
+    """
+    folder, stem = Path(folder), record.stem
+    names = file_names(
+        stem,
+        maps=list(record.maps),
+        posteriors=list(record.posteriors),
+        corrected=record.contrasts[: len(record.corrected)],
+        bias=record.contrasts[: len(record.bias)],
+        figure=figure_png is not None,
+    )
+    destination.check_names(stem, names.values())
+    contents = _contents(record, names, figure_png)
+    inputs = [Path(source.path) for source in record.sources if source.path]
+
+    with atomic.explained(folder), atomic.made_folder(folder), _staging(folder, stem) as staging:
+        earlier = destination.earlier_result(folder, stem, record.sources[0], overwrite=overwrite)
+        going = destination.files_to_replace(
+            folder, stem, names.values(), earlier=earlier, inputs=inputs, overwrite=overwrite
+        )
+        staged = {role: staging / f"new-{number}" for number, role in enumerate(names)}
+        _write_all([contents[role] for role in staged], staged.values(), threads)
+        atomic.move_all(
+            [(path, staging / f"old-{number}") for number, path in enumerate(going)]
+            + [(staged[role], folder / name) for role, name in names.items()]
+        )
+    return {role: folder / name for role, name in names.items()}
+
+
+def load_records(folder: str | os.PathLike[str]) -> list[Record]:
+    """The finished results in a folder and below it, or the one of a given sidecar."""
+    path = Path(folder)
+    if path.is_file() and path.name.endswith(SIDECAR_ENDING):
+        return [load_record(path)]
+    if not path.is_dir():
+        raise InputError(f"{path} is not a folder. Give the one that the results were saved in.")
+    records = []
+    for sidecar in find_sidecars(path):
+        with suppress(ForeignSidecarError):
+            records.append(load_record(sidecar))
+    return records
+
+
+def load_record(sidecar_path: Path) -> Record:
+    from mrseg.io.results.stored_images import stored_images
+
+    sidecar = read_sidecar(sidecar_path)
+    return Record(**sidecar.content, **stored_images(sidecar))
+
+
+def remove_staging(folder: Path, stem: str) -> None:
+    """Remove the hidden files of a writer that was killed after its result was complete."""
+    if any(folder.glob(f"{_staging_prefix(stem)}*")):
+        with suppress(OSError), _staging(folder, stem):
+            pass
+
+
+def _contents(record: Record, names: Mapping[str, str], png: bytes | None) -> dict[str, Chunks]:
+    images = {"labels": record.labels, "mask": record.mask}
+    for kind, named in ("map", record.maps), ("posterior", record.posteriors):
+        images |= {f"{kind}:{name}": image for name, image in named.items()}
+    for kind, channels in ("corrected", record.corrected), ("bias", record.bias):
+        images |= {f"{kind}:{number}": image for number, image in enumerate(channels, 1)}
+    contents: dict[str, Chunks] = {
+        role: gzip_chunks(nifti_chunks(image), marked=True) for role, image in images.items()
+    }
+    contents["table"] = [class_table(record.classes)]
+    contents["sidecar"] = [sidecar_bytes(record, names)]
+    if png is not None:
+        contents["figure"] = [marked_png(png)]
+    return contents
+
+
+def _write_all(contents: Iterable[Chunks], paths: Iterable[Path], threads: int) -> None:
+    if threads <= 1:
+        for chunks, path in zip(contents, paths, strict=True):
+            atomic.write_new(chunks, path)
+        return
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(atomic.write_new, contents, paths))
+
+
+@contextmanager
+def _staging(folder: Path, stem: str) -> Iterator[Path]:
+    """Sole right to write this result, and an empty hidden folder to prepare it in."""
+    prefix = _staging_prefix(stem)
+    with atomic.locked(folder / f"{prefix}.lock"):
+        for abandoned in folder.glob(f"{prefix}-*"):
+            shutil.rmtree(abandoned, ignore_errors=True)
+        staging = folder / f"{prefix}-{os.urandom(4).hex()}"
+        try:
+            staging.mkdir()
+            yield staging
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+
+
+def _staging_prefix(stem: str) -> str:
+    key = hashlib.sha256(os.fsencode(family_of(stem).casefold())).hexdigest()[:12]
+    return atomic.TEMPORARY_PREFIX + key
+
+
+def _path(source: ImageSource | None) -> Path | None:
+    if isinstance(source, (str, os.PathLike)):
+        return Path(source).expanduser()
+    name = getattr(source, "get_filename", lambda: None)()
+    return Path(name) if name else None
+
+
+def _describe(image: ImageSource) -> Source:
+    from mrseg.io.images.read import checksum
+
+    path = _path(image)
+    return Source(
+        role="image",
+        name=path.name if path else stem_of(image),
+        path=os.path.abspath(path) if path else None,
+        sha256=checksum(image),
+    )

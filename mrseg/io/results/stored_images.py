@@ -1,0 +1,124 @@
+"""The images of a stored result, whose voxels are read when they are first used."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import HeaderDataError
+from numpy.typing import NDArray
+
+from mrseg.errors import InputError
+from mrseg.io.results.sidecar import Sidecar
+from mrseg.settings import Settings
+
+_UNREADABLE = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
+
+
+class _Deferred:
+    """An array proxy for nibabel that refuses to read a file which has since been replaced."""
+
+    is_proxy = True
+
+    def __init__(
+        self, path: Path, shape: tuple[int, ...], dtype: Any, read: Callable[[], NDArray[Any]]
+    ) -> None:
+        self.shape, self.ndim, self.dtype = shape, len(shape), np.dtype(dtype)
+        self._path, self._read, self._version = path, read, _version_of(path)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        if _version_of(self._path) != self._version:
+            raise InputError(f"{self._path} has changed since it was loaded. Load it again.")
+        return np.asarray(self._read(), dtype).reshape(self.shape)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.__array__()[index]
+
+
+def stored_images(sidecar: Sidecar) -> dict[str, Any]:
+    """The fields of a Record that hold images."""
+    if missing := sidecar.missing_files():
+        raise InputError(
+            f"The result {sidecar.path} lacks {', '.join(missing)}. "
+            "Restore that, or segment the scan again with --overwrite."
+        )
+
+    def group(kind: str) -> dict[str, nib.Nifti1Image]:
+        files = sidecar.files.items()
+        start = f"{kind}:"
+        return {role[len(start) :]: _open(path) for role, path in files if role.startswith(start)}
+
+    labels = _open(sidecar.files["labels"])
+    maps, posteriors = group("map"), group("posterior")
+    names = [entry.name for entry in sidecar.content["classes"]]
+    return {
+        "labels": labels,
+        "mask": _open(sidecar.files["mask"]),
+        "maps": {name: maps[name] for name in names},
+        "posteriors": {name: posteriors[name] for name in names if name in posteriors},
+        "corrected": tuple(group("corrected").values()),
+        "bias": tuple(group("bias").values()),
+        "scan": _find_scan(sidecar, labels),
+    }
+
+
+def _open(path: Path) -> nib.Nifti1Image:
+    path = path.absolute()
+    try:
+        image: Any = nib.load(path)
+    except _UNREADABLE as error:
+        raise _damaged(path, error) from error
+    voxels = _Deferred(path, image.shape, image.get_data_dtype(), partial(_read_stored, path))
+    return type(image)(voxels, image.affine, image.header, file_map=image.file_map)
+
+
+def _read_stored(path: Path) -> NDArray[Any]:
+    try:
+        image: Any = nib.load(path)
+        return np.asarray(image.dataobj)
+    except _UNREADABLE as error:
+        raise _damaged(path, error) from error
+
+
+def _find_scan(sidecar: Sidecar, labels: nib.Nifti1Image) -> nib.Nifti1Image | None:
+    """The first input, if it is unchanged where it was, or beside the result or its folder."""
+    from mrseg.io.images.read import checksum
+
+    source, folder = sidecar.sources[0], sidecar.path.absolute().parent
+    if source.path is None:
+        return None
+    for path in Path(source.path), folder / source.name, folder.parent / source.name:
+        with suppress(InputError, OSError):
+            if path.is_file() and checksum(path) == source.sha256:
+                read = partial(_read_scan, path, sidecar.settings)
+                voxels: Any = _Deferred(path, labels.shape, np.float32, read)
+                return type(labels)(voxels, labels.affine, labels.header, dtype=np.float32)
+    return None
+
+
+def _read_scan(path: Path, settings: Settings) -> NDArray[Any]:
+    from mrseg.io.images.read import read_volume
+
+    volume, limit = settings.volume, settings.max_voxels
+    return read_volume(path, role="image", volume=volume, max_voxels=limit).data
+
+
+def _version_of(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_mtime_ns, status.st_size
+
+
+def _damaged(path: Path, error: Exception) -> InputError:
+    return InputError(
+        f"{path} is damaged ({error}). Restore it, or segment the scan again with --overwrite."
+    )

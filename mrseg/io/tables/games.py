@@ -1,0 +1,94 @@
+"""A table of winners and losers, read as counts of wins."""
+
+from __future__ import annotations
+
+import os
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass
+
+from mrseg.errors import InputError
+from mrseg.io.tables.read import Row, read_table
+
+__all__ = ["Games", "read_games"]
+
+_PLAYERS = {
+    "winner": ("winners", "winner_name", "winner_id", "winning_team", "winning_player", "won"),
+    "loser": ("losers", "loser_name", "loser_id", "losing_team", "losing_player", "lost"),
+}
+_COUNT = {"count": ("counts", "times", "wins")}
+# Not 1,000 or 1.000, which mean a thousand in some countries and one in others.
+_PLAIN_NUMBER = re.compile(r"\d{1,15}([.,]\d{1,2})?|\d([.,]\d+)?[eE][+-]?\d{1,2}")
+_NOT_PLAYERS = {"draw", "tie", "bye", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?"}
+
+
+@dataclass(frozen=True)
+class Games:
+    names: list[str]
+    wins: dict[tuple[int, int], float]  # by the winner's and the loser's place in `names`
+    warnings: list[str]
+
+
+def read_games(path: str | os.PathLike[str], *, match_case: bool = False) -> Games:
+    """One row is one game, or as many as its `count` says."""
+    table = read_table(path, required=_PLAYERS, optional=_COUNT)
+    counted = "count" in table.columns
+    spellings: Counter[str] = Counter()
+    for row in table:
+        spellings.update(row[side] for side in _PLAYERS)
+
+    forms_of: dict[str, list[str]] = {}  # each player's spellings, the commonest first
+    for spelling, _ in spellings.most_common():
+        tidy = _tidy(spelling)
+        forms_of.setdefault(tidy if match_case else tidy.casefold(), []).append(spelling)
+    players = [forms_of[key] for key in sorted(forms_of)]
+    place = {spelling: index for index, forms in enumerate(players) for spelling in forms}
+
+    wins: dict[tuple[int, int], float] = {}
+    for row in table:
+        pair = place[row["winner"]], place[row["loser"]]
+        if not (row["winner"] and row["loser"]):
+            missing = "loser" if row["winner"] else "winner"
+            raise InputError(
+                f"{path} has no {missing} on line {row.line}. Fill it in or remove it."
+            )
+        if pair[0] == pair[1]:
+            raise InputError(
+                f"{path} has {row['winner']!r} beating {row['loser']!r}, the same player, on line "
+                f"{row.line}. Correct or remove that line."
+            )
+        wins[pair] = wins.get(pair, 0) + (_count(row, path) if counted else 1)
+    if not any(wins.values()):
+        raise InputError(f"{path} has a count of 0 on every line, so there are no games to rank.")
+    names = [_tidy(forms[0]) for forms in players]
+    return Games(names, wins, [*table.warnings, *_doubts(players)])
+
+
+def _tidy(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).split())
+
+
+def _count(row: Row, path: str | os.PathLike[str]) -> float:
+    if not _PLAIN_NUMBER.fullmatch(row["count"]):
+        raise InputError(
+            f"{path} has the count {row['count']!r} on line {row.line}. Give a number of 0 or "
+            "more, with no thousands separator and at most two decimals."
+        )
+    return float(row["count"].replace(",", "."))
+
+
+def _doubts(players: list[list[str]]) -> list[str]:
+    doubts = []
+    merged = [cases for forms in players if len(cases := sorted(set(map(_tidy, forms)))) > 1]
+    if merged:
+        doubts.append(
+            f"{len(merged)} name(s) come in more than one letter case, such as {merged[0][0]!r} "
+            f"and {merged[0][1]!r}. Each was taken as one player; --match-case keeps them apart."
+        )
+    doubts += [
+        f"{forms[0]!r} was ranked as a player. If it marks a draw or a gap, remove those lines."
+        for forms in players
+        if forms[0].casefold() in _NOT_PLAYERS
+    ]
+    return doubts

@@ -1,0 +1,1 @@
+"""Two segmentations side by side."""

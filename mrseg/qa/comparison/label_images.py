@@ -1,0 +1,108 @@
+"""Label images from any tool, checked and brought onto one grid."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrseg.errors import InputError
+from mrseg.io.images.grid import Grid, corners
+from mrseg.io.images.read import Volume, read_volume
+from mrseg.io.images.resample import onto_grid
+from mrseg.io.tables.read import read_table
+from mrseg.record import Record
+from mrseg.settings import MAX_VOXELS, ImageSource
+
+_MOST_LABELS = 5000
+
+
+def read_labels(source: ImageSource | Record) -> tuple[Volume, dict[int, str]]:
+    """A label image with whole numbers and 0 for background, and such names as are known."""
+    if isinstance(source, Record):
+        volume = read_volume(source.labels, role="labels")
+        name = f"{source.stem} ({source.settings.model})"
+        volume = replace(volume, source=replace(volume.source, name=name))
+        return volume, {entry.index: entry.name for entry in source.classes}
+    volume = read_volume(source, role="labels")
+    if problem := _problem(volume.data):
+        raise InputError(f"{volume.source.path or volume.source.name} {problem}")
+    return volume, _names_beside(volume.source.path)
+
+
+def _problem(labels: NDArray[Any]) -> str | None:
+    if not labels.any():
+        return "has no labels: it is 0 everywhere. Check the step that made it."
+    count = len(np.unique(labels[labels != 0]))
+    lines = np.moveaxis(labels, int(np.argmax(labels.shape)), 0)
+    repeats = np.count_nonzero((lines[1:] == lines[:-1]) & (lines[1:] != 0))
+    if count > _MOST_LABELS or (count > 50 and repeats < 0.3 * np.count_nonzero(labels)):
+        return (
+            f"has {count:,} different values, and looks like a scan rather than labels. "
+            "Give its segmentation (mrseg's ends in _dseg.nii.gz)."
+        )
+    return None
+
+
+def _names_beside(path: str | None) -> dict[int, str]:
+    """The names in the table that BIDS puts beside a label image, if there is a sound one."""
+    if path is None:
+        return {}
+    table = Path(re.sub(r"\.\w+(\.gz)?$", "", path, flags=re.IGNORECASE) + ".tsv")
+    if not table.is_file():
+        return {}
+    try:
+        rows = read_table(table, required={"index": (), "name": ()})
+        return {int(row["index"]): row["name"] for row in rows}
+    except ValueError:
+        return {}
+
+
+def on_one_grid(first: Volume, second: Volume) -> tuple[Volume, Volume]:
+    """Both on the finer one's grid, widened so that none of the other's labels falls off it."""
+    if second.grid.voxel_ml < 0.99 * first.grid.voxel_ml:
+        second, first = on_one_grid(second, first)
+        return first, second
+    moved = onto_grid(second, first.grid, kind="labels")  # refuses images that do not overlap
+    if moved is not second and first.grid.oriented and second.grid.oriented:
+        widened = _widened(first, second)
+        if widened is not first:
+            first, moved = widened, onto_grid(second, widened.grid, kind="labels")
+    if moved is not second:
+        # The resampler's own note speaks of "the first image", which this need not be.
+        note = f"{second.source.name} was resampled to the grid of {first.source.name}."
+        moved = replace(moved, notes=(*second.notes, note))
+    return first, moved
+
+
+def box_of(inside: NDArray[Any], margin: int = 0) -> tuple[slice, ...]:
+    """The box around the true voxels, wider by `margin`; the whole array if there are none."""
+    held = [np.flatnonzero(inside.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+    return tuple(
+        slice(max(0, i[0] - margin), i[-1] + 1 + margin) if len(i) else slice(None) for i in held
+    )
+
+
+def _widened(base: Volume, other: Volume) -> Volume:
+    box = box_of(other.data != 0)
+    points = corners(tuple(part.stop - part.start for part in box), 0.5)
+    points[:3] += [[part.start] for part in box]
+    reach = (np.linalg.inv(base.grid.affine) @ other.grid.affine @ points)[:3]
+    before = np.maximum(0, np.floor(-reach.min(axis=1))).astype(int)
+    after = np.maximum(0, np.floor(reach.max(axis=1)) + 1 - base.grid.shape).astype(int)
+    if not (before.any() or after.any()):
+        return base
+    if np.prod(before + after + base.grid.shape, dtype=float) > MAX_VOXELS:
+        raise InputError(
+            f"{other.source.name} reaches too far beyond {base.source.name} to be compared on its "
+            "grid. Check that both are of one head, in one space and unit."
+        )
+    data = np.pad(base.data, np.column_stack([before, after]))
+    affine = base.grid.affine.copy()
+    affine[:3, 3] -= affine[:3, :3] @ before
+    x, y, z = data.shape
+    return replace(base, data=data, grid=Grid((x, y, z), affine))

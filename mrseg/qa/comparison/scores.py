@@ -1,0 +1,282 @@
+"""Compares two label images, from any tools."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field, replace
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrseg.errors import InputError
+from mrseg.io.images.read import Volume, read_volume
+from mrseg.io.images.resample import onto_grid
+from mrseg.qa.comparison.label_images import box_of, on_one_grid, read_labels
+from mrseg.qa.comparison.overlap import Overlap, surface_distances
+from mrseg.qa.text import amount
+from mrseg.record import Record, Source
+from mrseg.settings import ImageSource
+
+if TYPE_CHECKING:
+    from mrseg.qa.figures.sheet import Sheet
+
+__all__ = ["Comparison", "LabelComparison", "compare"]
+
+_LEAST_COMMON_GROUND = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class LabelComparison:
+    """How A and B agree on one label.
+
+    Distances are None if only one of them has it. Volumes count labelled voxels, so they differ
+    from a result's own, which sum tissue fractions.
+    """
+
+    label: int
+    name: str | None
+    dice: float
+    mean_distance_mm: float | None
+    hausdorff95_mm: float | None
+    hausdorff_mm: float | None
+    volume_a_ml: float
+    volume_b_ml: float
+    difference_ml: float  # B minus A
+    difference_percent: float | None  # of A
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Comparison:
+    """What `compare` found. In a notebook it shows itself as its figure and table."""
+
+    a: str
+    b: str
+    labels: tuple[LabelComparison, ...]
+    agreement: float  # of the voxels labelled in either, the share with the same label in both
+    mapping: Mapping[int, int]  # how B's labels were renumbered
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    _volumes: tuple[Volume, Volume, Volume | None] = field(repr=False)  # A, B and the scan
+
+    @property
+    def dice(self) -> dict[int, float]:
+        """Each label's Dice coefficient."""
+        return {entry.label: entry.dice for entry in self.labels}
+
+    def as_dict(self) -> dict[str, Any]:
+        """All the numbers, as JSON can hold them."""
+        return {
+            "a": self.a,
+            "b": self.b,
+            "labels": [asdict(entry) for entry in self.labels],
+            "agreement": self.agreement,
+            "mapping": {str(old): new for old, new in self.mapping.items()},
+            "warnings": list(self.warnings),
+            "notes": list(self.notes),
+        }
+
+    def plot(self) -> Sheet:
+        """A matplotlib figure of the slices in which A and B differ most."""
+        from mrseg.qa.comparison.difference import draw_difference
+
+        return draw_difference(self, *self._volumes)
+
+    def _repr_html_(self) -> str:
+        from mrseg.qa.figures.notebook import figure_html, remarks_html, table_html
+
+        return (
+            figure_html(self.plot().encoded(), f"Where {self.a} and {self.b} differ")
+            + table_html(HEADINGS, map(cells_of, self.labels))
+            + remarks_html("Warning", self.warnings)
+            + remarks_html("Note", self.notes)
+        )
+
+
+HEADINGS = ("label", "Dice", "mean mm", "95% mm", "max mm", "A mL", "B mL", "B-A mL", "B-A %")
+
+
+def cells_of(entry: LabelComparison) -> tuple[str, ...]:
+    """One line of the table under HEADINGS."""
+    distances = entry.mean_distance_mm, entry.hausdorff95_mm, entry.hausdorff_mm
+    return (
+        f"{entry.label} {entry.name or ''}".strip(),
+        f"{entry.dice:.3f}",
+        *("n/a" if distance is None else f"{distance:.2f}" for distance in distances),
+        amount(entry.volume_a_ml),
+        amount(entry.volume_b_ml),
+        "+" * (entry.difference_ml > 0) + amount(entry.difference_ml),
+        "n/a" if entry.difference_percent is None else f"{entry.difference_percent:+.1f}",
+    )
+
+
+def compare(
+    a: ImageSource | Record,
+    b: ImageSource | Record,
+    *,
+    mapping: Mapping[int, int] | Literal["auto"] | None = None,
+    scan: ImageSource | None = None,
+) -> Comparison:
+    """Dice, surface distances and volume differences for each label of two label images.
+
+    `a` and `b` are paths, nibabel images or mrseg's results, on any grids in one space. `mapping`
+    renumbers labels of `b` first: {3: 1, 1: 3} swaps two, {41: 2} merges, {4: 0} drops one, and
+    "auto" matches them by overlap. `scan` is drawn beneath the labels in the figure.
+    """
+    (own_a, names_a), (own_b, names_b) = read_labels(a), read_labels(b)
+    first, second = on_one_grid(own_a, own_b)
+    box = box_of((first.data != 0) | (second.data != 0), margin=1)
+    if isinstance(mapping, str) and mapping == "auto":
+        mapping = Overlap(first.data[box], second.data[box]).renumbering()
+    mapping = _checked(mapping)
+    second = replace(second, data=_renumbered(second.data, mapping))
+    names_b = {label: name for label, name in names_b.items() if label not in mapping}
+
+    overlap = Overlap(first.data[box], second.data[box])
+    dice = overlap.dice()
+    distances = surface_distances(first.data[box], second.data[box], first.grid.affine)
+    # Volumes are counted on each image's own grid, so that resampling cannot change them.
+    in_a, in_b = _volumes(own_a, {}), _volumes(own_b, mapping)
+    labels = tuple(
+        _entry(
+            label,
+            names_a.get(label) or names_b.get(label),
+            dice.get(label, 0.0),
+            distances.get(label),
+            (in_a.get(label, 0.0), in_b.get(label, 0.0)),
+        )
+        for label in sorted(in_a.keys() | in_b.keys())
+    )
+
+    doubts = [
+        *_numbering_doubts(overlap, mapping, names_a, names_b),
+        *_one_sided(in_a, in_b),
+        *_alignment_doubts(first.data[box], second.data[box]),
+    ]
+    notes = [f"B's labels were renumbered: {_as_option(mapping)}."] if mapping else []
+    name_a, name_b = _telling_names(own_a.source, own_b.source)
+    return Comparison(
+        a=name_a,
+        b=name_b,
+        labels=labels,
+        agreement=overlap.agreement(),
+        mapping=mapping,
+        warnings=tuple(dict.fromkeys((*first.warnings, *second.warnings, *doubts))),
+        notes=tuple(dict.fromkeys((*first.notes, *second.notes, *notes))),
+        _volumes=(first, second, _backdrop(scan, (a, b), first)),
+    )
+
+
+def _telling_names(a: Source, b: Source) -> tuple[str, str]:
+    """The files' names, with as much of their folders as tells them apart."""
+    if a.name != b.name or a.path is None or b.path is None:
+        return a.name, b.name
+    first, second = Path(a.path).parts, Path(b.path).parts
+    start = next((i for i, (x, y) in enumerate(zip(first, second, strict=False)) if x != y), -1)
+    return str(Path(*first[start:])), str(Path(*second[start:]))
+
+
+def _entry(
+    label: int,
+    name: str | None,
+    dice: float,
+    distances: tuple[float, float, float] | None,
+    volumes: tuple[float, float],
+) -> LabelComparison:
+    mean, hausdorff95, hausdorff = distances or (None, None, None)
+    in_a, in_b = volumes
+    return LabelComparison(
+        label=label,
+        name=None if name == str(label) else name,
+        dice=dice,
+        mean_distance_mm=mean,
+        hausdorff95_mm=hausdorff95,
+        hausdorff_mm=hausdorff,
+        volume_a_ml=in_a,
+        volume_b_ml=in_b,
+        difference_ml=in_b - in_a,
+        difference_percent=100 * (in_b - in_a) / in_a if in_a else None,
+    )
+
+
+def _checked(mapping: object) -> dict[int, int]:
+    if mapping is None:
+        return {}
+    if not isinstance(mapping, Mapping) or not all(
+        isinstance(label, Integral) and abs(int(label)) < 2**24
+        for pair in mapping.items()
+        for label in pair
+    ):
+        raise InputError(
+            f'The mapping must be "auto", or pair B\'s labels with their new numbers, as '
+            f"{{3: 1, 1: 3}} does, not {mapping!r}."
+        )
+    if 0 in mapping:
+        raise InputError("Label 0 is the background, and cannot be renumbered. Leave it out.")
+    return {int(old): int(new) for old, new in mapping.items() if old != new}
+
+
+def _renumbered(labels: NDArray[Any], mapping: Mapping[int, int]) -> NDArray[Any]:
+    if not mapping:
+        return labels
+    present = np.unique(labels)
+    new = np.array([mapping.get(int(label), label) for label in present], dtype=labels.dtype)
+    return new[np.searchsorted(present, labels)]
+
+
+def _volumes(volume: Volume, mapping: Mapping[int, int]) -> dict[int, float]:
+    voxels: dict[int, int] = {}
+    present, counts = np.unique(volume.data[volume.data != 0], return_counts=True)
+    for label, count in zip(present.astype(int).tolist(), counts.tolist(), strict=True):
+        new = mapping.get(label, label)
+        voxels[new] = voxels.get(new, 0) + count
+    return {label: count * volume.grid.voxel_ml for label, count in voxels.items() if label}
+
+
+def _backdrop(scan: ImageSource | None, sources: tuple[Any, ...], base: Volume) -> Volume | None:
+    if scan is not None:
+        return onto_grid(read_volume(scan, role="image"), base.grid, kind="scan")
+    for source in sources:
+        if isinstance(source, Record) and source.scan is not None:
+            return _backdrop(source.scan, (), base)
+    return None
+
+
+def _numbering_doubts(
+    overlap: Overlap, applied: Mapping[int, int], names_a: dict[int, str], names_b: dict[int, str]
+) -> Iterator[str]:
+    if better := overlap.renumbering():
+        advice = (
+            "Check the mapping that you gave."
+            if applied
+            else f'If so, give --map {_as_option(better)} or --map auto (mapping="auto" in Python).'
+        )
+        yield f"The two seem to number their labels differently. {advice}"
+        return
+    labels_in_b = {name.upper(): label for label, name in names_b.items()}
+    for label, name in names_a.items():
+        if labels_in_b.get(name.upper(), label) != label:
+            yield f"{name} is label {label} in A but {labels_in_b[name.upper()]} in B. See --map."
+
+
+def _one_sided(in_a: Mapping[int, float], in_b: Mapping[int, float]) -> Iterator[str]:
+    for side, only in ("A", in_a.keys() - in_b.keys()), ("B", in_b.keys() - in_a.keys()):
+        if only:
+            listed = ", ".join(map(str, sorted(only)[:12])) + ", ..." * (len(only) > 12)
+            yield f"Only {side} has label{'s' * (len(only) > 1)} {listed}, with a Dice of 0."
+
+
+def _alignment_doubts(a: NDArray[Any], b: NDArray[Any]) -> Iterator[str]:
+    smaller = max(1, min(int(np.count_nonzero(a)), int(np.count_nonzero(b))))
+    common = np.count_nonzero((a != 0) & (b != 0)) / smaller
+    if common < _LEAST_COMMON_GROUND:
+        yield (
+            f"Only {common:.0%} of the smaller segmentation lies inside the other. Check that both "
+            "are of one head and in one space: they are not registered to each other."
+        )
+
+
+def _as_option(mapping: Mapping[int, int]) -> str:
+    return ",".join(f"{old}={new}" for old, new in mapping.items())

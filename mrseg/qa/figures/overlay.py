@@ -1,0 +1,160 @@
+"""The figure of one result: labels over the scan, the fit, the volumes and the warnings."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrseg.qa.colors import EDGE, EXCLUDED
+from mrseg.qa.figures.mosaic import Cut, arrange, cuts_through, key_cut
+from mrseg.qa.figures.paint import OPACITY, Scene
+from mrseg.qa.figures.sheet import FAINT, INK, MARGIN, PANEL, RULE, WIDTH, Sheet
+from mrseg.qa.figures.slices import SAGITTAL, sides_are_known
+from mrseg.qa.measures import HEADLINE, LABELS
+from mrseg.qa.text import amount, number, shorten
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from mrseg.record import Record
+
+__all__ = ["draw_overlay", "overlay_png"]
+
+_MASKING = {
+    "given": "mask given",
+    "foreground": "mask from the background",
+    "extracted": "skull stripped by mrseg",
+}
+_MAX_LISTED = 12
+_TABLE = 930  # where the volumes begin
+
+
+def overlay_png(record: Record) -> bytes:
+    """The figure as the bytes of a PNG file."""
+    return _draw(record).encoded()
+
+
+def draw_overlay(record: Record) -> Figure:
+    """The figure, which needs no pyplot: show it in a notebook, or call its `savefig`."""
+    return _draw(record)
+
+
+def _draw(record: Record) -> Sheet:
+    scene = Scene.of(record)
+    mosaic = arrange(_rows(scene), width=WIDTH - 2 * MARGIN, max_height=860)
+    picture = mosaic.compose(
+        lambda cut: scene.picture(
+            cut.frame, cut.index, mosaic.scale, opacity=0 if cut.layer == "scan" else OPACITY
+        )
+    )
+    entries = _entries(record)
+    panel_height = max(250, 128 + 24 * len(entries))
+    sheet, top = Sheet.headed(
+        record.stem,
+        _subtitle(record, scene),
+        record.warnings,
+        body=mosaic.height + 8 + panel_height,
+    )
+    panel_top = top + mosaic.height + 8
+    sheet.slices(mosaic, picture, top=top, sure=sides_are_known(record.warnings))
+    sheet.box(0, panel_top, WIDTH, panel_height, PANEL)
+    _draw_histogram(sheet, record, panel_top, panel_height)
+    _draw_volumes(sheet, record, entries, panel_top, panel_height)
+    return sheet
+
+
+def _rows(scene: Scene) -> list[list[Cut]]:
+    """Each row starts with its most telling slice bare, beside the same slice with labels."""
+    rows = []
+    for plane in scene.planes:
+        first = key_cut(scene, plane)
+        others = cuts_through(scene, plane, 4 if plane is SAGITTAL else 5)
+        bare = [] if scene.scan is None else [replace(first, layer="scan")]
+        rows.append([*bare, first, *(cut for cut in others if cut.index != first.index)])
+    return rows
+
+
+def _subtitle(record: Record, scene: Scene) -> str:
+    parts = [
+        " + ".join(record.contrasts),
+        " × ".join(f"{zoom:.3g}" for zoom in scene.anatomy.zooms) + " mm",
+        f"{record.settings.model} model" + (" with atlas" if record.atlas_used else ""),
+        _MASKING[record.masking],
+    ]
+    if record.scan is None:
+        parts.append("corrected scan shown" if record.corrected else "scan not found")
+    return "  ·  ".join(part for part in parts if part)
+
+
+def _entries(record: Record) -> list[tuple[str, str, float]]:
+    """The name, colour and volume of each line of the table."""
+    entries = [(entry.name, entry.color, entry.volume_ml) for entry in record.classes]
+    if len(entries) > _MAX_LISTED:
+        rest = entries[_MAX_LISTED - 1 :]
+        entries[_MAX_LISTED - 1 :] = [(f"{len(rest)} more", FAINT, sum(row[2] for row in rest))]
+    if record.excluded_ml is not None:
+        entries.append(("excluded", EXCLUDED, record.excluded_ml))
+    return entries
+
+
+def _draw_histogram(sheet: Sheet, record: Record, top: int, height: int) -> None:
+    corrected = ", bias-corrected" if record.corrected else ""
+    sheet.write(MARGIN, top + 28, f"Intensities in the mask{corrected}, and the fit", color=FAINT)
+    axes = sheet.chart(MARGIN, top + 48, _TABLE - MARGIN - 70, height - 88)
+    edges, counts, curves = record.histogram.edges, record.histogram.counts, record.histogram.curves
+    centres = (edges[:-1] + edges[1:]) / 2
+    axes.fill(np.repeat(edges, 2), np.r_[0, np.repeat(counts, 2), 0], color=RULE, lw=0)
+    total = curves.sum(axis=0)
+    axes.plot(centres, total, color=INK, lw=1, ls=(0, (3, 2)), zorder=3)
+    for entry, curve in zip(record.classes, curves, strict=True):
+        axes.plot(
+            centres,
+            _without_flat_tails(curve),
+            color=entry.color,
+            lw=2,
+            ls="-",
+        )
+    # One towering bin, such as air in the mask, must not flatten the rest.
+    peak = min(max(counts.max(), total.max()), 2 * np.sort(counts)[-3:].min() or np.inf)
+    axes.set_ylim(0, 1.05 * peak or 1)
+    if edges[-1] > edges[0]:
+        axes.set_xlim(edges[0], edges[-1])
+    axes.locator_params(axis="x", nbins=6)
+    axes.xaxis.set_major_formatter("{x:g}")
+
+
+def _without_flat_tails(curve: NDArray[Any]) -> NDArray[Any]:
+    """NaN where the curve would only paint the baseline in its colour."""
+    raised = np.convolve(curve > 0.003 * curve.max(), np.ones(3))[1:-1] > 0
+    return np.where(raised, curve, np.nan)
+
+
+def _draw_volumes(
+    sheet: Sheet, record: Record, entries: list[tuple[str, str, float]], top: int, height: int
+) -> None:
+    right = WIDTH - MARGIN
+    sheet.write(_TABLE, top + 28, "Volumes", color=FAINT)
+    total = sum(volume for _, _, volume in entries)
+    largest = max(volume for _, _, volume in entries) or 1
+    pitch = (height - 104) / (len(entries) + 1)
+    size = 14 if pitch > 28 else 12
+    y = top + 48 + pitch / 2
+    for name, color, volume in entries:
+        sheet.box(_TABLE, y - 8, 16, 16, color)
+        sheet.write(_TABLE + 28, y, shorten(name, 12), size=size)
+        sheet.box(_TABLE + 170, y - 5, 240 * volume / largest, 10, color)
+        sheet.write(right - 80, y, f"{amount(volume)} mL", size=size, ha="right")
+        sheet.write(right, y, f"{volume / (total or 1):.1%}", color=FAINT, ha="right")
+        y += pitch
+    sheet.box(_TABLE, y - 1, 16, 2, EDGE)
+    sheet.write(_TABLE + 28, y, "mask", size=size)
+    sheet.write(right - 80, y, f"{amount(total)} mL", size=size, ha="right")
+    measures = [
+        f"{LABELS[key]} {number(value)}"
+        for key in HEADLINE
+        if (value := record.quality.get(key)) is not None
+    ]
+    sheet.write(_TABLE, top + height - 26, "  ·  ".join(measures), size=11, color=FAINT)

@@ -1,0 +1,71 @@
+"""A slice viewer for notebooks."""
+
+from __future__ import annotations
+
+import io
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any
+
+from mrseg.errors import MrsegError
+from mrseg.qa.figures.layers import layer_names, layer_of
+from mrseg.qa.figures.mosaic import Cut, arrange
+from mrseg.qa.figures.paint import OPACITY, Scene
+from mrseg.qa.figures.slices import sides_are_known
+from mrseg.qa.text import number
+
+if TYPE_CHECKING:
+    from PIL import Image
+
+    from mrseg.record import Record
+
+__all__ = ["view"]
+
+_WIDTH, _HEIGHT = 1200, 520
+
+
+def view(record: Record) -> Any:
+    """A widget that scrolls through a result's slices, with its labels or any map over the scan."""
+    try:
+        import ipywidgets as widgets
+    except ImportError as error:
+        raise MrsegError("The viewer needs ipywidgets. Run: pip install ipywidgets") from error
+
+    scene = Scene.of(record)
+    layer_named = cache(partial(layer_of, record))
+    sliders = {
+        plane: widgets.IntSlider(
+            value=scene.slice_at(plane, 0.45),
+            min=int(scene.spans[plane.through, 0]),
+            max=int(scene.spans[plane.through, 1]),
+            description=plane.name,
+        )
+        for plane in scene.planes
+    }
+    choice = widgets.Dropdown(options=["labels", *layer_names(record)], description="layer")
+    opacity = widgets.FloatSlider(value=OPACITY, max=1, step=0.02, description="opacity")
+    key = widgets.Label()
+    screen = widgets.Image(format="png", layout={"max_width": "100%", "object_fit": "contain"})
+
+    def picture(cut: Cut, scale: float) -> Image.Image:
+        if choice.index == 0:
+            return scene.picture(cut.frame, cut.index, scale, opacity=opacity.value)
+        return layer_named(choice.value).picture(scene, cut, scale, opacity=opacity.value)
+
+    def redraw(_change: object = None) -> None:
+        cuts = [Cut(scene.frame(plane), slider.value) for plane, slider in sliders.items()]
+        mosaic = arrange([cuts], width=_WIDTH, max_height=_HEIGHT)
+        composed = mosaic.compose(partial(picture, scale=mosaic.scale))
+        file = io.BytesIO()
+        mosaic.with_sides(composed, known=sides_are_known(record.warnings)).save(
+            file, "PNG", compress_level=1
+        )
+        screen.value = file.getvalue()
+        shown = layer_named(choice.value) if choice.index else None
+        key.value = f"{shown.title}: {number(shown.low)} to {number(shown.high)}" if shown else ""
+
+    for control in (*sliders.values(), choice, opacity):
+        control.observe(redraw, "value")
+    redraw()
+    return widgets.VBox(
+        [widgets.HBox([choice, opacity, key]), screen, widgets.HBox(list(sliders.values()))]
+    )

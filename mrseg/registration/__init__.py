@@ -1,0 +1,1 @@
+"""Rigid, affine and non-linear registration."""
