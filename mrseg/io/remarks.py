@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass, field, replace
 
+from mrseg.doubts import Code, Doubt
 from mrseg.errors import InputError
 
 COPY_AGAIN = "Copy, download or convert it again."
@@ -19,8 +20,8 @@ class Remarks:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def warn(self, predicate: str) -> None:
-        self.warnings.append(f"{self.name} {predicate}")
+    def warn(self, code: Code, predicate: str) -> None:
+        self.warnings.append(Doubt(code, f"{self.name} {predicate}"))
 
     def note(self, predicate: str) -> None:
         self.notes.append(f"{self.name} {predicate}")

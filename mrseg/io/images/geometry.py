@@ -64,8 +64,9 @@ def locate(
         )
     if grid.voxel_ml * 1000 < (1 - _MOST_SHEAR) * np.prod(grid.zooms):
         remarks.warn(
+            "sheared_voxels",
             "has sheared voxels, as after a registration or a gantry tilt. Volumes allow for the "
-            "shear, but are those of the space that the header describes."
+            "shear, but are those of the space that the header describes.",
         )
     return grid
 
@@ -100,8 +101,9 @@ def _foreign_placing(header: Any, affine: NDArray[Any] | None, remarks: Remarks)
         )
     if is_analyze:
         remarks.warn(
+            "no_orientation",
             "is in Analyze format, which does not record how the head lies: left and right are "
-            "uncertain. Use a NIfTI file if sides matter."
+            "uncertain. Use a NIfTI file if sides matter.",
         )
     return header_for(affine, "aligned" if is_analyze else "scanner")
 
@@ -139,16 +141,20 @@ def _nifti_placing(
         )
     elif qform is None:
         remarks.warn(
+            "no_orientation",
             "has neither a qform nor an sform, so it does not say how the head lies: left and "
-            "right are uncertain. Convert the scan again if sides matter."
+            "right are uncertain. Convert the scan again if sides matter.",
         )
     elif mirrored:
         remarks.warn(
+            "negative_voxel_size",
             "has a negative voxel size, which NIfTI forbids. Its sign was ignored, so left and "
-            "right are uncertain."
+            "right are uncertain.",
         )
     if (~stated if sform is None else ~stated & ~source.get_sform().any(axis=0)[:3]).any():
-        remarks.warn("does not state its slice's thickness. Volumes take it as 1.")
+        remarks.warn(
+            "assumed_voxel_size", "does not state its slice's thickness. Volumes take it as 1."
+        )
     return header
 
 
@@ -168,7 +174,7 @@ def _checked_sform(
             code = int(header["sform_code"])
             header.set_sform(sform, code if code <= _LAST_FORM_CODE else "aligned")
             return sform
-        remarks.warn("has an sform that is singular or not finite. It was ignored.")
+        remarks.warn("invalid_form", "has an sform that is singular or not finite. It was ignored.")
     header.set_sform(np.zeros((4, 4)), 0)
     return None
 
@@ -184,7 +190,10 @@ def _checked_qform(header: Nifti1Header, sized: bool, remarks: Remarks) -> NDArr
     qform = header.get_qform() if length < 1.001 else None
     if not _is_usable(qform):
         if header["qform_code"] > 0:
-            remarks.warn("has a qform that is not a valid rotation and shift. It was ignored.")
+            remarks.warn(
+                "invalid_form",
+                "has a qform that is not a valid rotation and shift. It was ignored.",
+            )
         for name in (*names, "qoffset_x", "qoffset_y", "qoffset_z", "qform_code"):
             header[name] = 0
     if header["qform_code"] <= 0 or not sized:
@@ -215,11 +224,18 @@ def _reconcile(
             f"would make every volume {ratio:.3g} times as large."
         )
     if qform is not None and not _agree(sform, qform):
-        if np.linalg.det(sform) * np.linalg.det(qform) < 0:
+        mirrored = np.linalg.det(sform) * np.linalg.det(qform) < 0
+        if mirrored:
             consequence += " They are mirror images, so left and right are uncertain."
-        remarks.warn(f"has a qform and an sform that disagree. The sform was used.{consequence}")
+        remarks.warn(
+            "mirrored_forms" if mirrored else "conflicting_forms",
+            f"has a qform and an sform that disagree. The sform was used.{consequence}",
+        )
     elif resized:
-        remarks.warn(f"states two voxel sizes that disagree. The sform was used.{consequence}")
+        remarks.warn(
+            "conflicting_voxel_size",
+            f"states two voxel sizes that disagree. The sform was used.{consequence}",
+        )
 
 
 def _agree(first: NDArray[Any], second: NDArray[Any]) -> bool:
@@ -243,14 +259,16 @@ def _mm_per_unit(header: Nifti1Header, remarks: Remarks) -> float:
     for name, guess in guesses.get(unit, []):
         if _is_mri_size(finest * guess):
             remarks.warn(
+                "assumed_voxel_size",
                 f"has voxels of {_sizes(sizes)} {'metres' if unit else 'in no stated unit'}, "
                 f"which for a scan can only mean {name}. Volumes assume so: set the unit in the "
-                "header if that is wrong."
+                "header if that is wrong.",
             )
             return guess
     remarks.warn(
+        "implausible_voxel_size",
         f"has voxels of {_sizes(sizes * scale)} mm, which no MRI scan has. Check the header's "
-        "unit before you use the volumes."
+        "unit before you use the volumes.",
     )
     return scale
 

@@ -38,8 +38,9 @@ def onto_grid(
     remarks = Remarks(volume.source.name, volume.source.path)
     if move is None and _only_lacks_orientation(volume.grid, grid):
         remarks.warn(
+            "matched_by_shape",
             "was laid on the scan voxel by voxel: they have the same shape, but one of them does "
-            "not say how the head lies. Check in a viewer that they line up."
+            "not say how the head lies. Check in a viewer that they line up.",
         )
         return _with_remarks(replace(volume, grid=grid), remarks)
 
@@ -214,10 +215,14 @@ def _check_mask_arrived(
         )
     if lost > _MASK_LOSS_TO_WARN:
         remarks.warn(
-            f"has {lost:.0%} of its voxels outside the scan. Check that it belongs to this scan."
+            "mask_outside_scan",
+            f"has {lost:.0%} of its voxels outside the scan. Check that it belongs to this scan.",
         )
     elif not after.any():
-        remarks.warn("marks only specks smaller than the scan's voxels, so nothing was excluded.")
+        remarks.warn(
+            "nothing_excluded",
+            "marks only specks smaller than the scan's voxels, so nothing was excluded.",
+        )
 
 
 def _no_overlap(volume: Volume, grid: Grid, remarks: Remarks) -> InputError:

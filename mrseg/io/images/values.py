@@ -142,13 +142,15 @@ def _checked_mask(
         remarks.note("is a soft mask. Voxels that are at least half inside it were used.")
     elif kind == "scan" and count * grid.voxel_ml > _LARGEST_BRAIN_ML:
         remarks.warn(
+            "mask_is_head",
             f"looks like a whole head, not a mask: it has many shades, and covers "
-            f"{count * grid.voxel_ml:.0f} mL. Check that you gave the right file."
+            f"{count * grid.voxel_ml:.0f} mL. Check that you gave the right file.",
         )
     elif kind == "scan" and 0.5 < np.fmax.reduce(data, axis=None) < 1 + _RINGING:
         remarks.warn(
+            "mask_has_shades",
             "has shades from 0 to 1, but not those of a brain mask, so every voxel that is not "
-            "background was used. If it holds probabilities, threshold it first."
+            "background was used. If it holds probabilities, threshold it first.",
         )
     elif kind != "binary":
         remarks.note("has more than two values. Every voxel that is not background was used.")

@@ -109,7 +109,9 @@ def _parse_legacy(
         scores = [sum(map(confirm, candidate)) for _, candidate in tables]
         if max(scores) > min(scores):
             code_page, table = tables[scores.index(max(scores))]
-            remarks.warn(f"is not in UTF-8. It was read as {code_page}, under which it fits best.")
+            remarks.warn(
+                "other", f"is not in UTF-8. It was read as {code_page}, under which it fits best."
+            )
             return table
 
     cells = foreign_cells(table)
@@ -121,8 +123,9 @@ def _parse_legacy(
             f"say {cell!r}. {SAVE_AS_CSV}"
         )
     remarks.warn(
+        "other",
         f"is not in UTF-8. It was read as Windows-1252, in which line {line} says {cell!r}. "
-        'If that is wrong, save it as "CSV UTF-8".'
+        'If that is wrong, save it as "CSV UTF-8".',
     )
     return table
 

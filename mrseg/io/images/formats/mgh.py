@@ -24,8 +24,9 @@ def open_mgh(path: str, head: bytes, remarks: Remarks) -> Stored:
         ) from None
     if not has_geometry:
         remarks.warn(
+            "no_geometry",
             "states neither its voxel size nor how the head lies. Volumes assume 1 mm voxels, and "
-            "left and right are uncertain."
+            "left and right are uncertain.",
         )
     shape = tuple(header["dims"].tolist())
     return contiguous(

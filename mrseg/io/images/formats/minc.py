@@ -127,7 +127,10 @@ def _affine(space: list[str], variables: dict[str, _Variable], remarks: Remarks)
         if _text(axis.get("spacing", "")).startswith("irregular"):
             raise remarks.refusal("has unevenly spaced slices. Even them out with mincresample.")
         if "step" not in axis:
-            remarks.warn(f"does not state its voxel size along {name}. Volumes take it as 1 mm.")
+            remarks.warn(
+                "assumed_voxel_size",
+                f"does not state its voxel size along {name}. Volumes take it as 1 mm.",
+            )
         direction = np.array(axis.get("direction_cosines", np.eye(3)[_SPACE.index(name)]), float)
         direction *= mm_per(_text(axis.get("units", "mm"))) / np.linalg.norm(direction)
         affine[:3, column] = direction * axis.get("step", 1.0)

@@ -145,10 +145,15 @@ def _analyze_affine(
         try:
             return _spm_affine(matrix, remarks)
         except InputError:  # FSL's registrations are called .mat as well
-            remarks.warn(f"has {os.path.basename(matrix)} beside it, which holds no SPM matrix.")
+            remarks.warn(
+                "invalid_form",
+                f"has {os.path.basename(matrix)} beside it, which holds no SPM matrix.",
+            )
     sizes = np.abs(header["pixdim"][1:4])
     if (*shape, 1, 1)[2] == 1 and sizes[2] == 0:
-        remarks.warn("does not state its slice's thickness. Volumes take it as 1.")
+        remarks.warn(
+            "assumed_voxel_size", "does not state its slice's thickness. Volumes take it as 1."
+        )
         sizes[2] = 1
     header["pixdim"][1:4] = sizes
     header["dim"][1:4] = (*shape, 1, 1)[:3]

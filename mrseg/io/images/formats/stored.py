@@ -94,8 +94,9 @@ def contiguous(
             )
         if spare >= shape[0] * dtype.itemsize and not has_footer:
             remarks.warn(
+                "spare_bytes",
                 f"holds {spare:,} bytes more than its header describes. They were ignored: check "
-                "in the figure that the image is whole and not scrambled."
+                "in the figure that the image is whole and not scrambled.",
             )
 
     stored = Stored(
