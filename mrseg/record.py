@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
+from mrseg.doubts import Doubt
 from mrseg.settings import Settings
 
 if TYPE_CHECKING:
@@ -76,6 +77,18 @@ class Record:
     notes: tuple[str, ...] = ()  # things done to the input that need no action
     settings: Settings
     sources: tuple[Source, ...]
+    _codes: Mapping[str, str] = field(default_factory=dict)  # by text, so `replace` keeps them
+
+    def __post_init__(self) -> None:
+        # Users get exact strs, since writers such as yaml.safe_dump refuse a subclass.
+        codes = {str(each): each.code for each in self.warnings if isinstance(each, Doubt)}
+        object.__setattr__(self, "_codes", {**self._codes, **codes})
+        object.__setattr__(self, "warnings", tuple(map(str, self.warnings)))
+
+    @property
+    def warning_codes(self) -> tuple[str, ...]:
+        """A stable name for each of the warnings, in their order."""
+        return tuple(self._codes.get(text, "other") for text in self.warnings)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ import math
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
@@ -73,6 +73,10 @@ class Settings:
     figure: bool = True
 
     def __post_init__(self) -> None:
+        for name in SWITCHES:
+            self._set_switch(name)
+        if self.strip is not None:
+            self._set_switch("strip")
         _check_choice("model", self.model, get_args(Model))
         _check_choice("contrast", self.contrast, get_args(ContrastChoice))
         if self.k == "auto":
@@ -94,12 +98,21 @@ class Settings:
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
 
+    def _set_switch(self, name: str) -> None:
+        value = getattr(self, name)
+        if getattr(value, "ndim", 0) or value not in (True, False, None):  # 0 and 1 equal these
+            raise InputError(f"{name} must be True or False, not {value!r}.")
+        object.__setattr__(self, name, bool(value))
+
     def _set_count(self, name: str, least: int, most: float = math.inf) -> None:
         value = getattr(self, name)
         if not isinstance(value, Integral) or not least <= int(value) <= most:
             allowed = f"from {least} to {most}" if most < math.inf else f"of {least} or more"
             raise InputError(f"{name} must be a whole number {allowed}, not {value!r}.")
         object.__setattr__(self, name, int(value))
+
+
+SWITCHES = tuple(each.name for each in fields(Settings) if each.type == "bool")
 
 
 def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

@@ -55,6 +55,7 @@ def _print_json(result: "Segmentation", files: dict[str, Path]) -> None:
         "masking": result.masking,
         "converged": result.converged,
         "warnings": result.warnings,
+        "warning_codes": result.warning_codes,
         "notes": result.notes,
         "files": {role: str(path) for role, path in files.items()},
     }

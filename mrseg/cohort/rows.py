@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 
 from mrseg.cohort.ledger import Entry, Ledger, ledgers_in
+from mrseg.doubts import codes_of
 from mrseg.errors import InputError
 from mrseg.io.results.names import SIDECAR_ENDING
 from mrseg.io.results.sidecar import ForeignSidecarError, find_sidecars, read_sidecar
@@ -23,6 +24,7 @@ class Row(ReportRow):
     """What the report shows, and what only the table has. Only an "ok" row has numbers."""
 
     sidecar: Path | None = None
+    warning_codes: tuple[str, ...] = ()
     model: str = ""
     converged: bool | None = None
     version: str = ""
@@ -77,6 +79,7 @@ def _row_of(path: Path, scan_id: str, image: str) -> Row | None:
         volumes={entry.name: entry.volume_ml for entry in content["classes"]},
         quality=content["quality"],
         warnings=content["warnings"],
+        warning_codes=codes_of(content["warnings"]),
         contrast="+".join(content["contrasts"]),
         sidecar=path,
         excluded_ml=content["excluded_ml"],

@@ -37,6 +37,7 @@ class Outcome:
     status: Status
     reason: str = ""  # why it is stale or failed
     warnings: tuple[str, ...] = ()
+    warning_codes: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:

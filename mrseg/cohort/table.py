@@ -118,6 +118,12 @@ def _columns(output: Path, rows: Sequence[Row]) -> list[Column]:
             "The result's sidecar, relative to this table.",
         ),
         Column("mrseg_version", lambda row: row.version, "The release that made the result."),
+        # New columns go last, so that scripts which count them keep working.
+        Column(
+            "warning_codes",
+            lambda row: " | ".join(row.warning_codes),
+            "A stable name for each of the warnings, in their order, separated by |.",
+        ),
     ]
 
 

@@ -11,6 +11,7 @@ from mrseg.cohort.bids_files import describe_images
 from mrseg.cohort.ledger import Entry, Ledger
 from mrseg.cohort.scan import Outcome, Status
 from mrseg.cohort.staleness import why_stale
+from mrseg.doubts import codes_of
 from mrseg.errors import InputError, OutputError
 from mrseg.io.results import store
 from mrseg.io.results.sidecar import read_sidecar
@@ -80,7 +81,9 @@ class Segment:
             preview = Preview(self.id, sidecar.path, self.output)
             with suppress(InputError, OutputError):  # the result stands; `mrseg report` tries again
                 preview.draw(record)
-        return Outcome(self.id, status, warnings=warnings)
+        return Outcome(
+            self.id, status, warnings=tuple(map(str, warnings)), warning_codes=codes_of(warnings)
+        )
 
 
 @dataclass(frozen=True)

@@ -68,8 +68,9 @@ def test_every_field_comes_back(tmp_path):
     record = made_up_record(full=True, scan=None)
     save(record, tmp_path)
     (loaded,) = load_records(tmp_path)
-    for field in dataclasses.fields(Record):
-        assert plain(getattr(loaded, field.name)) == plain(getattr(record, field.name)), field.name
+    public = [field.name for field in dataclasses.fields(Record) if field.name[0] != "_"]
+    for name in *public, "warning_codes":
+        assert plain(getattr(loaded, name)) == plain(getattr(record, name)), name
 
 
 def test_a_result_of_format_1_opens():

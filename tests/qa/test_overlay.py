@@ -12,6 +12,7 @@ from qa.phantoms import SEMIAXES_MM, brain, record_of, scan_of
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from mrseg.doubts import Doubt
 from mrseg.qa.colors import EDGE, EXCLUDED, rgb
 from mrseg.qa.figures.mosaic import key_cut
 from mrseg.qa.figures.notebook import result_html
@@ -154,9 +155,7 @@ def test_volumes_warnings_and_names_are_written_as_given():
 
 
 def test_sides_in_doubt_are_marked_so():
-    record = record_of(
-        brain(), warnings=("a.img is in Analyze format: left and right are uncertain.",)
-    )
+    record = record_of(brain(), warnings=(Doubt("no_orientation", "a.img is in Analyze format."),))
     assert {"L?", "R?"} <= set(texts(draw_overlay(record)))
 
 

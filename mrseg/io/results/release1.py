@@ -3,8 +3,28 @@
 from __future__ import annotations
 
 import re
+from typing import Any
 
 from mrseg.doubts import Code
+from mrseg.settings import SWITCHES
+
+# For a sidecar that lacks a setting: the value under which mrseg does what it did before it had
+# that setting. Every setting needs one, and it stays when the default changes.
+SETTINGS_IF_ABSENT: dict[str, Any] = {
+    "model": "tissue",
+    "k": 3,
+    "contrast": "auto",
+    "strip": None,
+    "bias": True,
+    "atlas": True,
+    "denoise": True,
+    "smoothness": 0.2,
+    "volume": None,
+    "max_voxels": 600_000_000,
+    "posteriors": False,
+    "save_bias": False,
+    "figure": True,
+}
 
 # The first that matches the whole text counts. Those about one input begin with its name.
 _WARNINGS: dict[Code, str] = {
@@ -52,6 +72,15 @@ _WARNINGS: dict[Code, str] = {
     "wm_at_surface": ".* of the brain's surface is labelled WM, .*",
     "lopsided_csf": "The CSF lies much more to one side .*",
 }
+
+
+def as_behaved(recorded: dict[str, Any]) -> dict[str, Any]:
+    """All the settings, with the values that say what the release that recorded these did."""
+    settings = SETTINGS_IF_ABSENT | recorded
+    # Release 1 took any value for its truth, even "no", and only False itself for --no-strip.
+    strip = settings["strip"]
+    settings |= {name: bool(settings[name]) for name in SWITCHES}
+    return settings | {"strip": False if strip is False else bool(strip) or None}
 
 
 def code_of_warning(text: str) -> Code:

@@ -11,7 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from mrseg._version import __version__
+from mrseg.doubts import Doubt
 from mrseg.errors import InputError
+from mrseg.io.results import release1
 from mrseg.io.results.names import SIDECAR_ENDING
 from mrseg.record import Histogram, Record, Source, TissueClass
 from mrseg.settings import Settings
@@ -56,6 +58,7 @@ def sidecar_bytes(record: Record, names: Mapping[str, str]) -> bytes:
         "volumes_ml": record.volumes,
         "excluded_ml": record.excluded_ml,
         "warnings": record.warnings,
+        "warning_codes": record.warning_codes,
         "notes": record.notes,
         "quality": record.quality,
         "inputs": [asdict(source) for source in record.sources],
@@ -142,11 +145,19 @@ def _content(document: dict[str, Any]) -> dict[str, Any]:
         "converged": bool(document["converged"]),
         "histogram": Histogram(**{key: _array(row) for key, row in histogram.items()}),
         "quality": dict(document["quality"]),
-        "warnings": tuple(map(str, document["warnings"])),
+        "warnings": _warnings(document),
         "notes": tuple(map(str, document["notes"])),
-        "settings": Settings(**_known(document["settings"], Settings)),
+        "settings": Settings(**release1.as_behaved(_known(document["settings"], Settings))),
         "sources": sources,
     }
+
+
+def _warnings(document: dict[str, Any]) -> tuple[Doubt, ...]:
+    texts = [str(text) for text in document["warnings"]]
+    codes: list[Any] = [str(code) for code in document.get("warning_codes", ())]
+    if len(codes) != len(texts):
+        codes = [release1.code_of_warning(text) for text in texts]
+    return tuple(map(Doubt, codes, texts))
 
 
 def _tissue_class(entry: dict[str, Any]) -> TissueClass:

@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mrseg.doubts import codes_of, sides_are_known
 from mrseg.qa.colors import class_colors, rgb
-from mrseg.qa.comparison.scores import HEADINGS, cells_of
+from mrseg.qa.comparison.table import HEADINGS, LabelComparison, cells_of
 from mrseg.qa.figures.mosaic import Cut, arrange
 from mrseg.qa.figures.paint import OPACITY, Scene, tint
 from mrseg.qa.figures.sheet import FAINT, MARGIN, PANEL, WIDTH, Sheet
-from mrseg.qa.figures.slices import Anatomy, Plane, sides_are_known, take
+from mrseg.qa.figures.slices import Anatomy, Plane, take
 from mrseg.qa.text import shorten
 
 if TYPE_CHECKING:
     from PIL import Image
 
     from mrseg.io.images.read import Volume
-    from mrseg.qa.comparison.scores import Comparison
 
 _KINDS = {
     "different labels": "#ffe14d",
@@ -31,7 +32,16 @@ _MAX_LISTED = 10
 _CAPTIONS, _LINE = 26, 28
 
 
-def draw_difference(comparison: Comparison, a: Volume, b: Volume, scan: Volume | None) -> Sheet:
+def draw_difference(
+    a: Volume,
+    b: Volume,
+    scan: Volume | None,
+    *,
+    entries: Sequence[LabelComparison],
+    title: str,
+    agreement: float,
+    warnings: Sequence[str],
+) -> Sheet:
     anatomy = Anatomy(a.grid.affine)
     scene = Scene(
         anatomy,
@@ -51,8 +61,8 @@ def draw_difference(comparison: Comparison, a: Volume, b: Volume, scan: Volume |
         for plane in scene.planes
     ]
     mosaic = arrange(rows, width=WIDTH - 2 * MARGIN, max_height=860)
-    numbers = [entry.label for entry in comparison.labels]
-    colors = class_colors([entry.name or "" for entry in comparison.labels])
+    numbers = [entry.label for entry in entries]
+    colors = class_colors([entry.name or "" for entry in entries])
     palette = np.array([rgb(color) for color in colors])
 
     def picture(cut: Cut) -> Image.Image:
@@ -72,20 +82,20 @@ def draw_difference(comparison: Comparison, a: Volume, b: Volume, scan: Volume |
 
     panel = 64 + _LINE * max(len(_KINDS), min(len(numbers), _MAX_LISTED + 1))
     sheet, top = Sheet.headed(
-        f"A: {shorten(comparison.a, 38)}    B: {shorten(comparison.b, 38)}",
-        f"{comparison.agreement:.1%} of the labelled voxels agree  ·  "
+        title,
+        f"{agreement:.1%} of the labelled voxels agree  ·  "
         "the slices that differ most are shown  ·  volumes count labelled voxels",
-        comparison.warnings,
+        warnings,
         body=_CAPTIONS + mosaic.height + 8 + panel,
     )
     for tile in mosaic.rows[0]:
         middle = MARGIN + tile.left + tile.width / 2
         sheet.write(middle, top + _CAPTIONS / 2, tile.cut.layer, color=FAINT, ha="center")
-    sure = sides_are_known(comparison.warnings)
+    sure = sides_are_known(codes_of((*a.warnings, *b.warnings)))
     sheet.slices(mosaic, mosaic.compose(picture), top=top + _CAPTIONS, sure=sure)
     top += _CAPTIONS + mosaic.height + 8
     sheet.box(0, top, WIDTH, panel, PANEL)
-    _draw_table(sheet, comparison, colors, top)
+    _draw_table(sheet, entries, colors, top)
     return sheet
 
 
@@ -104,8 +114,10 @@ def _differences(grey: NDArray[Any], a: NDArray[Any], b: NDArray[Any]) -> NDArra
     return tint(grey, np.array([rgb(color) for color in _KINDS.values()])[kinds], a != b)
 
 
-def _draw_table(sheet: Sheet, comparison: Comparison, colors: tuple[str, ...], top: int) -> None:
-    listed = list(zip(comparison.labels, colors, strict=True))
+def _draw_table(
+    sheet: Sheet, entries: Sequence[LabelComparison], colors: tuple[str, ...], top: int
+) -> None:
+    listed = list(zip(entries, colors, strict=True))
     if len(listed) > _MAX_LISTED:
         remark = f"The {_MAX_LISTED} lowest Dice scores of {len(listed)} labels"
         sheet.write(MARGIN, top + 28 + _LINE * (_MAX_LISTED + 1), remark, color=FAINT)

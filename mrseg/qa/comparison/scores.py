@@ -16,7 +16,8 @@ from mrseg.io.images.read import Volume, read_volume
 from mrseg.io.images.resample import onto_grid
 from mrseg.qa.comparison.label_images import box_of, on_one_grid, read_labels
 from mrseg.qa.comparison.overlap import Overlap, surface_distances
-from mrseg.qa.text import amount
+from mrseg.qa.comparison.table import HEADINGS, LabelComparison, cells_of
+from mrseg.qa.text import shorten
 from mrseg.record import Record, Source
 from mrseg.settings import ImageSource
 
@@ -26,26 +27,6 @@ if TYPE_CHECKING:
 __all__ = ["Comparison", "LabelComparison", "compare"]
 
 _LEAST_COMMON_GROUND = 0.5
-
-
-@dataclass(frozen=True, kw_only=True)
-class LabelComparison:
-    """How A and B agree on one label.
-
-    Distances are None if only one of them has it. Volumes count labelled voxels, so they differ
-    from a result's own, which sum tissue fractions.
-    """
-
-    label: int
-    name: str | None
-    dice: float
-    mean_distance_mm: float | None
-    hausdorff95_mm: float | None
-    hausdorff_mm: float | None
-    volume_a_ml: float
-    volume_b_ml: float
-    difference_ml: float  # B minus A
-    difference_percent: float | None  # of A
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -82,7 +63,13 @@ class Comparison:
         """A matplotlib figure of the slices in which A and B differ most."""
         from mrseg.qa.comparison.difference import draw_difference
 
-        return draw_difference(self, *self._volumes)
+        return draw_difference(
+            *self._volumes,
+            entries=self.labels,
+            title=f"A: {shorten(self.a, 38)}    B: {shorten(self.b, 38)}",
+            agreement=self.agreement,
+            warnings=self.warnings,
+        )
 
     def _repr_html_(self) -> str:
         from mrseg.qa.figures.notebook import figure_html, remarks_html, table_html
@@ -93,23 +80,6 @@ class Comparison:
             + remarks_html("Warning", self.warnings)
             + remarks_html("Note", self.notes)
         )
-
-
-HEADINGS = ("label", "Dice", "mean mm", "95% mm", "max mm", "A mL", "B mL", "B-A mL", "B-A %")
-
-
-def cells_of(entry: LabelComparison) -> tuple[str, ...]:
-    """One line of the table under HEADINGS."""
-    distances = entry.mean_distance_mm, entry.hausdorff95_mm, entry.hausdorff_mm
-    return (
-        f"{entry.label} {entry.name or ''}".strip(),
-        f"{entry.dice:.3f}",
-        *("n/a" if distance is None else f"{distance:.2f}" for distance in distances),
-        amount(entry.volume_a_ml),
-        amount(entry.volume_b_ml),
-        "+" * (entry.difference_ml > 0) + amount(entry.difference_ml),
-        "n/a" if entry.difference_percent is None else f"{entry.difference_percent:+.1f}",
-    )
 
 
 def compare(
@@ -163,7 +133,7 @@ def compare(
         labels=labels,
         agreement=overlap.agreement(),
         mapping=mapping,
-        warnings=tuple(dict.fromkeys((*first.warnings, *second.warnings, *doubts))),
+        warnings=tuple(dict.fromkeys(map(str, (*first.warnings, *second.warnings, *doubts)))),
         notes=tuple(dict.fromkeys((*first.notes, *second.notes, *notes))),
         _volumes=(first, second, _backdrop(scan, (a, b), first)),
     )

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mrseg.doubts import sides_are_known
 from mrseg.qa.figures.layers import layer_of
 from mrseg.qa.figures.mosaic import arrange, cuts_through
 from mrseg.qa.figures.paint import Scene
 from mrseg.qa.figures.sheet import MARGIN, WIDTH, Sheet
-from mrseg.qa.figures.slices import sides_are_known
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,7 +27,7 @@ def draw_layer(record: Record, layer: str) -> Figure:
     mosaic = arrange(rows, width=WIDTH - 2 * MARGIN, max_height=780)
     sheet, top = Sheet.headed(record.stem, shown.title, record.warnings, body=mosaic.height + 70)
     picture = mosaic.compose(lambda cut: shown.picture(scene, cut, mosaic.scale, opacity=1))
-    sheet.slices(mosaic, picture, top=top, sure=sides_are_known(record.warnings))
+    sheet.slices(mosaic, picture, top=top, sure=sides_are_known(record.warning_codes))
     bar = sheet.chart(WIDTH / 3, top + mosaic.height + 14, WIDTH / 3, 16)
     ramp = np.linspace(0, 1, 256)[None]
     bar.imshow(ramp, cmap=shown.colormap, aspect="auto", extent=(shown.low, shown.high, 0, 1))

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mrseg.doubts import sides_are_known
 from mrseg.qa.colors import EDGE, EXCLUDED
 from mrseg.qa.figures.mosaic import Cut, arrange, cuts_through, key_cut
 from mrseg.qa.figures.paint import OPACITY, Scene
 from mrseg.qa.figures.sheet import FAINT, INK, MARGIN, PANEL, RULE, WIDTH, Sheet
-from mrseg.qa.figures.slices import SAGITTAL, sides_are_known
+from mrseg.qa.figures.slices import SAGITTAL
 from mrseg.qa.measures import HEADLINE, LABELS
 from mrseg.qa.text import amount, number, shorten
 
@@ -59,7 +60,7 @@ def _draw(record: Record) -> Sheet:
         body=mosaic.height + 8 + panel_height,
     )
     panel_top = top + mosaic.height + 8
-    sheet.slices(mosaic, picture, top=top, sure=sides_are_known(record.warnings))
+    sheet.slices(mosaic, picture, top=top, sure=sides_are_known(record.warning_codes))
     sheet.box(0, panel_top, WIDTH, panel_height, PANEL)
     _draw_histogram(sheet, record, panel_top, panel_height)
     _draw_volumes(sheet, record, entries, panel_top, panel_height)

@@ -6,7 +6,6 @@ that a picture shows the voxels that were labelled and not a resampling of them.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import permutations
 from typing import TYPE_CHECKING, Any
@@ -96,8 +95,3 @@ def span(profile: NDArray[Any]) -> tuple[int, int]:
     """The first and last slices that hold anything; all of them if none does."""
     held = np.flatnonzero(profile)
     return (int(held[0]), int(held[-1])) if len(held) else (0, len(profile) - 1)
-
-
-def sides_are_known(warnings: Iterable[str]) -> bool:
-    """False once the reader has doubted them: the images that mrseg writes no longer show it."""
-    return not any("left and right are uncertain" in warning for warning in warnings)

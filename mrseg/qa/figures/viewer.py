@@ -6,11 +6,11 @@ import io
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
+from mrseg.doubts import sides_are_known
 from mrseg.errors import MrsegError
 from mrseg.qa.figures.layers import layer_names, layer_of
 from mrseg.qa.figures.mosaic import Cut, arrange
 from mrseg.qa.figures.paint import OPACITY, Scene
-from mrseg.qa.figures.slices import sides_are_known
 from mrseg.qa.text import number
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def view(record: Record) -> Any:
         mosaic = arrange([cuts], width=_WIDTH, max_height=_HEIGHT)
         composed = mosaic.compose(partial(picture, scale=mosaic.scale))
         file = io.BytesIO()
-        mosaic.with_sides(composed, known=sides_are_known(record.warnings)).save(
+        mosaic.with_sides(composed, known=sides_are_known(record.warning_codes)).save(
             file, "PNG", compress_level=1
         )
         screen.value = file.getvalue()

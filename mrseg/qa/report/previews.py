@@ -9,6 +9,8 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mrseg.doubts import sides_are_known
+
 if TYPE_CHECKING:
     from mrseg.record import Record
 
@@ -42,7 +44,7 @@ def write_preview(record: Record, folder: str | os.PathLike[str], scan_id: str) 
     from mrseg.io.atomic import write_bytes
     from mrseg.qa.figures.mosaic import arrange, cuts_through
     from mrseg.qa.figures.paint import OPACITY, Scene
-    from mrseg.qa.figures.slices import SAGITTAL, sides_are_known
+    from mrseg.qa.figures.slices import SAGITTAL
 
     scene = Scene.of(record)
     rows = [cuts_through(scene, plane, 3 if plane is SAGITTAL else 4) for plane in scene.planes]
@@ -53,7 +55,7 @@ def write_preview(record: Record, folder: str | os.PathLike[str], scan_id: str) 
             lambda cut: scene.picture(cut.frame, cut.index, mosaic.scale, opacity=opacity)
         )
         file = io.BytesIO()
-        mosaic.with_sides(picture, known=sides_are_known(record.warnings)).save(
+        mosaic.with_sides(picture, known=sides_are_known(record.warning_codes)).save(
             file, "JPEG", quality=80, subsampling=0 if opacity else 2
         )
         return file.getvalue()
