@@ -7,7 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mrseg.io.results import store
+from mrseg.io.results import loading, saving
 from mrseg.record import Record
 from mrseg.threads import usable_threads
 
@@ -30,7 +30,7 @@ class Segmentation(Record):
 
             png = overlay_png(self)
         threads = usable_threads(threads)
-        return store.save(self, folder, overwrite=overwrite, figure_png=png, threads=threads)
+        return saving.save(self, folder, overwrite=overwrite, figure_png=png, threads=threads)
 
     def plot(self) -> Figure:
         """The labels over the scan, the histogram with the fitted curves, and the volumes."""
@@ -53,5 +53,5 @@ def load(folder: str | os.PathLike[str]) -> list[Segmentation]:
     """The finished results in a folder and below it, or the one of a given sidecar."""
     return [
         Segmentation(**{field.name: getattr(record, field.name) for field in fields(record)})
-        for record in store.load_records(folder)
+        for record in loading.load_records(folder)
     ]

@@ -12,7 +12,7 @@ from made_up_result import made_up_record
 import mrseg
 from mrseg.cohort import summarize
 from mrseg.doubts import Code, Doubt
-from mrseg.io.results.store import save
+from mrseg.io.results.saving import save
 
 TESTS = Path(__file__).parent
 # Every warning that release 1 can put in a result, with X for the parts that vary.

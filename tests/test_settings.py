@@ -6,7 +6,7 @@ from made_up_result import made_up_record
 
 import mrseg
 from mrseg.io.results.release1 import SETTINGS_IF_ABSENT
-from mrseg.io.results.store import save
+from mrseg.io.results.saving import save
 from mrseg.settings import Settings
 
 SWITCHES = ("strip", "bias", "atlas", "denoise", "posteriors", "save_bias", "figure")

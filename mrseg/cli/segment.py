@@ -30,7 +30,7 @@ def command(
 ) -> None:
     """Segment one scan into labels, tissue fractions, volumes and a figure."""
     from mrseg.io.results.names import stem_of
-    from mrseg.io.results.store import check_destination
+    from mrseg.io.results.saving import check_destination
     from mrseg.pipeline.run import run
 
     inputs = Inputs(image, tuple(channels or ()), mask, exclude, options.parse_priors(priors))

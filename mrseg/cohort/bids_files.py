@@ -9,7 +9,7 @@ from typing import Any
 from mrseg._version import __version__
 from mrseg.errors import OutputError
 from mrseg.io.atomic import explained, write_bytes
-from mrseg.io.results.names import name_pattern
+from mrseg.io.results.outputs import name_pattern, output_of
 from mrseg.io.results.sidecar import Sidecar
 
 BIDS_VERSION = "1.10.0"
@@ -22,10 +22,6 @@ Under sub-*/[ses-*/]anat/, each scan has its labels (*_dseg.nii.gz, named in *_d
 each tissue (*_probseg.nii.gz), and a record of its inputs, settings and warnings (*_dseg.json).
 volumes.tsv has a row for each scan, volumes.json explains its columns, and report.html shows them.
 """
-_IMAGE_KINDS = {
-    "corrected": "The brain, divided by its bias field.",
-    "bias": "The multiplicative bias field that mrseg estimated.",
-}
 
 
 def check_is_ours(output: Path) -> None:
@@ -65,9 +61,9 @@ def describe_dataset(output: Path, source: Path) -> None:
 def describe_images(sidecar: Sidecar) -> None:
     """Give each corrected image and field the JSON that BIDS requires; remove those of none."""
     wanted = {
-        path.with_name(path.name.removesuffix(".nii.gz") + ".json"): _IMAGE_KINDS[kind]
+        path.with_name(path.name.removesuffix(".nii.gz") + ".json"): output.description
         for role, path in sidecar.files.items()
-        if (kind := role.partition(":")[0]) in _IMAGE_KINDS
+        if (output := output_of(role)) and output.description
     }
     ours = name_pattern(sidecar.content["stem"])
     with explained(sidecar.path.parent):

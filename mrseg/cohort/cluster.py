@@ -9,15 +9,15 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any
 
+from mrseg.cohort.child_process import ChildProcess, Task
 from mrseg.cohort.scan import Outcome
-from mrseg.cohort.worker import Task, Worker
 from mrseg.errors import InputError
 
 _CONNECT_SECONDS = 10
 _IN_FLIGHT = 2000  # more than a cluster has slots, and few enough for the scheduler to stay quick
 _LOST = "The scheduler was lost, or cancelled it. Run the command again."
 
-_idle: dict[int, queue.SimpleQueue[Worker]] = {}  # in a Dask worker, by number of threads
+_idle: dict[int, queue.SimpleQueue[ChildProcess]] = {}  # in a Dask worker, by number of threads
 
 
 @contextmanager
@@ -87,7 +87,7 @@ def run_in_child(task: Task, threads: int) -> Outcome:
     try:
         worker = idle.get_nowait()
     except queue.Empty:
-        worker = Worker(threads)
+        worker = ChildProcess(threads)
     try:
         return worker.run(task)
     finally:

@@ -12,12 +12,12 @@ from pathlib import Path
 from mrseg.cohort.manifest import MANIFEST_EXTENSIONS, read_manifest
 from mrseg.cohort.scan import SUMMARY_NAMES, Scan
 from mrseg.errors import InputError
-from mrseg.io.results.encode import maker_of
+from mrseg.io.encode import maker_of
 from mrseg.io.results.names import has_image_extension, without_extensions
+from mrseg.io.results.outputs import may_be_output
 from mrseg.settings import Inputs
 
 _NOT_A_SCAN = re.compile(r"_(mask|dseg|probseg)$")
-_LIKE_A_RESULT = re.compile(r"(_(mask|dseg|probseg)|_desc-[^_]+_[A-Za-z0-9]+)\.nii\.gz$")
 
 
 def find_scans(
@@ -129,4 +129,4 @@ def _walk(folder: str, seen: set[str], notices: list[str]) -> Iterator[str]:
 
 
 def _is_result(path: str) -> bool:
-    return bool(_LIKE_A_RESULT.search(path)) and maker_of(Path(path)) == "mrseg"
+    return may_be_output(path) and maker_of(Path(path)) == "mrseg"

@@ -9,8 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from numbers import Integral
 
+from mrseg.cohort.child_process import ChildProcess, Task
 from mrseg.cohort.scan import Outcome
-from mrseg.cohort.worker import Task, Worker
 from mrseg.errors import InputError
 
 
@@ -43,7 +43,7 @@ def run_locally(
     for task in tasks:
         waiting.put(task)
 
-    def feed(worker: Worker) -> None:
+    def feed(worker: ChildProcess) -> None:
         try:
             while True:
                 finished.put(worker.run(waiting.get_nowait()))
@@ -52,7 +52,7 @@ def run_locally(
         except BaseException as error:
             finished.put(error)
 
-    workers = [Worker(threads) for _ in range(jobs)]
+    workers = [ChildProcess(threads) for _ in range(jobs)]
     with ThreadPoolExecutor(jobs) as feeders:
         try:
             for worker in workers:

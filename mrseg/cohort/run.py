@@ -16,7 +16,7 @@ from mrseg.cohort.local import check_counts, run_locally
 from mrseg.cohort.scan import Outcome, Progress, Run, Scan
 from mrseg.cohort.summary import summarize
 from mrseg.cohort.table import check_summary_is_ours
-from mrseg.cohort.work import Segment
+from mrseg.cohort.tasks import Segment
 from mrseg.errors import InputError, OutputError
 from mrseg.io.atomic import check_writable
 from mrseg.settings import Inputs, Settings

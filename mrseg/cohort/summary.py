@@ -14,7 +14,7 @@ from mrseg.cohort.local import check_counts, run_locally
 from mrseg.cohort.rows import Row, gather_rows
 from mrseg.cohort.scan import Progress
 from mrseg.cohort.table import check_summary_is_ours, write_table
-from mrseg.cohort.work import Preview
+from mrseg.cohort.tasks import Preview
 from mrseg.errors import InputError
 from mrseg.io.atomic import check_writable, explained, remove_temporaries
 

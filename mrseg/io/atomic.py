@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mrseg.errors import MrsegError, OutputError
-from mrseg.io.results.encode import Chunks, gzip_chunks, nifti_chunks
+from mrseg.io.encode import Chunks, gzip_chunks, nifti_chunks
 
 if TYPE_CHECKING:
     from nibabel import Nifti1Image

@@ -10,7 +10,7 @@ from mrseg.cohort.find import find_scans
 from mrseg.cohort.ids import choose_ids, folded, folder_name
 from mrseg.cohort.ledger import Ledger
 from mrseg.errors import InputError
-from mrseg.io.results.store import save
+from mrseg.io.results.saving import save
 from mrseg.settings import Inputs
 
 

@@ -10,7 +10,7 @@ from isal import isal_zlib
 
 from mrseg.errors import OutputError
 from mrseg.io.atomic import write_bytes, write_image
-from mrseg.io.results.encode import gzip_chunks, nifti_chunks
+from mrseg.io.encode import gzip_chunks, nifti_chunks
 
 
 @pytest.mark.parametrize("name", ["a.nii", "a.nii.gz"])

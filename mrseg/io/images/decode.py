@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mrseg.io.images.formats.stored import Stored
+from mrseg.io.images.formats.unread import UnreadImage
 from mrseg.io.remarks import Remarks
 
 _SAMPLE_STEPS = (1, 13, 211, 3001)  # primes, so that the sample does not keep to a few columns
@@ -18,28 +18,28 @@ _SAFE_DECADES = 30  # float32 has 38 either way
 _LEAST_RELATIVE_SPREAD = 1e-4  # float32 resolves this into about 1000 levels
 
 
-def decode(stored: Stored, volume: int, remarks: Remarks) -> NDArray[np.float32]:
+def decode(unread: UnreadImage, volume: int, remarks: Remarks) -> NDArray[np.float32]:
     """One volume as a flat array, scaled as its header says, with NaN for what is not finite."""
-    data = np.empty(math.prod(stored.shape[:3]), dtype=np.float32)
-    sample = _fill(data, stored, volume)
+    data = np.empty(math.prod(unread.shape[:3]), dtype=np.float32)
+    sample = _fill(data, unread, volume)
     shift, factor = _to_fit_float32(sample)
     if (shift, factor) != (0, 1):
-        _fill(data, stored, volume, shift, factor)
+        _fill(data, unread, volume, shift, factor)
         change = f"{shift:.9g} was subtracted" if shift else f"they were multiplied by {factor:g}"
         remarks.note(f"has intensities that 32-bit numbers cannot hold well, so {change}.")
     return data
 
 
 def _fill(
-    data: NDArray[np.float32], stored: Stored, volume: int, shift: float = 0, factor: float = 1
+    data: NDArray[np.float32], unread: UnreadImage, volume: int, shift: float = 0, factor: float = 1
 ) -> NDArray[np.float64]:
     """Fill `data`, and return a sample of the exact values if float32 might not hold them."""
-    slope, inter = stored.slope * factor, (stored.inter - shift) * factor
+    slope, inter = unread.slope * factor, (unread.inter - shift) * factor
     is_scaled = (slope, inter) != (1, 0)
     step = max((step for step in _SAMPLE_STEPS if step * _LEAST_SAMPLE <= data.size), default=1)
     samples = [np.empty(0)]
     start = 0
-    for piece in stored.pieces(volume):
+    for piece in unread.pieces(volume):
         if is_scaled:
             piece = np.multiply(piece, slope, dtype=np.float64)
             piece += inter

@@ -13,7 +13,7 @@ from mrseg.errors import InputError
 from mrseg.io.files import absolute, sha256_of
 from mrseg.io.images.decode import decode
 from mrseg.io.images.formats import files_of, memory, open_file
-from mrseg.io.images.formats.stored import RGB, Stored, by
+from mrseg.io.images.formats.unread import RGB, UnreadImage, by
 from mrseg.io.images.geometry import locate
 from mrseg.io.images.grid import Grid
 from mrseg.io.images.values import check_values, marked_voxels
@@ -50,21 +50,21 @@ def read_volume(
     try:
         with np.errstate(all="ignore"):  # a damaged file may hold any bits
             if files:
-                stored = open_file(files, remarks, max_voxels)
+                unread = open_file(files, remarks, max_voxels)
             else:
-                stored = memory.open_image(memory.require_image(source), remarks)
-            _check_layout(stored, remarks)
-            index = _chosen_volume(stored.shape, role, volume, remarks)
-            _check_size(stored, max_voxels, remarks)
-            grid = locate(stored.header, stored.affine, stored.shape, remarks)
-            data = decode(stored, index, remarks).reshape(grid.shape, order="F")
+                unread = memory.open_image(memory.require_image(source), remarks)
+            _check_layout(unread, remarks)
+            index = _chosen_volume(unread.shape, role, volume, remarks)
+            _check_size(unread, max_voxels, remarks)
+            grid = locate(unread.header, unread.affine, unread.shape, remarks)
+            data = decode(unread, index, remarks).reshape(grid.shape, order="F")
             check_values(data, grid, role, remarks)
     except MemoryError:
         raise remarks.refusal(
             "needs more memory than is free. Allow the job more, or crop the image."
         ) from None
 
-    sha256 = stored.sha256 if stored.sha256 and len(files) == 1 else checksum(source)
+    sha256 = unread.sha256 if unread.sha256 and len(files) == 1 else checksum(source)
     return Volume(
         data=data,
         grid=grid,
@@ -107,16 +107,16 @@ def _remarks_on(source: ImageSource, role: str) -> Remarks:
     return Remarks(os.path.basename(image.get_filename() or "") or f"<{role} in memory>")
 
 
-def _check_layout(stored: Stored, remarks: Remarks) -> None:
-    if stored.dtype.names:
+def _check_layout(unread: UnreadImage, remarks: Remarks) -> None:
+    if unread.dtype.names:
         raise remarks.refusal(RGB)
-    if stored.dtype.kind == "c":
+    if unread.dtype.kind == "c":
         raise remarks.refusal("holds complex numbers. Give the magnitude image.")
-    if stored.dtype.kind not in "biuf":
-        raise remarks.refusal(f"holds {stored.dtype.name} values, not numbers. Give a scan.")
-    if 0 in stored.shape or sum(length > 1 for length in stored.shape[:3]) < 2:
+    if unread.dtype.kind not in "biuf":
+        raise remarks.refusal(f"holds {unread.dtype.name} values, not numbers. Give a scan.")
+    if 0 in unread.shape or sum(length > 1 for length in unread.shape[:3]) < 2:
         raise remarks.refusal(
-            f"has the size {by(stored.shape)}, too few voxels across for a slice or a volume. "
+            f"has the size {by(unread.shape)}, too few voxels across for a slice or a volume. "
             "If it holds surface data or a spectrum, give the scan instead."
         )
 
@@ -142,12 +142,12 @@ def _chosen_volume(shape: tuple[int, ...], role: str, volume: int | None, remark
     return volume
 
 
-def _check_size(stored: Stored, max_voxels: int, remarks: Remarks) -> None:
-    voxels = math.prod(stored.shape)
+def _check_size(unread: UnreadImage, max_voxels: int, remarks: Remarks) -> None:
+    voxels = math.prod(unread.shape)
     if voxels > max_voxels:
         raise remarks.refusal(
-            f"is too large: its header claims {by(stored.shape)} = {voxels:,} voxels, and the "
+            f"is too large: its header claims {by(unread.shape)} = {voxels:,} voxels, and the "
             f"limit is {max_voxels:,}. If the header is not damaged, raise the limit with "
             "--max-voxels."
         )
-    stored.check_length()
+    unread.check_length()

@@ -9,15 +9,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from mrseg.errors import InputError, OutputError
-from mrseg.io.results.encode import maker_of
+from mrseg.io.encode import maker_of
 from mrseg.io.results.names import (
     SIDECAR_ENDING,
-    family_of,
-    name_pattern,
     sidecar_name,
     stem_of,
     without_extensions,
 )
+from mrseg.io.results.outputs import OUTPUTS, family_of, name_pattern
 from mrseg.io.results.sidecar import ForeignSidecarError, Sidecar, read_sidecar
 from mrseg.record import Source
 
@@ -96,7 +95,7 @@ def files_to_replace(
         path = folder / name
         if not os.path.lexists(path):
             continue
-        maker = maker_of(path)
+        maker = maker_of(path, (output.heading for output in OUTPUTS if output.heading))
         if path.exists() and any(path.samefile(other) for other in input_files):
             obstacle = "is an input. Move it, or choose another folder"
         elif name in anothers:

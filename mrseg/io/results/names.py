@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Sequence
 from pathlib import Path
 
 from mrseg.settings import ImageSource
@@ -25,7 +24,7 @@ _MRI_SUFFIXES = (
     "MP2RAGE|MPM|MTS|MTR|MESE|MEGRE|VFA|IRT1|T1rho|[A-Za-z0-9]+map|bold|boldref|sbref|dwi|asl|m0scan"
 )
 _BIDS_NAME = re.compile(rf"({_ENTITIES})_(?:{_MRI_SUFFIXES})")
-_ANY_CONTRAST = "(?:T1w|T2w|PDw|FLAIR)"
+_LAST_ENTITIES = re.compile(r"_(label|desc)-([^_]+)")
 
 
 def has_image_extension(name: str) -> bool:
@@ -59,61 +58,17 @@ def sidecar_name(stem: str) -> str:
     return stem + SIDECAR_ENDING
 
 
-def file_names(
-    stem: str,
-    *,
-    maps: Sequence[str] = (),
-    posteriors: Sequence[str] = (),
-    corrected: Sequence[str] = (),
-    bias: Sequence[str] = (),
-    figure: bool = False,
-) -> dict[str, str]:
-    """A result's files by role, the sidecar last.
+def file_name(stem: str, ending: str) -> str:
+    """BIDS allows an entity once, so a label or desc that the stem has is extended.
 
-    `maps` and `posteriors` list class names; `corrected` and `bias` list each channel's contrast.
+    >>> file_name("sub-01_desc-preproc", "_desc-brain_mask.nii.gz")
+    'sub-01_desc-preprocBrain_mask.nii.gz'
     """
-    names = {
-        "labels": f"{stem}_dseg.nii.gz",
-        "table": f"{stem}_dseg.tsv",
-        "mask": _image_name(stem, "mask", desc="brain"),
-    }
-    for label in maps:
-        names[f"map:{label}"] = _image_name(stem, "probseg", label=label)
-    for label in posteriors:
-        names[f"posterior:{label}"] = _image_name(stem, "probseg", label=label, desc="posterior")
-    for kind, contrasts in ("corrected", corrected), ("bias", bias):
-        for channel, contrast in enumerate(contrasts, 1):
-            repeated = contrast in contrasts[: channel - 1]
-            desc = f"{kind}{channel}" if repeated else kind
-            names[f"{kind}:{channel}"] = _image_name(stem, contrast, desc=desc)
-    if figure:
-        names["figure"] = f"{stem}_overlay.png"
-    return names | {"sidecar": sidecar_name(stem)}
-
-
-def name_pattern(stem: str, *, labels: str = "[A-Za-z0-9]+") -> re.Pattern[str]:
-    """Matches each name that a result with this stem can have, and no longer stem's."""
-    # NUL cannot be part of a file's name, so it can stand in for the parts that vary.
-    label, contrast, number = "\0L", "\0C", "\0N"
-    names = [*file_names(stem, maps=[label], posteriors=[label], figure=True).values()]
-    names += [_image_name(stem, contrast, desc=kind + number) for kind in ("corrected", "bias")]
-    pattern = "|".join(map(re.escape, names))
-    for stand_in, varying in (label, f"(?:{labels})"), (contrast, _ANY_CONTRAST), (number, r"\d*"):
-        pattern = pattern.replace(stand_in, varying)
-    return re.compile(pattern)
-
-
-def family_of(stem: str) -> str:
-    """The stem without the entities that mrseg adds to. Only within a family can names clash."""
-    return re.sub(r"_(label|desc)-[^_]+", "", stem)
-
-
-def _image_name(stem: str, suffix: str, *, label: str = "", desc: str = "") -> str:
-    """BIDS allows an entity once, so one that the stem has is extended: desc-preprocBrain."""
-    entities = {"label": label, "desc": desc}
-    if re.fullmatch(_ENTITIES, stem):
-        for key, earlier in re.findall(r"_(label|desc)-([^_]+)", stem):
-            entities[key] = earlier + entities[key][:1].upper() + entities[key][1:]
-        stem = family_of(stem)
-    added = "".join(f"_{key}-{value}" for key, value in entities.items() if value)
-    return f"{stem}{added}_{suffix}.nii.gz"
+    added, _, suffix = ending.rpartition("_")
+    if not added or not re.fullmatch(_ENTITIES, stem):
+        return stem + ending
+    last = {"label": "", "desc": ""} | dict(_LAST_ENTITIES.findall(added))
+    for key, earlier in _LAST_ENTITIES.findall(stem):
+        last[key] = earlier + last[key][:1].upper() + last[key][1:]
+    closing = "".join(f"_{key}-{value}" for key, value in last.items() if value)
+    return f"{_LAST_ENTITIES.sub('', stem + added)}{closing}_{suffix}"

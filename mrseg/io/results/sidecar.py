@@ -15,6 +15,7 @@ from mrseg.doubts import Doubt
 from mrseg.errors import InputError
 from mrseg.io.results import release1
 from mrseg.io.results.names import SIDECAR_ENDING
+from mrseg.io.results.outputs import OUTPUTS, output_of
 from mrseg.record import Histogram, Record, Source, TissueClass
 from mrseg.settings import Settings
 
@@ -46,8 +47,11 @@ class Sidecar:
 
     def missing_files(self) -> list[str]:
         """The names of its images that have since been removed."""
-        images = (path for path in self.files.values() if path.suffix == ".gz")
-        return [path.name for path in images if not path.exists()]
+        return [
+            path.name
+            for role, path in self.files.items()
+            if (output := output_of(role)) and output.is_image and not path.exists()
+        ]
 
 
 def sidecar_bytes(record: Record, names: Mapping[str, str]) -> bytes:
@@ -119,7 +123,8 @@ def find_sidecars(folder: Path) -> list[Path]:
 
 def _files(document: dict[str, Any], path: Path) -> dict[str, Path]:
     names = document["files"]
-    needed = ["labels", "mask", *(f"map:{entry['name']}" for entry in document["classes"])]
+    classes = [entry["name"] for entry in document["classes"]]
+    needed = [role for each in OUTPUTS if each.essential for role in each.names("", classes)]
     files = {role: path.with_name(names[role]) for role in (*needed, *names)}
     if names["sidecar"].casefold() != path.name.casefold() and path.name.isascii():
         raise ValueError(f"it was renamed from {names['sidecar']}")

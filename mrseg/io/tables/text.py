@@ -19,6 +19,8 @@ _MARKS = (  # UTF-32's mark begins with UTF-16's, so it comes first
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+# Not left to charset-normalizer: from the few accents in a table of names, it guesses a code page
+# that misspells even Søren and Muñoz.
 _CODE_PAGES = (
     *(WESTERN, "mac_roman", "cp850", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256"),
     *("cp1257", "cp932", "gbk", "cp949", "cp950"),

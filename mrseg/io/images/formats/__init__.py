@@ -7,7 +7,7 @@ import re
 
 from mrseg.io import impostors
 from mrseg.io.images.formats import described, mgh, minc, nifti
-from mrseg.io.images.formats.stored import MOST_SPARE_BYTES, Stored, whole_content
+from mrseg.io.images.formats.unread import MOST_SPARE_BYTES, UnreadImage, whole_content
 from mrseg.io.images.stream import streamed
 from mrseg.io.remarks import Remarks
 
@@ -33,7 +33,7 @@ def files_of(path: str) -> list[str]:
     return [path]
 
 
-def open_file(files: list[str], remarks: Remarks, max_voxels: int) -> Stored:
+def open_file(files: list[str], remarks: Remarks, max_voxels: int) -> UnreadImage:
     """Read the header of the image in `files`, as `files_of` lists them."""
     path = files[0]
     with streamed(path, remarks) as stream:

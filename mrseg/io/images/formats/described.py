@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from mrseg.io.images.formats.stored import (
+from mrseg.io.images.formats.unread import (
     MOST_SPARE_BYTES,
     Pieces,
-    Stored,
+    UnreadImage,
     contiguous,
     parsed_as,
     pieces_of,
@@ -20,14 +20,14 @@ from mrseg.io.images.formats.stored import (
 from mrseg.io.remarks import Remarks
 
 
-def open_parrec(description: str, voxels: str, remarks: Remarks) -> Stored:
+def open_parrec(description: str, voxels: str, remarks: Remarks) -> UnreadImage:
     from nibabel.parrec import PARRECArrayProxy, PARRECHeader
 
     with parsed_as("PAR/REC", remarks):
         header: Any = PARRECHeader.from_fileobj(_text(description, remarks), strict_sort=True)
         shape, dtype = tuple(map(int, header.get_data_shape())), header.get_data_dtype()
-        stored = contiguous(header, shape, dtype, path=voxels, offset=0, remarks=remarks)
-        stored.affine = header.get_affine()
+        unread = contiguous(header, shape, dtype, path=voxels, offset=0, remarks=remarks)
+        unread.affine = header.get_affine()
 
     def pieces(volume: int) -> Pieces:  # slices come in any order, each with its own scaling
         with parsed_as("PAR/REC", remarks):
@@ -36,24 +36,24 @@ def open_parrec(description: str, voxels: str, remarks: Remarks) -> Stored:
             values = np.asarray(PARRECArrayProxy(content, header, mmap=False, scaling="fp"))
         return pieces_of(values, volume)
 
-    stored.pieces = pieces
-    return stored
+    unread.pieces = pieces
+    return unread
 
 
-def open_afni(description: str, voxels: str, remarks: Remarks) -> Stored:
+def open_afni(description: str, voxels: str, remarks: Remarks) -> UnreadImage:
     from nibabel.brikhead import AFNIHeader
 
     with parsed_as("AFNI data set", remarks):
         header: Any = AFNIHeader.from_fileobj(_text(description, remarks))
         shape, dtype = tuple(map(int, header.get_data_shape())), header.get_data_dtype()
-        stored = contiguous(header, shape, dtype, path=voxels, offset=0, remarks=remarks)
-        stored.affine = header.get_affine()
+        unread = contiguous(header, shape, dtype, path=voxels, offset=0, remarks=remarks)
+        unread.affine = header.get_affine()
         factors = header.get_data_scaling()  # one a volume
 
     if factors is not None:
-        unscaled = stored.pieces
-        stored.pieces = lambda volume: (piece * factors[volume] for piece in unscaled(volume))
-    return stored
+        unscaled = unread.pieces
+        unread.pieces = lambda volume: (piece * factors[volume] for piece in unscaled(volume))
+    return unread
 
 
 def _text(path: str, remarks: Remarks) -> io.StringIO:

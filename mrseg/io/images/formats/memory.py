@@ -13,7 +13,7 @@ from nibabel.spatialimages import SpatialImage
 
 from mrseg.errors import InputError
 from mrseg.io.images.formats.nifti import check_intent
-from mrseg.io.images.formats.stored import Pieces, Stored, parsed_as, pieces_of
+from mrseg.io.images.formats.unread import Pieces, UnreadImage, parsed_as, pieces_of
 from mrseg.io.remarks import Remarks
 
 
@@ -44,14 +44,14 @@ def file_behind(image: SpatialImage) -> str | None:
     return None
 
 
-def open_image(image: SpatialImage, remarks: Remarks) -> Stored:
+def open_image(image: SpatialImage, remarks: Remarks) -> UnreadImage:
     if isinstance(image.header, nibabel.Nifti1Header):
         check_intent(image.header, remarks)
 
     def pieces(volume: int) -> Pieces:
         return pieces_of(_voxels(image, remarks), volume)
 
-    return Stored(
+    return UnreadImage(
         header=image.header,
         affine=image.affine,
         shape=tuple(map(int, image.shape)),

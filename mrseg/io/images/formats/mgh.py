@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader
 
-from mrseg.io.images.formats.stored import Stored, contiguous
+from mrseg.io.images.formats.unread import UnreadImage, contiguous
 from mrseg.io.remarks import COPY_AGAIN, Remarks
 
 MAGIC = b"\0\0\0\1"  # the format's version
 _HAS_GEOMETRY = slice(28, 30)  # nibabel overwrites this flag
 
 
-def open_mgh(path: str, head: bytes, remarks: Remarks) -> Stored:
+def open_mgh(path: str, head: bytes, remarks: Remarks) -> UnreadImage:
     if len(head) < DATA_OFFSET:
         raise remarks.refusal(f"is truncated: it ends within its header. {COPY_AGAIN}")
     has_geometry = int.from_bytes(head[_HAS_GEOMETRY], "big", signed=True) > 0

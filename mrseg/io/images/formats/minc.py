@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mrseg.io.images.formats.stored import RGB, Pieces, Stored, mm_per, parsed_as, pieces_of
+from mrseg.io.images.formats.unread import RGB, Pieces, UnreadImage, mm_per, parsed_as, pieces_of
 from mrseg.io.remarks import COPY_AGAIN, Remarks
 
 NETCDF_MAGICS = (b"CDF\x01", b"CDF\x02")
@@ -34,7 +34,7 @@ class _Variable:
     attributes: Mapping[str, Any]
 
 
-def open_minc(content: bytes, remarks: Remarks) -> Stored:
+def open_minc(content: bytes, remarks: Remarks) -> UnreadImage:
     with parsed_as("MINC", remarks):
         is_minc1 = content.startswith(NETCDF_MAGICS)
         variables = _minc1_variables(content) if is_minc1 else _minc2_variables(content, remarks)
@@ -56,7 +56,7 @@ def open_minc(content: bytes, remarks: Remarks) -> Stored:
             values = _real_values(variables, dtype).transpose(order).reshape(shape)
         return pieces_of(values, volume)
 
-    return Stored(header=None, affine=affine, shape=tuple(shape), dtype=dtype, pieces=pieces)
+    return UnreadImage(header=None, affine=affine, shape=tuple(shape), dtype=dtype, pieces=pieces)
 
 
 def _minc1_variables(content: bytes) -> dict[str, _Variable]:

@@ -17,10 +17,10 @@ from numpy.typing import NDArray
 
 from mrseg.errors import InputError
 from mrseg.io.files import read_whole
-from mrseg.io.images.formats.stored import (
+from mrseg.io.images.formats.unread import (
     MOST_SPARE_BYTES,
     RGB,
-    Stored,
+    UnreadImage,
     contiguous,
     mm_per,
     parsed_as,
@@ -48,7 +48,7 @@ def is_one_file(head: bytes) -> bool:
     return head[344:347] in _ONE_FILE_MAGICS or head[4:7] in _ONE_FILE_MAGICS
 
 
-def open_single(path: str, head: bytes, remarks: Remarks) -> Stored:
+def open_single(path: str, head: bytes, remarks: Remarks) -> UnreadImage:
     header = _parsed_header(head, remarks)
     if not isinstance(header, Nifti1Header):
         raise remarks.refusal(
@@ -57,10 +57,10 @@ def open_single(path: str, head: bytes, remarks: Remarks) -> Stored:
     offset = _offset(header, remarks)
     if offset < header.sizeof_hdr:  # some writers leave it at 0
         offset = header.single_vox_offset
-    return _stored(header, path, offset, remarks, unpack=True)
+    return _unread_image(header, path, offset, remarks, unpack=True)
 
 
-def open_pair(head: bytes, voxels: str, matrix: str | None, remarks: Remarks) -> Stored:
+def open_pair(head: bytes, voxels: str, matrix: str | None, remarks: Remarks) -> UnreadImage:
     header = _parsed_header(head, remarks)
     offset = _offset(header, remarks)
     size = os.path.getsize(voxels) if os.path.isfile(voxels) else 0
@@ -69,10 +69,10 @@ def open_pair(head: bytes, voxels: str, matrix: str | None, remarks: Remarks) ->
         offset = 0  # converters from one file to two leave the old offset behind
     # Bare voxels can begin with gzip's mark by chance.
     is_bare = voxels.lower().endswith(".img") and size >= offset + needed
-    stored = _stored(header, voxels, offset, remarks, unpack=not is_bare)
+    unread = _unread_image(header, voxels, offset, remarks, unpack=not is_bare)
     if not isinstance(header, Nifti1Header):
-        stored.affine = _analyze_affine(header, stored.shape, matrix, remarks)
-    return stored
+        unread.affine = _analyze_affine(header, unread.shape, matrix, remarks)
+    return unread
 
 
 def check_intent(header: Nifti1Header, remarks: Remarks) -> None:
@@ -95,17 +95,19 @@ def _parsed_header(head: bytes, remarks: Remarks) -> Any:
     return kind(head[: kind.sizeof_hdr], check=False)
 
 
-def _stored(header: Any, path: str, offset: int, remarks: Remarks, *, unpack: bool) -> Stored:
+def _unread_image(
+    header: Any, path: str, offset: int, remarks: Remarks, *, unpack: bool
+) -> UnreadImage:
     if isinstance(header, Nifti1Header):
         check_intent(header, remarks)
     shape, dtype = _shape(header, remarks), _dtype(header, remarks)
-    stored = contiguous(
+    unread = contiguous(
         header, shape, dtype, path=path, offset=offset, remarks=remarks, unpack=unpack
     )
     slope, inter = float(header["scl_slope"]), float(header["scl_inter"])
     if slope != 0 and math.isfinite(slope):  # anything else means "not scaled"
-        stored.slope, stored.inter = slope, inter if math.isfinite(inter) else 0.0
-    return stored
+        unread.slope, unread.inter = slope, inter if math.isfinite(inter) else 0.0
+    return unread
 
 
 def _shape(header: Any, remarks: Remarks) -> tuple[int, ...]:

@@ -26,7 +26,7 @@ _MM_PER_UNIT = {"m": 1000.0, "cm": 10.0, "um": 0.001, "micron": 0.001, "microns"
 
 
 @dataclass(kw_only=True)
-class Stored:
+class UnreadImage:
     """An image whose voxels have not been read yet."""
 
     header: Any  # nibabel's
@@ -50,7 +50,7 @@ def contiguous(
     remarks: Remarks,
     unpack: bool = True,
     has_footer: bool = False,
-) -> Stored:
+) -> UnreadImage:
     """An image whose voxels follow one another from `offset` on, as in NIfTI, Analyze and MGH."""
     if min(shape) < 1:
         raise remarks.refusal(f"is damaged: its header gives the size {by(shape)}. {COPY_AGAIN}")
@@ -84,7 +84,7 @@ def contiguous(
             if position < end:
                 raise too_short(position)
             check_spare(position - end)
-            stored.sha256 = stream.sha256()
+            unread.sha256 = stream.sha256()
 
     def check_spare(spare: int) -> None:
         if spare >= MOST_SPARE_BYTES:
@@ -99,14 +99,14 @@ def contiguous(
                 "in the figure that the image is whole and not scrambled.",
             )
 
-    stored = Stored(
+    unread = UnreadImage(
         header=header, shape=shape, dtype=dtype, pieces=pieces, check_length=check_length
     )
-    return stored
+    return unread
 
 
 def pieces_of(array: NDArray[Any], volume: int = 0) -> Pieces:
-    """One volume of an array as `Stored.pieces` gives it, a few slices at a time."""
+    """One volume of an array as `UnreadImage.pieces` gives it, a few slices at a time."""
     for length in array.shape[3:]:
         volume, index = divmod(volume, length)
         array = array[:, :, :, index]

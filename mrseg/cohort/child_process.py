@@ -35,7 +35,7 @@ _START = """
 import signal, sys
 signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
 sys.path[:] = sys.argv[1:]
-from mrseg.cohort.worker import serve
+from mrseg.cohort.child_process import serve
 serve()
 """
 
@@ -47,7 +47,7 @@ class Task(Protocol):
     def __call__(self, threads: int) -> Outcome: ...
 
 
-class Worker:
+class ChildProcess:
     """The parent's handle. One thread calls `run`; any thread may call `close`."""
 
     def __init__(self, threads: int) -> None:

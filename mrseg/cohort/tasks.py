@@ -1,4 +1,4 @@
-"""All that a worker does with one scan. Paths go in, and a small Outcome comes out."""
+"""The tasks for one scan, run in a child process. Paths go in, and a small Outcome comes out."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from mrseg.cohort.scan import Outcome, Status
 from mrseg.cohort.staleness import why_stale
 from mrseg.doubts import codes_of
 from mrseg.errors import InputError, OutputError
-from mrseg.io.results import store
+from mrseg.io.results import loading, saving
 from mrseg.io.results.sidecar import read_sidecar
 from mrseg.record import Record
 from mrseg.settings import Inputs, Settings
@@ -54,21 +54,21 @@ class Segment:
             return None
         if reason := why_stale(sidecar, self.inputs, self.settings):
             return None if self.overwrite else Outcome(self.id, "stale", reason)
-        store.remove_staging(sidecar.parent, self.entry.stem)
+        saving.remove_staging(sidecar.parent, self.entry.stem)
         return self._finish("kept", None)
 
     def _segment(self, threads: int) -> Record:
         from mrseg.pipeline import run as pipeline
 
         folder, stem = self.output / self.entry.folder, self.entry.stem
-        store.check_destination(folder, stem, self.inputs, self.settings, overwrite=self.overwrite)
+        saving.check_destination(folder, stem, self.inputs, self.settings, overwrite=self.overwrite)
         result = replace(pipeline.run(self.inputs, self.settings, threads=threads), stem=stem)
         figure = None
         if self.settings.figure:
             from mrseg.qa.figures.overlay import overlay_png
 
             figure = overlay_png(result)
-        store.save(result, folder, overwrite=self.overwrite, figure_png=figure, threads=threads)
+        saving.save(result, folder, overwrite=self.overwrite, figure_png=figure, threads=threads)
         return result
 
     def _finish(self, status: Status, record: Record | None) -> Outcome:
@@ -107,7 +107,7 @@ class Preview:
         from mrseg.qa.report.build import write_preview
 
         if record or self.is_due():
-            write_preview(record or store.load_record(self.sidecar), self.output, self.id)
+            write_preview(record or loading.load_record(self.sidecar), self.output, self.id)
 
     def remove_if_outdated(self) -> None:
         from mrseg.qa.report.previews import PREVIEW_FOLDER, has_preview, preview_name

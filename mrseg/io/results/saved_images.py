@@ -16,6 +16,7 @@ from nibabel.spatialimages import HeaderDataError
 from numpy.typing import NDArray
 
 from mrseg.errors import InputError
+from mrseg.io.results.outputs import OUTPUTS, Output
 from mrseg.io.results.sidecar import Sidecar
 from mrseg.settings import Settings
 
@@ -42,7 +43,7 @@ class _Deferred:
         return self.__array__()[index]
 
 
-def stored_images(sidecar: Sidecar) -> dict[str, Any]:
+def open_images(sidecar: Sidecar) -> dict[str, Any]:
     """The fields of a Record that hold images."""
     if missing := sidecar.missing_files():
         raise InputError(
@@ -50,23 +51,17 @@ def stored_images(sidecar: Sidecar) -> dict[str, Any]:
             "Restore that, or segment the scan again with --overwrite."
         )
 
-    def group(kind: str) -> dict[str, nib.Nifti1Image]:
-        files = sidecar.files.items()
-        start = f"{kind}:"
-        return {role[len(start) :]: _open(path) for role, path in files if role.startswith(start)}
+    images = {output.field: _field_of(output, sidecar) for output in OUTPUTS if output.is_image}
+    return images | {"scan": _find_scan(sidecar, images["labels"])}
 
-    labels = _open(sidecar.files["labels"])
-    maps, posteriors = group("map"), group("posterior")
-    names = [entry.name for entry in sidecar.content["classes"]]
-    return {
-        "labels": labels,
-        "mask": _open(sidecar.files["mask"]),
-        "maps": {name: maps[name] for name in names},
-        "posteriors": {name: posteriors[name] for name in names if name in posteriors},
-        "corrected": tuple(group("corrected").values()),
-        "bias": tuple(group("bias").values()),
-        "scan": _find_scan(sidecar, labels),
-    }
+
+def _field_of(output: Output, sidecar: Sidecar) -> Any:
+    classes = [entry.name for entry in sidecar.content["classes"]]
+    roles = output.names("", classes, sidecar.content["contrasts"])
+    found = {role: _open(sidecar.files[role]) for role in roles if role in sidecar.files}
+    if output.per_class:
+        return {role.partition(":")[2]: image for role, image in found.items()}
+    return tuple(found.values()) if output.per_channel else found.get(output.role)
 
 
 def _open(path: Path) -> nib.Nifti1Image:
@@ -75,11 +70,11 @@ def _open(path: Path) -> nib.Nifti1Image:
         image: Any = nib.load(path)
     except _UNREADABLE as error:
         raise _damaged(path, error) from error
-    voxels = _Deferred(path, image.shape, image.get_data_dtype(), partial(_read_stored, path))
+    voxels = _Deferred(path, image.shape, image.get_data_dtype(), partial(_read_saved, path))
     return type(image)(voxels, image.affine, image.header, file_map=image.file_map)
 
 
-def _read_stored(path: Path) -> NDArray[Any]:
+def _read_saved(path: Path) -> NDArray[Any]:
     try:
         image: Any = nib.load(path)
         return np.asarray(image.dataobj)

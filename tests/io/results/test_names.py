@@ -4,15 +4,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mrseg.io.results.names import file_names, name_pattern, stem_of
+from mrseg.io.results.names import stem_of
+from mrseg.io.results.outputs import expected_names, name_pattern
+from mrseg.settings import Settings
 
-EVERYTHING = {
-    "maps": ["GM", "7"],
-    "posteriors": ["GM", "7"],
-    "corrected": ["T1w", "FLAIR", "T1w"],
-    "bias": ["T1w", "FLAIR", "T1w"],
-    "figure": True,
-}
+
+def all_names(stem):
+    settings = Settings(posteriors=True, save_bias=True)
+    return expected_names(stem, settings, ["GM", "7"], ["T1w", "FLAIR", "T1w"])
 
 
 @pytest.mark.parametrize(
@@ -49,7 +48,7 @@ def test_an_image_in_memory_is_named_after_its_file_if_it_has_one(tmp_path):
 
 
 def test_a_repeated_contrast_takes_its_channels_number():
-    names = file_names("s", **EVERYTHING)
+    names = all_names("s")
     assert [names[f"corrected:{channel}"] for channel in (1, 2, 3)] == [
         "s_desc-corrected_T1w.nii.gz",
         "s_desc-corrected_FLAIR.nii.gz",
@@ -59,7 +58,7 @@ def test_a_repeated_contrast_takes_its_channels_number():
 
 
 def test_an_inputs_desc_is_extended_and_stays_last():
-    names = file_names("sub-01_desc-preproc", **EVERYTHING)
+    names = all_names("sub-01_desc-preproc")
     assert names["labels"] == "sub-01_desc-preproc_dseg.nii.gz"
     assert names["map:GM"] == "sub-01_label-GM_desc-preproc_probseg.nii.gz"
     assert names["mask"] == "sub-01_desc-preprocBrain_mask.nii.gz"
@@ -70,8 +69,10 @@ def test_an_inputs_desc_is_extended_and_stays_last():
     st.sampled_from(["0", "_2", "_run-1", "_dseg", "_desc-brain", "_label-GM"]),
 )
 def test_the_pattern_takes_a_stems_own_names_and_not_a_longer_stems(stem, more):
-    own = file_names(stem, **EVERYTHING).values()
+    own = all_names(stem).values()
     assert len(set(own)) == len(own)
     assert all(map(name_pattern(stem).fullmatch, own))
     if not stem.startswith("sub-"):
-        assert not any(map(name_pattern(stem).fullmatch, file_names(stem + more).values()))
+        assert not any(
+            map(name_pattern(stem).fullmatch, expected_names(stem + more, Settings()).values())
+        )

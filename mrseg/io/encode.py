@@ -8,17 +8,14 @@ from __future__ import annotations
 
 import io
 import itertools
-import math
 import struct
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
     from nibabel import Nifti1Image
-
-    from mrseg.record import TissueClass
 
 Chunks = Iterable["bytes | memoryview"]
 
@@ -31,7 +28,6 @@ _MARKED_GZIP = b"\x1f\x8b\x08\x04\0\0\0\0\x04\xff" + b"\x09\0" + b"MR\x05\0mrseg
 _PNG = b"\x89PNG\r\n\x1a\n"
 _PNG_HEADER_BYTES = 33
 _PNG_MARK = b"tEXtSource\0mrseg result"
-_TABLE_START = "index\tname\tcolor\tvolume_ml\tvoxels"
 
 
 def nifti_chunks(image: Nifti1Image) -> Iterator[bytes | memoryview]:
@@ -82,19 +78,11 @@ def marked_png(png: bytes) -> bytes:
     return png[:_PNG_HEADER_BYTES] + length + _PNG_MARK + crc + png[_PNG_HEADER_BYTES:]
 
 
-def class_table(classes: Sequence[TissueClass]) -> bytes:
-    """The look-up table of the labels. Channels after the first have mean_2, sd_2 and so on."""
-    endings = ["", *(f"_{channel + 1}" for channel in range(1, len(classes[0].mean)))]
-    lines = [_TABLE_START + "".join(f"\tmean{ending}\tsd{ending}" for ending in endings)]
-    for entry in classes:
-        cells = [entry.index, entry.name, entry.color, _number(entry.volume_ml), entry.voxels]
-        cells += [_number(x) for pair in zip(entry.mean, entry.sd, strict=True) for x in pair]
-        lines.append("\t".join(map(str, cells)))
-    return ("\n".join(lines) + "\n").encode()
+def maker_of(path: Path, headings: Iterable[str] = ()) -> Literal["mrseg", "other", "nobody"]:
+    """Who wrote a file that has a result's name. "nobody": it is not what its name says.
 
-
-def maker_of(path: Path) -> Literal["mrseg", "other", "nobody"]:
-    """Who wrote a file that has a result's name. "nobody": it is not what its name says."""
+    A table is mrseg's if it begins with one of the `headings`.
+    """
     if path.is_symlink() or not path.is_file():
         return "other"
     try:
@@ -107,9 +95,6 @@ def maker_of(path: Path) -> Literal["mrseg", "other", "nobody"]:
     elif path.suffix == ".png":
         ours, valid = _PNG_MARK in start, start.startswith(_PNG)
     else:
-        ours, valid = start.startswith(_TABLE_START.encode()), b"\t" in start
+        ours = any(start.startswith(heading.encode()[:64]) for heading in headings)
+        valid = b"\t" in start
     return "mrseg" if ours else "other" if valid else "nobody"
-
-
-def _number(value: float) -> str:
-    return f"{value:.8g}" if math.isfinite(value) else "n/a"

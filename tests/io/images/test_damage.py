@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-DAMAGE = Path(__file__).parents[1] / "damage.py"
+DAMAGE = Path(__file__).parents[2] / "damage.py"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="caps memory with setrlimit")

@@ -19,11 +19,12 @@ from PIL import Image
 
 from mrseg.errors import InputError, OutputError
 from mrseg.io.images.read import checksum
-from mrseg.io.results.store import check_destination, load_records, save
+from mrseg.io.results.loading import load_records
+from mrseg.io.results.saving import check_destination, save
 from mrseg.record import Record
 from mrseg.settings import Inputs, Settings
 
-TESTS = Path(__file__).parents[1]
+TESTS = Path(__file__).parents[2]
 FOUR = ("1", "2", "3", "4")
 
 
@@ -260,7 +261,7 @@ def test_an_overwrite_that_fails_at_any_step_keeps_the_old_result(
 KILL_AT_EACH_STEP = """
 import itertools, os, shutil, signal, sys
 from made_up_result import made_up_record
-from mrseg.io.results.store import save
+from mrseg.io.results.saving import save
 
 def deadly(real):
     def call(*arguments):

@@ -1,24 +1,24 @@
-"""Save a result as a set of files, and open it again."""
+"""Save a result as a set of files."""
 
 from __future__ import annotations
 
 import hashlib
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from mrseg.errors import InputError
 from mrseg.io import atomic
+from mrseg.io.encode import Chunks, gzip_chunks, marked_png, nifti_chunks
 from mrseg.io.results import destination
-from mrseg.io.results.encode import Chunks, class_table, gzip_chunks, marked_png, nifti_chunks
-from mrseg.io.results.names import SIDECAR_ENDING, family_of, file_names, stem_of
-from mrseg.io.results.sidecar import ForeignSidecarError, find_sidecars, read_sidecar, sidecar_bytes
+from mrseg.io.results.names import stem_of
+from mrseg.io.results.outputs import OUTPUTS, expected_names, family_of, parts_of
+from mrseg.io.results.sidecar import sidecar_bytes
 from mrseg.record import TISSUES, Record, Source
 from mrseg.settings import ImageSource, Inputs, Settings
 
-__all__ = ["check_destination", "load_records", "save"]
+__all__ = ["check_destination", "save"]
 
 
 def check_destination(
@@ -35,8 +35,7 @@ def check_destination(
     """
     folder = Path(folder)
     classes = list(inputs.priors) or (TISSUES if settings.k == len(TISSUES) else ())
-    posteriors = classes if settings.posteriors else ()
-    names = file_names(stem, maps=classes, posteriors=posteriors, figure=settings.figure)
+    names = expected_names(stem, settings, classes)
     destination.check_names(stem, names.values())
     atomic.check_writable(folder)
 
@@ -69,16 +68,8 @@ def save(
     swapped by renaming: the old sidecar leaves first and the new one arrives last.
     """
     folder, stem = Path(folder), record.stem
-    names = file_names(
-        stem,
-        maps=list(record.maps),
-        posteriors=list(record.posteriors),
-        corrected=record.contrasts[: len(record.corrected)],
-        bias=record.contrasts[: len(record.bias)],
-        figure=figure_png is not None,
-    )
+    names, contents = _files(record, figure_png)
     destination.check_names(stem, names.values())
-    contents = _contents(record, names, figure_png)
     inputs = [Path(source.path) for source in record.sources if source.path]
 
     with atomic.explained(folder), atomic.made_folder(folder), _staging(folder, stem) as staging:
@@ -95,27 +86,6 @@ def save(
     return {role: folder / name for role, name in names.items()}
 
 
-def load_records(folder: str | os.PathLike[str]) -> list[Record]:
-    """The finished results in a folder and below it, or the one of a given sidecar."""
-    path = Path(folder)
-    if path.is_file() and path.name.endswith(SIDECAR_ENDING):
-        return [load_record(path)]
-    if not path.is_dir():
-        raise InputError(f"{path} is not a folder. Give the one that the results were saved in.")
-    records = []
-    for sidecar in find_sidecars(path):
-        with suppress(ForeignSidecarError):
-            records.append(load_record(sidecar))
-    return records
-
-
-def load_record(sidecar_path: Path) -> Record:
-    from mrseg.io.results.stored_images import stored_images
-
-    sidecar = read_sidecar(sidecar_path)
-    return Record(**sidecar.content, **stored_images(sidecar))
-
-
 def remove_staging(folder: Path, stem: str) -> None:
     """Remove the hidden files of a writer that was killed after its result was complete."""
     if any(folder.glob(f"{_staging_prefix(stem)}*")):
@@ -123,20 +93,22 @@ def remove_staging(folder: Path, stem: str) -> None:
             pass
 
 
-def _contents(record: Record, names: Mapping[str, str], png: bytes | None) -> dict[str, Chunks]:
-    images = {"labels": record.labels, "mask": record.mask}
-    for kind, named in ("map", record.maps), ("posterior", record.posteriors):
-        images |= {f"{kind}:{name}": image for name, image in named.items()}
-    for kind, channels in ("corrected", record.corrected), ("bias", record.bias):
-        images |= {f"{kind}:{number}": image for number, image in enumerate(channels, 1)}
-    contents: dict[str, Chunks] = {
-        role: gzip_chunks(nifti_chunks(image), marked=True) for role, image in images.items()
-    }
-    contents["table"] = [class_table(record.classes)]
-    contents["sidecar"] = [sidecar_bytes(record, names)]
-    if png is not None:
-        contents["figure"] = [marked_png(png)]
-    return contents
+def _files(record: Record, png: bytes | None) -> tuple[dict[str, str], dict[str, Chunks]]:
+    """The names and the bytes of what the record holds, by role."""
+    names: dict[str, str] = {}
+    contents: dict[str, Chunks] = {} if png is None else {"figure": [marked_png(png)]}
+    for output in OUTPUTS:
+        if output.field:
+            for role, name, value in parts_of(record, output):
+                names[role] = name
+                contents[role] = (
+                    [output.tabulate(value)]
+                    if output.tabulate
+                    else gzip_chunks(nifti_chunks(value), marked=True)
+                )
+        elif output.role in (*contents, "sidecar"):
+            names |= output.names(record.stem)
+    return names, contents | {"sidecar": [sidecar_bytes(record, names)]}
 
 
 def _write_all(contents: Iterable[Chunks], paths: Iterable[Path], threads: int) -> None:

@@ -1,0 +1,166 @@
+"""Every kind of file that a result can have, declared once.
+
+Saving, loading, overwriting and the check for stale results all read `OUTPUTS`.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mrseg.io.results.names import SIDECAR_ENDING, file_name
+from mrseg.record import Record, TissueClass
+from mrseg.settings import Settings
+
+
+@dataclass(frozen=True)
+class Output:
+    """One kind of file. An image is saved from its field and loaded into it again.
+
+    With {label} in its ending, the field maps class names to images. With {contrast}, it is a
+    tuple with an image for each channel, and {number} tells apart channels of one contrast.
+    Otherwise it holds one value, or None. A table is only written: the sidecar keeps its numbers.
+    """
+
+    role: str  # its key under the sidecar's "files", before any ":<class>" or ":<channel>"
+    ending: str  # what follows the stem
+    field: str = ""  # of the Record; without one, `save` supplies the bytes
+    when: Callable[[Settings], bool] = lambda _: True  # foretells the names before the fit
+    essential: bool = False  # every release wrote it, so a sidecar without it is damaged
+    heading: str = ""  # a table's first columns, by which a leftover is known to be mrseg's
+    tabulate: Callable[[Any], bytes] | None = None
+    description: str = ""  # for an image that BIDS wants a JSON beside
+
+    @property
+    def is_image(self) -> bool:
+        return self.ending.endswith(".nii.gz")
+
+    @property
+    def per_class(self) -> bool:
+        return "{label}" in self.ending
+
+    @property
+    def per_channel(self) -> bool:
+        return "{contrast}" in self.ending
+
+    def names(
+        self, stem: str, classes: Sequence[str] = (), contrasts: Sequence[str] = ()
+    ) -> dict[str, str]:
+        """Its files' names by role."""
+        if self.per_class:
+            parts = {f"{self.role}:{name}": {"label": name} for name in classes}
+        elif self.per_channel:
+            parts = {
+                f"{self.role}:{n}": {"contrast": c, "number": str(n) * (c in contrasts[: n - 1])}
+                for n, c in enumerate(contrasts, 1)
+            }
+        else:
+            parts = {self.role: {}}
+        return {role: file_name(stem, self.ending.format(**parts[role])) for role in parts}
+
+
+_CLASS_HEADING = "index\tname\tcolor\tvolume_ml\tvoxels"
+
+
+def _class_table(classes: Sequence[TissueClass]) -> bytes:
+    """The look-up table of the labels. Channels after the first have mean_2, sd_2 and so on."""
+    endings = ["", *(f"_{channel + 1}" for channel in range(1, len(classes[0].mean)))]
+    lines = [_CLASS_HEADING + "".join(f"\tmean{ending}\tsd{ending}" for ending in endings)]
+    for entry in classes:
+        cells = [entry.index, entry.name, entry.color, _number(entry.volume_ml), entry.voxels]
+        cells += [_number(x) for pair in zip(entry.mean, entry.sd, strict=True) for x in pair]
+        lines.append("\t".join(map(str, cells)))
+    return ("\n".join(lines) + "\n").encode()
+
+
+def _number(value: float) -> str:
+    return f"{value:.8g}" if math.isfinite(value) else "n/a"
+
+
+OUTPUTS = (
+    Output("labels", "_dseg.nii.gz", "labels", essential=True),
+    Output("table", "_dseg.tsv", "classes", heading=_CLASS_HEADING, tabulate=_class_table),
+    Output("mask", "_desc-brain_mask.nii.gz", "mask", essential=True),
+    Output("map", "_label-{label}_probseg.nii.gz", "maps", essential=True),
+    Output(
+        "posterior",
+        "_label-{label}_desc-posterior_probseg.nii.gz",
+        "posteriors",
+        when=lambda settings: settings.posteriors,
+    ),
+    Output(
+        "corrected",
+        "_desc-corrected{number}_{contrast}.nii.gz",
+        "corrected",
+        when=lambda settings: settings.bias and settings.model == "tissue",
+        description="The brain, divided by its bias field.",
+    ),
+    Output(
+        "bias",
+        "_desc-bias{number}_{contrast}.nii.gz",
+        "bias",
+        when=lambda settings: settings.save_bias,
+        description="The multiplicative bias field that mrseg estimated.",
+    ),
+    Output("figure", "_overlay.png", when=lambda settings: settings.figure),
+    Output("sidecar", SIDECAR_ENDING),  # last: it says that the result is finished
+)
+
+
+def output_of(role: str) -> Output | None:
+    """None for a role that only a later release knows."""
+    return next((each for each in OUTPUTS if each.role == role.partition(":")[0]), None)
+
+
+def expected_names(
+    stem: str, settings: Settings, classes: Sequence[str] = (), contrasts: Sequence[str] = ()
+) -> dict[str, str]:
+    """The files that these settings give, by role, as far as classes and contrasts are known."""
+    due = (output.names(stem, classes, contrasts) for output in OUTPUTS if output.when(settings))
+    return {role: name for names in due for role, name in names.items()}
+
+
+def parts_of(record: Record, output: Output) -> Iterator[tuple[str, str, Any]]:
+    """The role, name and content of each file of this kind that the record holds."""
+    held = getattr(record, output.field)
+    if output.per_class:
+        names, values = output.names(record.stem, classes=list(held)), held.values()
+    elif output.per_channel:
+        names, values = output.names(record.stem, contrasts=record.contrasts[: len(held)]), held
+    elif held is None:
+        return
+    else:
+        names, values = output.names(record.stem), [held]
+    yield from zip(names, names.values(), values, strict=True)
+
+
+def name_pattern(stem: str, *, labels: str = "[A-Za-z0-9]+") -> re.Pattern[str]:
+    """Matches each name that a result with this stem can have, and no longer stem's."""
+    varying = {"label": f"(?:{labels})", "contrast": "(?:T1w|T2w|PDw|FLAIR)", "number": r"\d*"}
+    # NUL cannot be part of a file's name, so it can stand in for the parts that vary.
+    stand_ins = {part: f"\0{part}" for part in varying}
+    names = (file_name(stem, output.ending.format(**stand_ins)) for output in OUTPUTS)
+    pattern = "|".join(map(re.escape, names))
+    for part, stand_in in stand_ins.items():
+        pattern = pattern.replace(stand_in, varying[part])
+    return re.compile(pattern)
+
+
+def may_be_output(name: str) -> bool:
+    """Whether an image's name ends as one of a result's does, whatever the stem."""
+    return any(
+        re.search(r"_desc-[^_]+_[A-Za-z0-9]+\.nii\.gz$", name)
+        if output.per_channel
+        else name.endswith("_" + output.ending.rpartition("_")[2])
+        for output in OUTPUTS
+        if output.is_image
+    )
+
+
+def family_of(stem: str) -> str:
+    """The stem without the entities that mrseg adds. Only within a family can names clash."""
+    keys = {key for output in OUTPUTS for key in re.findall(r"_([a-z]+)-", output.ending)}
+    return re.sub(rf"_({'|'.join(keys)})-[^_]+", "", stem)
