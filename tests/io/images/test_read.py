@@ -276,7 +276,7 @@ class TestLimits:
 
     def test_an_ordinary_file_needs_no_slow_import(self, tmp_path):
         code = (
-            "import sys; from mrseg.io import read, resample;"
+            "import sys; from mrseg.io.images import read, resample;"
             "read.read_volume(sys.argv[1], role='image');"
             "print({'scipy.ndimage', 'scipy.io', 'scipy.linalg', 'h5py'} & set(sys.modules))"
         )
