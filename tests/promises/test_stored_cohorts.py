@@ -1,0 +1,104 @@
+"""The cohort folders that release 1 wrote load, report and resume. Never write them anew.
+
+`release-1-study` holds the sample at 6 mm, whole or with its top cut off, and what the commands in
+`RUNS` made of it. It was written in another place, so these are also tests of a study that moved.
+"""
+
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from small_cohort import command, tree
+
+import mrseg
+
+BIDS = "bids/derivatives/mrseg"
+RUNS = {
+    "cohort": "batch manifest.csv -o cohort --no-figure",
+    "unnamed": "batch scans/cut.nii.gz -o unnamed --model plain --posteriors",
+    BIDS: f"bids bids {BIDS} participant --no-figure",
+}
+WARNINGS = {
+    "cohort": {"007": 0, "cut": 2, "two": 0},
+    "unnamed": {"cut": 1},
+    BIDS: {"sub-01": 0, "sub-02_ses-a_run-1": 2},
+}
+each_folder = pytest.mark.parametrize("folder", RUNS)
+
+
+@pytest.fixture
+def study(tmp_path):
+    return shutil.copytree(Path(__file__).with_name("release-1-study"), tmp_path / "study")
+
+
+def rows(folder):
+    with (folder / "volumes.tsv").open(encoding="utf-8", newline="") as table:
+        return {row["id"]: row for row in csv.DictReader(table, delimiter="\t")}
+
+
+def results(folder):
+    """The bytes of each scan's own files."""
+    common = ".mrseg/", "report_files/"
+    return {n: data for n, data in tree(folder).items() if "/" in n and not n.startswith(common)}
+
+
+def assert_rows_kept(before, folder):
+    after = rows(folder)
+    assert after.keys() == before.keys()
+    for name, row in before.items():
+        columns = row.keys() - {"image"} if row["status"] == "ok" else ()
+        assert {c: after[name][c] for c in columns} == {c: row[c] for c in columns}
+
+
+@each_folder
+def test_it_loads_whole(study, folder):
+    loaded = {result.stem: result for result in mrseg.load(study / folder)}
+    assert {stem: len(result.warnings) for stem, result in loaded.items()} == WARNINGS[folder]
+    for path in (study / folder).rglob("*_dseg.json"):
+        written = json.loads(path.read_bytes())
+        result = loaded[written["stem"]]
+        assert result.volumes == written["volumes_ml"]
+        assert result.excluded_ml == written["excluded_ml"]
+        assert [*result.warnings, *result.notes] == written["warnings"] + written["notes"]
+        assert written["quality"].items() <= dict(result.quality).items()
+        settings = written["settings"]
+        assert {name: getattr(result.settings, name) for name in settings} == settings
+        images = {"labels": result.labels, "mask": result.mask}
+        images |= {f"map:{name}": image for name, image in result.maps.items()}
+        images |= {f"posterior:{name}": image for name, image in result.posteriors.items()}
+        images |= {f"corrected:{at}": image for at, image in enumerate(result.corrected, 1)}
+        for role, name in written["files"].items():
+            if name.endswith(".nii.gz"):
+                stored = nib.load(path.with_name(name))
+                np.testing.assert_allclose(images[role].get_fdata(), stored.get_fdata(), 1e-6)
+
+
+@each_folder
+def test_it_reports(study, folder):
+    before, files = rows(study / folder), results(study / folder)
+    for name in "volumes.tsv", "report.html":
+        (study / folder / name).unlink()
+    words = f"bids bids {BIDS} group" if folder == BIDS else f"report {folder}"
+    run = command(*words.split(), cwd=study)
+    assert run.returncode == 0, run.stderr
+    assert_rows_kept(before, study / folder)
+    assert [row["status"] for row in rows(study / folder).values()] == [
+        row["status"] for row in before.values()
+    ]
+    assert "ends in a flat cut" in (study / folder / "report.html").read_text(encoding="utf-8")
+    assert files.items() <= results(study / folder).items()
+
+
+@each_folder
+def test_it_resumes(study, folder):
+    before, files = rows(study / folder), results(study / folder)
+    shutil.copy(study / "scans/t1.nii.gz", study / "scans/broken.nii.gz")  # mends the one failure
+    run = command(*RUNS[folder].split(), cwd=study)
+    assert run.returncode == 0, run.stderr
+    assert_rows_kept(before, study / folder)
+    assert {row["status"] for row in rows(study / folder).values()} == {"ok"}
+    assert files.items() <= results(study / folder).items()
