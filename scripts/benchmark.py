@@ -1,15 +1,15 @@
 """Score mrseg and its peers on a folder of cases, and print one table with time and memory.
 
     pip install ".[benchmark]"
-    python scripts/benchmark.py ../shared/data/cases [--peers atropos sklearn dipy] [--parts]
+    python scripts/benchmark.py CASES [--peers atropos sklearn dipy] [--parts]
 
 Every run is a process of its own, on one thread. Time and memory are over the `oasis-*` cases.
+score_prepare.py makes the cases.
 """
 
 import argparse
 import json
 import shutil
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -17,6 +17,7 @@ from statistics import median
 
 from measuring import MRSEG, Cost, measure
 from peers import PEERS
+from score import score_folder
 
 SCORES = "dice_oasis", "dice_brainweb", "dice_sim", "ventricles", "volume_err", "rescan"
 OURS = {"mrseg": ["--no-figure"], "mrseg, with the figure": []}
@@ -44,17 +45,14 @@ def run_peer(peer: str, python: str, case: Path, out: Path) -> Cost:
     return Cost(answer["seconds"], cost.megabytes, "")
 
 
-def print_table(
-    costs: dict[str, dict[str, Cost]], cases: Path, results: Path, scorer: Path
-) -> None:
+def print_table(costs: dict[str, dict[str, Cost]], cases: Path, results: Path) -> None:
     timed = [case for case in costs["mrseg"] if case.startswith("oasis-")] or list(costs["mrseg"])
     totals = {tool: sum(runs[case].seconds for case in timed) for tool, runs in costs.items()}
     baseline = totals.get(PEER_NAMES["atropos"])
     headings = "", *SCORES, "CPU s", "times as fast", "MB", "most MB", "failed on"
     print("| " + " | ".join(headings) + " |\n" + "|---" * len(headings) + "|")
     for tool, runs in costs.items():
-        printed = subprocess.check_output([sys.executable, scorer, cases, results / tool, "--json"])
-        scores = json.loads(printed)["summary"]
+        _, scores = score_folder(cases, results / tool)
         cells = [
             f"{scores[name]:.{2 if name in SCORES[-2:] else 3}f}" if name in scores else "-"
             for name in SCORES
@@ -74,15 +72,11 @@ def main() -> None:
     parser.add_argument("cases", type=Path)
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     parser.add_argument("--parts", action="store_true", help="also turn each part off in turn")
-    parser.add_argument("--scorer", type=Path, help="by default tools/score.py beside the data")
     parser.add_argument("--peer-python", default=sys.executable, help="one that has the peers")
     arguments = parser.parse_args()
-    scorer = arguments.scorer or arguments.cases.resolve().parents[1] / "tools" / "score.py"
     cases = sorted(path.parent for path in arguments.cases.glob("*/case.json"))
-    if not cases or not scorer.is_file():
-        sys.exit(
-            f"Expected folders with a case.json in {arguments.cases}, and the scorer {scorer}."
-        )
+    if not cases:
+        sys.exit(f"Expected folders with a case.json in {arguments.cases}: see score_prepare.py.")
 
     costs: dict[str, dict[str, Cost]] = {}
     with tempfile.TemporaryDirectory() as scratch:
@@ -96,7 +90,7 @@ def main() -> None:
                 tool = PEER_NAMES[peer]
                 cost = run_peer(peer, arguments.peer_python, case, results / tool / case.name)
                 costs.setdefault(tool, {})[case.name] = cost
-        print_table(costs, arguments.cases, results, scorer)
+        print_table(costs, arguments.cases, results)
 
 
 if __name__ == "__main__":
