@@ -1,0 +1,105 @@
+"""Every `sh` and `python` block of the README and of docs/ runs.
+
+A page's blocks run in order, in one folder that holds the files which `inputs` makes, and its
+Python blocks share their names. A comment on the line above a block changes that:
+
+    <!-- not run: the reason -->
+    <!-- run first: a command that makes what the block reads -->
+"""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from small_cohort import write_scan
+
+import mrseg
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+BLOCK = re.compile(
+    r"(?:^ *<!-- (?P<mark>not run|run first): (?P<said>.+?) -->\s*?\n)?"
+    r"^(?P<indent> *)```(?P<language>\w*)\n(?P<code>(?s:.*?))^ *```$",
+    re.MULTILINE,
+)
+SHELLS = "sh", "bash", "shell"
+PRELUDE = f"""
+python() {{ {shlex.quote(sys.executable)} "$@"; }}
+mrseg() {{ python -m mrseg "$@"; }}
+pip() {{ echo "A block that installs must be marked as not run." >&2; return 1; }}
+"""
+
+
+def steps(text):
+    """The (language, code) of all that is to be run."""
+    for block in BLOCK.finditer(text):
+        if block["mark"] == "run first":
+            yield "sh", block["said"]
+        if block["mark"] != "not run" and block["language"] in (*SHELLS, "python"):
+            yield block["language"], re.sub(f"(?m)^{block['indent']}", "", block["code"])
+
+
+def run_page(text, name):
+    names = {"__name__": "__main__"}
+    for language, code in steps(text):
+        if language == "python":
+            exec(compile(code, name, "exec"), names)
+        else:
+            shell = ["bash", "-euo", "pipefail", "-c", PRELUDE + code]
+            run = subprocess.run(shell, text=True, capture_output=True, stdin=subprocess.DEVNULL)
+            assert run.returncode == 0, f"{name}:\n{code}\n{run.stderr}"
+
+
+@pytest.fixture(scope="module")
+def inputs(tmp_path_factory):
+    """The files that the manual speaks of, at 4 mm."""
+    folder = tmp_path_factory.mktemp("inputs")
+    scan = nib.load(write_scan(folder / "T1w.nii.gz", 0))
+    result = mrseg.segment(scan)
+    shares = np.stack([image.get_fdata() for image in result.maps.values()], axis=-1)
+    noise = np.random.default_rng(0).normal(1, 0.03, (2, *scan.shape))
+    lesions = np.zeros(scan.shape)
+    lesions[15:17, 26:29, 25:27] = 1
+    made = {
+        "T2w": shares @ [220, 100, 70] * noise[0],
+        "FLAIR": shares @ [20, 105, 80] * noise[1],
+        "brain": result.mask.get_fdata(),
+        "lesions": lesions,
+        **{name.lower(): image.get_fdata() for name, image in result.maps.items()},
+    }
+    for name, data in made.items():
+        nib.save(nib.Nifti1Image(data.astype("f4"), scan.affine), folder / f"{name}.nii.gz")
+    nib.save(nib.load(mrseg.sample_path(skull=True)).slicer[::3, ::3, ::3], folder / "head.nii.gz")
+    for seed, label in enumerate(["01", "02"], 1):
+        write_scan(folder / f"scans/{label}.nii.gz", seed)
+        write_scan(folder / f"study/sub-{label}/anat/sub-{label}_T1w.nii.gz", seed)
+    (folder / "study/dataset_description.json").write_text('{"Name": "A", "BIDSVersion": "1.9.0"}')
+    shutil.copytree(folder / "study", folder / "BIDS_DIR")
+    return folder
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if any(steps(p.read_text("utf-8")))], ids=lambda page: page.name
+)
+def test_the_page_runs(page, inputs, tmp_path, monkeypatch):
+    folder = shutil.copytree(inputs, tmp_path / "work")
+    monkeypatch.chdir(folder)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
+    small = {False: inputs / "T1w.nii.gz", True: inputs / "head.nii.gz"}
+    monkeypatch.setattr(mrseg, "sample_path", lambda skull=False: small[skull])  # for speed alone
+    run_page(page.read_text("utf-8"), page.name)
+
+
+def test_a_block_that_fails_is_noticed_unless_it_is_marked():
+    command, program = "```sh\nmrseg no-such-command\ntrue\n```\n", "```python\n1 / 0\n```\n"
+    with pytest.raises(AssertionError, match="no-such-command"):
+        run_page(command, "page")
+    with pytest.raises(ZeroDivisionError):
+        run_page(f"<!-- not run: a reason -->\n{command}\n{program}", "page")
