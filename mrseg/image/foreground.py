@@ -6,10 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mrseg.image.boxes import corners
 from mrseg.image.lattice import Array, Field
-from mrseg.image.region import spread_sample
+from mrseg.image.region import lattice_sample, spread_sample
 
 SPIKE = 3.0  # a value this many ranges beyond the usual range is a fault, not anatomy
+SAMPLE, LEAST_SAMPLE = 200_000, 5000  # voxels
+BRIGHTEST = 1.5  # what the top of the usual range becomes
+NEAR_DARKEST = 0.05  # of the usual range
+BELOW_DARKEST = 0.1  # of that range: where no signal is taken to lie, if the image does not say
+RARE = 0.05  # share of the voxels
+LEAST_BACKGROUND = 0.1  # share of the image, or of its border
+RIVAL = 1 / 3  # another value this common shows that the commonest is only the peak of the noise
+THIN_AXIS = 4  # voxels; the ends of so short an axis are slices, and no border
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +35,13 @@ class Levelled:
 def level(raw: Field) -> Levelled:
     """`raw` holds NaN where it has no value."""
     flat = raw.data.ravel()
-    sample = flat[spread_sample(flat.size, 200_000)]
+    sample = flat[spread_sample(flat.size, SAMPLE)]
     fills = _fill_values(raw.data, sample[np.isfinite(sample)])
     foreground = np.isfinite(raw.data)
     for fill in fills:
         foreground &= raw.data != fill
     sample = sample[np.isfinite(sample) & ~np.isin(sample, fills)]
-    if len(sample) < 5000:
+    if len(sample) < LEAST_SAMPLE:
         sample = raw.data[foreground]
     if not len(sample):
         return Levelled(raw.like(np.zeros_like(raw.data)), foreground, 0.0, 1.0, (0.0, 0.0))
@@ -40,11 +49,13 @@ def level(raw: Field) -> Levelled:
     low, dark, high = np.percentile(sample.astype(float), [0.2, 2, 99.8])
     spread = (high - low) or np.ptp(sample.astype(float)) or 1.0
     # A bias field multiplies, so 0 has to mean no signal, also after a shift or z-scoring.
-    if fills and fills[0] <= dark + 0.05 * spread:
+    if fills and fills[0] <= dark + NEAR_DARKEST * spread:
         offset = fills[0]
+    elif dark < -NEAR_DARKEST * spread:
+        offset = low - BELOW_DARKEST * spread * bool(fills)
     else:
-        offset = low - 0.1 * spread * bool(fills) if dark < -0.05 * spread else 0.0
-    unit = (high - offset) / 1.5 if high > offset else spread
+        offset = 0.0
+    unit = (high - offset) / BRIGHTEST if high > offset else spread
     lowest, highest = (np.array([low - SPIKE * spread, high + SPIKE * spread]) - offset) / unit
     data = np.zeros_like(raw.data)
     with np.errstate(over="ignore"):
@@ -67,17 +78,33 @@ def _in_background(voxels: Array, foreground: Array) -> tuple[Array, ...]:
 
 
 def _fill_values(data: Array, sample: Array) -> list[float]:
-    """The values that stand for nothing: one that covers most of the border, and 0."""
-    faces = [data.take([0, -1], axis) for axis in range(3) if data.shape[axis] > 4]
-    border = np.concatenate([face.ravel() for face in faces]) if faces else data.ravel()
-    finite = np.sort(border[np.isfinite(border)])
-    fills = []
-    if len(finite) > 0.1 * len(border):
-        middle = float(finite[len(finite) // 2])
-        if middle != 0 and np.mean(finite == middle) > 0.5:
-            fills.append(middle)
+    """The values that stand for nothing: the background's, and 0."""
+    background = background_of(data)
+    fills = [background] if abs(background) > 0 else []
     # Beside another fill value, or among values of both signs, a rare 0 is an intensity.
     zeros = np.mean(sample == 0) if len(sample) else 0.0
-    if zeros > 0.05 or not (fills or np.count_nonzero(sample < 0) > 0.05 * len(sample)):
+    if zeros > RARE or not (fills or np.count_nonzero(sample < 0) > RARE * len(sample)):
         fills.append(0.0)
     return fills
+
+
+def background_of(data: Array) -> float:
+    """The one value that fills the space around a stripped or padded image, or else NaN.
+
+    It takes up much of the image and reaches a corner, or it covers most of the border.
+    """
+    sample = lattice_sample(data)
+    values, counts = np.unique(sample[np.isfinite(sample)], return_counts=True)
+    if counts.max(initial=0) >= LEAST_BACKGROUND * sample.size:
+        commonest = values[counts.argmax()]
+        at_corners = sample[tuple(corners(sample.shape)[:3].astype(int))]
+        rivals = np.count_nonzero(counts > RIVAL * counts.max()) - 1
+        if commonest in at_corners and (commonest == 0 or not rivals):
+            return float(commonest)
+    faces = [np.moveaxis(data, i, 0)[[0, -1]] for i in range(3) if data.shape[i] > THIN_AXIS]
+    border = np.concatenate([face.ravel() for face in faces]) if faces else data.ravel()
+    finite = np.sort(border[np.isfinite(border)])
+    if len(finite) <= LEAST_BACKGROUND * len(border):
+        return np.nan
+    middle = float(finite[len(finite) // 2])
+    return middle if np.mean(finite == middle) > 0.5 else np.nan

@@ -42,9 +42,7 @@ class Field:
         return transform(self.affine, np.asarray(indices, np.float32))
 
     def cropped(self, box: tuple[slice, ...]) -> Field:
-        affine = self.affine.copy()
-        affine[:, 3] = self.affine @ [*(axis.start for axis in box), 1]
-        return Field(self.data[box], affine)
+        return Field(self.data[box], starting_at(self.affine, [axis.start for axis in box]))
 
     def shrunk(self, spacing: float) -> Field:
         """Averages over voxels of about `spacing` mm that tile the same box. Larger ones stay."""
@@ -99,6 +97,13 @@ class Field:
 
 def voxel_sizes(affine: Array) -> Array:
     return np.linalg.norm(affine[:3, :3], axis=0)
+
+
+def starting_at(affine: Array, voxel: Sequence[float]) -> Array:
+    """The affine of the same grid, with its indices counted from this voxel."""
+    moved = affine.copy()
+    moved[:, 3] = affine @ [*voxel, 1]
+    return moved
 
 
 def transform(matrix: Array, points: Array) -> Array:

@@ -1,40 +1,13 @@
-"""The one mask and unmask pair, and the standard axis order that the model works in."""
+"""The one mask and unmask pair, and even samples of the voxels."""
 
 from __future__ import annotations
 
 from functools import cached_property
 
 import numpy as np
-from nibabel.orientations import inv_ornt_aff, io_orientation
 
+from mrseg.image.boxes import bounding_box
 from mrseg.image.lattice import Array, Field, voxel_sizes
-
-
-class Frame:
-    """Views of a file's arrays with axes that run up, forward and right.
-
-    Working in one order makes a result independent of the file's. This order is the one that an
-    axial NIfTI file has in memory, so the usual input is never transposed.
-    """
-
-    def __init__(self, shape: tuple[int, ...], affine: Array) -> None:
-        orientation = io_orientation(affine)
-        orientation[:, 0] = 2 - orientation[:, 0]
-        self.file_shape = shape
-        self.affine = affine @ inv_ornt_aff(orientation, shape)
-        self._flips = tuple(slice(None, None, int(sign)) for sign in orientation[:, 1])
-        self._order = np.argsort(orientation[:, 0])
-
-    def view(self, array: Array) -> Array:
-        return array[self._flips].transpose(self._order)
-
-    def field(self, array: Array) -> Field:
-        return Field(np.ascontiguousarray(self.view(array)), self.affine)
-
-    def blank(self, dtype: type) -> tuple[Array, Array]:
-        """An array of zeros in the file's order, and a view of it in the standard one."""
-        array: Array = np.zeros(self.file_shape, dtype, order="F")
-        return array, self.view(array)
 
 
 class Region:
@@ -93,15 +66,14 @@ def _places(mask: Array) -> Array:
     return np.flatnonzero(mask).astype(np.int32 if mask.size < 2**31 else np.intp)
 
 
-def bounding_box(mask: Array) -> tuple[slice, ...]:
-    plane = np.asarray(mask.any(axis=0))
-    lines = map(np.flatnonzero, (mask.any(axis=(1, 2)), plane.any(axis=1), plane.any(axis=0)))
-    return tuple(slice(int(line[0]), int(line[-1]) + 1) for line in lines)
-
-
 def spread_sample(count: int, size: int) -> Array:
     """`size` of `count` positions, one from each run: even like a lattice, but with no moire."""
     if count <= size:
         return np.arange(count)
     golden_jitter = (np.arange(size) * 0.6180339887498949) % 1
     return ((np.arange(size) + golden_jitter) * (count / size)).astype(np.intp)
+
+
+def lattice_sample(data: Array) -> Array:
+    """A view of at most 32 evenly spaced voxels along each axis."""
+    return data[tuple(slice(None, None, 1 + length // 32) for length in data.shape)]

@@ -10,7 +10,8 @@ from mrseg.errors import InputError
 from mrseg.head.masking import Brain, find_brain, given_brain
 from mrseg.image.foreground import Levelled, level
 from mrseg.image.lattice import Array, Field
-from mrseg.image.region import Frame, Region
+from mrseg.image.orientation import Frame
+from mrseg.image.region import Region
 from mrseg.io.images.read import Volume, as_mask, read_volume
 from mrseg.io.images.resample import Kind, onto_grid
 from mrseg.record import Source

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mrseg.qa.figures.slices import profiles
+from mrseg.image.boxes import profiles
 
 _POINTS = 48  # along each axis
 _RIM_MM = 2.9

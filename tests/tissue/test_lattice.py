@@ -6,7 +6,8 @@ from made_up_scans import rigid
 from scipy import ndimage
 
 from mrseg.image.lattice import Field, along_axes, interpolate, transform
-from mrseg.image.region import Frame, Region, spread_sample
+from mrseg.image.orientation import Frame
+from mrseg.image.region import Region, spread_sample
 
 shapes = st.tuples(*[st.integers(1, 9)] * 3)
 OBLIQUE = rigid((10, -20, 30), (5, 6, 7)) @ np.diag([1, 2, 0.5, 1])

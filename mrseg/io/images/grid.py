@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,9 +9,11 @@ import numpy as np
 from nibabel import Nifti1Header, Nifti1Image, Nifti2Header, Nifti2Image
 from numpy.typing import NDArray
 
+from mrseg.image.boxes import ROUNDING, largest_gap
+from mrseg.image.lattice import voxel_sizes
+
 __all__ = ["Grid"]
 
-ROUNDING = 0.02  # in voxels: what an origin written with two decimals can be off by
 _NIFTI1_LONGEST_AXIS = 32767
 _PLACING_FIELDS = (
     *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
@@ -43,7 +44,7 @@ class Grid:
     @property
     def zooms(self) -> tuple[float, float, float]:
         """The length in mm of a step along each axis."""
-        x, y, z = np.linalg.norm(self.affine[:3, :3], axis=0).tolist()
+        x, y, z = voxel_sizes(self.affine).tolist()
         return x, y, z
 
     @property
@@ -74,17 +75,6 @@ class Grid:
         header.set_data_shape(array.shape)
         copy_placing(placing, header)
         return image_type(array, header.get_best_affine(), header)
-
-
-def corners(shape: tuple[int, ...], margin: float = 0.0) -> NDArray[np.float64]:
-    """The (4, 8) homogeneous indices of a box's corner voxels, moved outwards by `margin`."""
-    ends = [(-margin, length - 1 + margin) for length in shape]
-    return np.array(list(itertools.product(*ends, [1.0]))).T
-
-
-def largest_gap(first: NDArray[Any], second: NDArray[Any], shape: tuple[int, ...]) -> float:
-    """How far apart two affines put the same point of a box, at most."""
-    return float(np.linalg.norm((first - second) @ corners(shape, 0.5), axis=0).max())
 
 
 def header_for(affine: NDArray[Any], code: str = "aligned") -> Nifti1Header:

@@ -7,12 +7,13 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from mrseg.io.images.grid import Grid, corners
+from mrseg.image.foreground import background_of
+from mrseg.image.region import lattice_sample
+from mrseg.io.images.grid import Grid
 from mrseg.io.remarks import COPY_AGAIN, Remarks
 
 MaskKind = Literal["binary", "labels", "soft", "scan"]
 
-_BACKGROUND_SHARE = 0.1  # one value that fills this much of an image is its background
 _MOST_TISSUE_LABELS = 32  # an image with more values than this has shades
 _PLATEAU = 0.6  # of a soft mask's upper half lies at its top; of a scan's, under 0.5
 _STRIPPED_FILLS_AT_MOST = 0.9  # of its field of view; a disc fills 0.79 of a square
@@ -67,24 +68,9 @@ def marked_voxels(data: NDArray[Any], role: str) -> tuple[NDArray[np.bool_], Mas
     return marked, "scan" if has_shades else "labels"
 
 
-def background_of(data: NDArray[Any]) -> float:
-    """The one value that fills the space around a stripped or padded image, or else NaN."""
-    sample = _sample(data)
-    values, counts = np.unique(sample[np.isfinite(sample)], return_counts=True)
-    if counts.size == 0 or counts.max() < _BACKGROUND_SHARE * sample.size:
-        return np.nan
-    commonest = values[counts.argmax()]
-    at_corners = sample[tuple(corners(sample.shape)[:3].astype(int))]
-    return float(commonest) if (at_corners == commonest).any() else np.nan
-
-
-def _sample(data: NDArray[Any]) -> NDArray[Any]:
-    return data[tuple(slice(None, None, 1 + length // 32) for length in data.shape)]
-
-
 def _check_numbers(data: NDArray[np.float32], remarks: Remarks) -> None:
     """Bytes that are out of step or order read as floats of every size, unlike a few spikes."""
-    sizes = np.abs(_sample(data))
+    sizes = np.abs(lattice_sample(data))
     sizes = sizes[sizes > 0]
     huge = sizes[sizes > _HUGE]
     if huge.size > max(10, _MOST_SPIKES * sizes.size):
@@ -100,7 +86,7 @@ def _check_numbers(data: NDArray[np.float32], remarks: Remarks) -> None:
 
 
 def _check_scan(data: NDArray[np.float32], role: str, remarks: Remarks) -> None:
-    sample = _sample(data)
+    sample = lattice_sample(data)
     if np.unique(sample[np.isfinite(sample)]).size > 2:
         return
     low, high = np.fmin.reduce(data, axis=None), np.fmax.reduce(data, axis=None)

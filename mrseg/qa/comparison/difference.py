@@ -14,7 +14,7 @@ from mrseg.qa.comparison.table import HEADINGS, LabelComparison, cells_of
 from mrseg.qa.figures.mosaic import Cut, arrange
 from mrseg.qa.figures.paint import OPACITY, Scene, tint
 from mrseg.qa.figures.sheet import FAINT, MARGIN, PANEL, WIDTH, Sheet
-from mrseg.qa.figures.slices import Anatomy, Plane, take
+from mrseg.qa.figures.slices import Plane, Upright, take
 from mrseg.qa.text import shorten
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def draw_difference(
     agreement: float,
     warnings: Sequence[str],
 ) -> Sheet:
-    anatomy = Anatomy(a.grid.affine)
+    anatomy = Upright(a.grid)
     scene = Scene(
         anatomy,
         labels=a.data,

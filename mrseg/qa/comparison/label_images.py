@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrseg.errors import InputError
-from mrseg.io.images.grid import Grid, corners
+from mrseg.image.boxes import bounding_box, corners
+from mrseg.io.images.grid import Grid
 from mrseg.io.images.read import Volume, read_volume
 from mrseg.io.images.resample import onto_grid
 from mrseg.io.tables.read import read_table
@@ -79,16 +80,8 @@ def on_one_grid(first: Volume, second: Volume) -> tuple[Volume, Volume]:
     return first, moved
 
 
-def box_of(inside: NDArray[Any], margin: int = 0) -> tuple[slice, ...]:
-    """The box around the true voxels, wider by `margin`; the whole array if there are none."""
-    held = [np.flatnonzero(inside.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
-    return tuple(
-        slice(max(0, i[0] - margin), i[-1] + 1 + margin) if len(i) else slice(None) for i in held
-    )
-
-
 def _widened(base: Volume, other: Volume) -> Volume:
-    box = box_of(other.data != 0)
+    box = bounding_box(other.data != 0)
     points = corners(tuple(part.stop - part.start for part in box), 0.5)
     points[:3] += [[part.start] for part in box]
     reach = (np.linalg.inv(base.grid.affine) @ other.grid.affine @ points)[:3]

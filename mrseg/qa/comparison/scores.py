@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrseg.errors import InputError
+from mrseg.image.boxes import bounding_box
 from mrseg.io.images.read import Volume, read_volume
 from mrseg.io.images.resample import onto_grid
-from mrseg.qa.comparison.label_images import box_of, on_one_grid, read_labels
+from mrseg.qa.comparison.label_images import on_one_grid, read_labels
 from mrseg.qa.comparison.overlap import Overlap, surface_distances
 from mrseg.qa.comparison.table import HEADINGS, LabelComparison, cells_of
 from mrseg.qa.text import shorten
@@ -97,7 +98,7 @@ def compare(
     """
     (own_a, names_a), (own_b, names_b) = read_labels(a), read_labels(b)
     first, second = on_one_grid(own_a, own_b)
-    box = box_of((first.data != 0) | (second.data != 0), margin=1)
+    box = bounding_box((first.data != 0) | (second.data != 0), margin=1)
     if isinstance(mapping, str) and mapping == "auto":
         mapping = Overlap(first.data[box], second.data[box]).renumbering()
     mapping = _checked(mapping)

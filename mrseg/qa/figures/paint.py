@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
+from mrseg.image.boxes import profiles, span
 from mrseg.qa.colors import EDGE, EXCLUDED, rgb
-from mrseg.qa.figures.slices import PLANES, Anatomy, Plane, profiles, span, take, voxels_of
+from mrseg.qa.figures.slices import PLANES, Plane, Upright, take, voxels_of
 
 if TYPE_CHECKING:
     from mrseg.record import Record
@@ -56,7 +57,7 @@ class Scene:
 
     def __init__(
         self,
-        anatomy: Anatomy,
+        anatomy: Upright,
         *,
         labels: NDArray[Any],
         colors: Sequence[str],
@@ -76,7 +77,7 @@ class Scene:
     def of(cls, record: Record) -> Scene:
         scan = record.scan if record.scan is not None else next(iter(record.corrected), None)
         return cls(
-            Anatomy.of(record),
+            Upright.of(record),
             labels=voxels_of(record.labels),
             colors=[entry.color for entry in record.classes],
             mask=voxels_of(record.mask),
