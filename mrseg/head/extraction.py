@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from skimage.segmentation import watershed
 
-from mrseg.atlas import icbm as atlas
+from mrseg.atlas.model import Atlas
 from mrseg.image import morphology
+from mrseg.image.bias import regress_bias
 from mrseg.image.lattice import Array, Field, transform
 from mrseg.image.morphology import share_near
 from mrseg.registration.placement import Placement
-from mrseg.tissue.bias import unshade
 
 SPACING = 1.5
 # Depths below the atlas's surface, in mm. The affine fit is seldom off by more than 5.
@@ -27,7 +27,7 @@ SINUS_HALF_WIDTH = 3  # mm
 
 
 @dataclass(frozen=True, eq=False)
-class _Head:
+class _NormalisedScan:
     scan: Field  # without its shading, and with WM at 1
     depth: Array
     midline: Array  # where the sagittal sinus runs
@@ -39,10 +39,10 @@ class _Head:
         return self.csf > 1
 
 
-def extract(scan: Field, placement: Placement) -> Field:
-    box = _box_around_brain(scan, placement)
+def extract(scan: Field, placement: Placement, atlas: Atlas) -> Field:
+    box = _box_around_brain(scan, placement, atlas)
     cropped = scan.cropped(box)
-    head = _look(cropped.retiled(SPACING), placement)
+    head = _normalise(cropped.retiled(SPACING), placement, atlas)
     if head.bright_fluid:  # T2 and PD: all inside the skull is brighter than bone
         darkest, brightest = 0.65 * min(head.gm, 1), np.inf
     else:
@@ -53,7 +53,7 @@ def extract(scan: Field, placement: Placement) -> Field:
     return scan.like(mask)
 
 
-def _box_around_brain(scan: Field, placement: Placement) -> tuple[slice, ...]:
+def _box_around_brain(scan: Field, placement: Placement, atlas: Atlas) -> tuple[slice, ...]:
     depth = atlas.layers("depth").shrunk(4)
     points = depth.points(depth.data[0] > OUTSIDE - 5)
     voxels = transform(np.linalg.inv(scan.affine) @ placement.to_scan, points)
@@ -61,12 +61,12 @@ def _box_around_brain(scan: Field, placement: Placement) -> tuple[slice, ...]:
     return tuple(slice(max(int(low), 0), int(high) + 2) for low, high in ends)
 
 
-def _look(scan: Field, placement: Placement) -> _Head:
+def _normalise(scan: Field, placement: Placement, atlas: Atlas) -> _NormalisedScan:
     coarse = scan.shrunk(3)
     points = transform(np.linalg.inv(placement.to_scan), coarse.points())
     gm, wm, depth = atlas.layers("gm", "wm", "depth").at(points).reshape(3, *coarse.shape)
     inner = (depth > 4) & (coarse.data > 0)
-    shading = unshade(coarse, inner, np.stack([gm[inner], wm[inner]]), degree=3)[0]
+    shading = regress_bias(coarse, inner, np.stack([gm[inner], wm[inner]]), degree=3)[0]
     flat, gm, wm = (coarse.data / shading)[inner], gm[inner], wm[inner]
     fluid, grey, white = (np.median(flat[zone]) for zone in (gm + wm < 0.4, gm > 0.8, wm > 0.9))
 
@@ -77,10 +77,10 @@ def _look(scan: Field, placement: Placement) -> _Head:
     deep = values[(depth > DEEP + 2) & (values > 0)]
     csf = np.percentile(deep, 99.5 if min(fluid, grey) > white else 0.5)
     midline = (np.abs(across) < SINUS_HALF_WIDTH) & (depth < INSIDE)
-    return _Head(scan.like(values), depth, midline, float(csf), float(grey / white))
+    return _NormalisedScan(scan.like(values), depth, midline, float(csf), float(grey / white))
 
 
-def _brain_tissue(head: _Head, darkest: float, brightest: float) -> Array:
+def _brain_tissue(head: _NormalisedScan, darkest: float, brightest: float) -> Array:
     values, depth = head.scan.data, head.depth
     tissue = (values > darkest) & (values < brightest) & (depth > OUTSIDE)
     if not head.bright_fluid:
@@ -100,7 +100,7 @@ def _brain_tissue(head: _Head, darkest: float, brightest: float) -> Array:
     return morphology.regrown(core_of(tissue), tissue, 2)
 
 
-def _envelope(head: _Head, brain: Array, darkest: float) -> Field:
+def _envelope(head: _NormalisedScan, brain: Array, darkest: float) -> Field:
     """A smooth field that is above 0.5 in the mask."""
     values, like = head.scan.data, head.scan.like
     hull = morphology.closed(like(brain | (head.depth > INSIDE)), 4.0)

@@ -13,6 +13,15 @@ from mrseg.image.lattice import Array, Field
 from mrseg.image.morphology import share_near
 
 CELLS = 160  # along the longest side; sizes below are relative to the head, whatever its species
+SHELLS, OUTER_SHELLS = 40, 14  # of equal depth, and those among them where a skull may lie
+BONE_DIP, BONE = 0.8, 0.75  # bone is below these shares of the scalp and of the head's middle
+AIR = 0.4  # of Otsu's threshold
+NO_BACKGROUND = 0.97  # a head that fills this much of the image has no outline
+TISSUE = 0.55  # the least brightness of brain, relative to the head's middle
+STEPS_A_RADIUS = 45
+CORE = 0.9  # share of tissue around a voxel that survives an erosion
+SCALP, LOOSE = 0.08, 0.002  # a core has come loose when at most LOOSE of it is this shallow
+EDGE = 0.35  # below 0.5, to take in the fluid around the brain
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +33,15 @@ class Outline:
     @property
     def has_skull(self) -> bool:
         """Going inwards, a head turns dark at the bone and then bright again. A brain does not."""
-        shells = np.ceil(self.depth.ravel() * 40).astype(int)
-        counts = np.bincount(shells, minlength=41)[1:15]
-        sums = np.bincount(shells, np.minimum(self.scan.data, 1).ravel(), minlength=41)[1:15]
+        shells = np.ceil(self.depth.ravel() * SHELLS).astype(int)
+        outer = slice(1, OUTER_SHELLS + 1)
+        counts = np.bincount(shells, minlength=SHELLS + 1)[outer]
+        sums = np.bincount(shells, np.minimum(self.scan.data, 1).ravel(), minlength=SHELLS + 1)[
+            outer
+        ]
         profile = sums[counts > 0] / counts[counts > 0]
-        return bool(((profile < 0.8 * np.maximum.accumulate(profile)) & (profile < 0.75)).any())
+        dips = profile < BONE_DIP * np.maximum.accumulate(profile)
+        return bool((dips & (profile < BONE)).any())
 
 
 def outline_of(scan: Field) -> Outline | None:
@@ -37,9 +50,9 @@ def outline_of(scan: Field) -> Outline | None:
     values = np.clip(small.data, 0, np.percentile(small.data, 98))
     if values.min() == values.max():
         return None
-    head = small.like(values > 0.4 * threshold_otsu(values.ravel()))
+    head = small.like(values > AIR * threshold_otsu(values.ravel()))
     body = morphology.filled(morphology.closed(head, 1.5 * small.zooms.min()))
-    if body.mean() > 0.97:
+    if body.mean() > NO_BACKGROUND:
         return None
     depth = ndimage.distance_transform_edt(body, small.zooms)
     radius = float(depth.max())
@@ -50,13 +63,13 @@ def outline_of(scan: Field) -> Outline | None:
 def peel(outline: Outline, shape: tuple[int, ...]) -> Array:
     """The brain's mask on the scan's own grid."""
     scan, deep = outline.scan, outline.depth > 0.5
-    step = max(outline.radius / 45, float(scan.zooms.min()))
-    tissue = scan.data > 0.55
+    step = max(outline.radius / STEPS_A_RADIUS, float(scan.zooms.min()))
+    tissue = scan.data > TISSUE
     # Erode ever more, until the brain has come loose from the scalp.
     for sigma in step * np.array([1, 1.5, 2, 3]):
-        core = morphology.attached(share_near(scan.like(tissue), sigma) > 0.9, deep)
-        if np.count_nonzero(core & (outline.depth < 0.08)) <= 0.002 * np.count_nonzero(core):
+        core = morphology.attached(share_near(scan.like(tissue), sigma) > CORE, deep)
+        if np.count_nonzero(core & (outline.depth < SCALP)) <= LOOSE * np.count_nonzero(core):
             break
     brain = morphology.regrown(core, tissue, round(1.5 * sigma / scan.zooms.min()))
     hull = morphology.filled(morphology.closed(scan.like(brain), 3 * step))
-    return scan.like(hull).blurred(step).stretched(shape) > 0.35
+    return scan.like(hull).blurred(step).stretched(shape) > EDGE

@@ -9,6 +9,9 @@ from mrseg.image.region import spread_sample
 
 WILD = 0.2  # a second difference of this share of the brightest tissue is not anatomy
 LEAST_WILD = 0.1  # share of the voxels that have one, in a scan with such a background
+PLANES = 6  # that are looked at first, to spare most scans the rest
+MOST_TISSUE_ROUGHNESS = 0.4  # of the air's
+FADE_END, FADE_WIDTH = 0.65, 0.3  # in the air's roughness: where voxels are faded to black
 
 
 def without_speckle(scan: Field) -> Field:
@@ -16,7 +19,7 @@ def without_speckle(scan: Field) -> Field:
     if len(axes) < 2:
         return scan
     across = 3 - axes[0] - axes[1]
-    planes = scan.data.take(spread_sample(scan.shape[across], 6), axis=across)
+    planes = scan.data.take(spread_sample(scan.shape[across], PLANES), axis=across)
     filled = planes[planes != 0]
     if not filled.size:
         return scan
@@ -25,9 +28,11 @@ def without_speckle(scan: Field) -> Field:
         return scan
     rough = scan.like(_roughness(scan.data, axes[:2])).shrunk(1.5).blurred(1.0)
     of_tissue, of_air = np.percentile(rough.data[rough.data > 0.02 * rough.data.max()], [10, 80])
-    if of_tissue > 0.4 * of_air:  # the tissue is as rough as the rest: just a noisy scan
+    if (
+        of_tissue > MOST_TISSUE_ROUGHNESS * of_air
+    ):  # the tissue is as rough as the rest: just a noisy scan
         return scan
-    calm = rough.like(np.clip((0.65 - rough.data / of_air) / 0.3, 0, 1))
+    calm = rough.like(np.clip((FADE_END - rough.data / of_air) / FADE_WIDTH, 0, 1))
     return scan.like(scan.data * calm.stretched(scan.shape))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from mrseg.doubts import Doubt
 from mrseg.io.images.geometry import grid_of
 from mrseg.qa import signs
 from mrseg.qa.figures.slices import voxels_of
@@ -26,14 +27,15 @@ _FLATTEST_FACE = 0.55  # [up to 0.27]
 _MOST_WM_AT_RIM = 0.2  # [up to 0.02 on T1, 0.12 on T2]
 _MOST_LOPSIDED = 0.45  # [up to 0.29 where it is weighed]
 _LEAST_CSF_TO_WEIGH = 0.15  # less is mostly ventricles, which need not lie at the centre
+_MOST_LISTED = 8
 
 
-def doubts(record: Record) -> list[str]:
+def doubts(record: Record) -> list[Doubt]:
     """A warning for each thing about the result that looks wrong."""
     empty = _nearly_empty(record)
     found = [*_of_the_fit(record, empty)]
     has_priors = any(source.role.startswith("prior:") for source in record.sources)
-    if record.names == TISSUES and not has_priors:
+    if set(TISSUES) <= set(record.names) and not has_priors:
         found += _of_the_anatomy(record, empty)
     return found
 
@@ -43,31 +45,40 @@ def _nearly_empty(record: Record) -> dict[str, int]:
     return {c.name: c.voxels for c in record.classes if c.voxels < _NEARLY_EMPTY * even_share}
 
 
-def _of_the_fit(record: Record, empty: dict[str, int]) -> Iterator[str]:
+def _of_the_fit(record: Record, empty: dict[str, int]) -> Iterator[Doubt]:
     if not record.converged:
-        yield "The fit did not converge, so the labels and volumes may be off. Check the figure."
+        yield Doubt(
+            "not_converged",
+            "The fit did not converge, so the labels and volumes may be off. Check the figure.",
+        )
     if empty:
-        listed = ", ".join(f"{name} ({voxels:,})" for name, voxels in list(empty.items())[:8])
-        yield (
-            f"Almost no voxels are labelled {listed}{', ...' * (len(empty) > 8)}. The image may "
-            "hold fewer classes than were asked for, or the mask may be wrong."
+        listed = ", ".join(
+            f"{name} ({voxels:,})" for name, voxels in list(empty.items())[:_MOST_LISTED]
+        )
+        listed += ", ..." * (len(empty) > _MOST_LISTED)
+        yield Doubt(
+            "empty_class",
+            f"Almost no voxels are labelled {listed}. The image may hold fewer classes than were "
+            "asked for, or the mask may be wrong.",
         )
     cjv, uncertainty = record.quality.get("cjv"), record.quality.get("uncertainty")
     # CJV is of the first channel, and the others may make up for it.
     if cjv is not None and cjv > _WORST_CJV and len(record.contrasts) == 1:
         advice = "look for noise or motion" if record.contrasts[0] == "T1w" else "add a T1 scan"
-        yield (
+        yield Doubt(
+            "poor_contrast",
             f"The contrast between GM and WM is poor (CJV {number(cjv)}, where a good T1 scan has "
-            f"less than 1), so their volumes are unreliable: {advice}."
+            f"less than 1), so their volumes are unreliable: {advice}.",
         )
     elif uncertainty is not None and uncertainty > _MOST_UNCERTAINTY:
-        yield (
+        yield Doubt(
+            "poor_contrast",
             f"The contrast between the classes is poor: the model expects {uncertainty:.0%} of its "
-            "own labels to be wrong. Look for noise, or ask for fewer classes."
+            "own labels to be wrong. Look for noise, or ask for fewer classes.",
         )
 
 
-def _of_the_anatomy(record: Record, empty: dict[str, int]) -> Iterator[str]:
+def _of_the_anatomy(record: Record, empty: dict[str, int]) -> Iterator[Doubt]:
     """What holds for a whole human brain. A single slice is not judged as one."""
     labels, mask = voxels_of(record.labels), voxels_of(record.mask)
     tissue = sum(record.volumes.values())
@@ -76,20 +87,23 @@ def _of_the_anatomy(record: Record, empty: dict[str, int]) -> Iterator[str]:
         return
     least, most = _BRAIN_ML
     if total > most:
-        yield (
+        yield Doubt(
+            "brain_too_large",
             f"The brain's volume, {amount(total)} mL, is implausibly large. The mask may take in "
-            "skull, neck or air, or the header's voxel size may be wrong."
+            "skull, neck or air, or the header's voxel size may be wrong.",
         )
     elif signs.flat_face(mask) > _FLATTEST_FACE:
-        yield (
+        yield Doubt(
+            "brain_cut_off",
             "The brain ends in a flat cut, so part of it seems to be missing from the scan or the "
-            f"mask. Its {amount(total)} mL are not the volume of a whole brain."
+            f"mask. Its {amount(total)} mL are not the volume of a whole brain.",
         )
         return
     elif total < least:
-        yield (
+        yield Doubt(
+            "brain_too_small",
             f"The brain's volume, {amount(total)} mL, is implausibly small, unless it is an "
-            "infant's or an animal's. Check the mask, and the header's voxel size."
+            "infant's or an animal's. Check the mask, and the header's voxel size.",
         )
 
     shares = {name: volume / tissue for name, volume in record.volumes.items()}
@@ -101,17 +115,22 @@ def _of_the_anatomy(record: Record, empty: dict[str, int]) -> Iterator[str]:
     if odd:
         plain = record.settings.model == "plain"
         advice = "For a brain, use the default model." if plain else "Check the mask and labels."
-        yield f"The tissues' shares are implausible: {', '.join(odd)}. {advice}"
+        yield Doubt(
+            "implausible_shares", f"The tissues' shares are implausible: {', '.join(odd)}. {advice}"
+        )
 
-    csf, _, wm = (entry.index for entry in record.classes)
+    index = {entry.name: entry.index for entry in record.classes}
+    csf, wm = index["CSF"], index["WM"]
     zooms = grid_of(record.labels).zooms
     if (rim := signs.share_of_rim(labels, mask, zooms, wm)) > _MOST_WM_AT_RIM:
-        yield (
+        yield Doubt(
+            "wm_at_surface",
             f"{rim:.0%} of the brain's surface is labelled WM, where cortex and CSF belong. The "
-            "mask may cut into the brain or take in scalp, or the tissues may be swapped."
+            "mask may cut into the brain or take in scalp, or the tissues may be swapped.",
         )
     elif shares["CSF"] > _LEAST_CSF_TO_WEIGH and signs.lopsidedness(labels, csf) > _MOST_LOPSIDED:
-        yield (
+        yield Doubt(
+            "lopsided_csf",
             "The CSF lies much more to one side than the brain does. The mask may be shifted or "
-            "take in skull there, or the brain may have a large cavity."
+            "take in skull there, or the brain may have a large cavity.",
         )

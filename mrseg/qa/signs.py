@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from mrseg.image.boxes import profiles
 
 _POINTS = 48  # along each axis
+_LEAST_POINTS = 10  # of a label, for it to have a centre
 _RIM_MM = 2.9
 
 
@@ -52,7 +53,7 @@ def lopsidedness(labels: NDArray[Any], label: int) -> float:
     sample = labels[_lattice(labels)]
     points = np.argwhere(sample)
     own = points[sample[sample != 0] == label]
-    if len(own) < 10:
+    if len(own) < _LEAST_POINTS:
         return 0.0
     offset = own.mean(axis=0) - points.mean(axis=0)
     return float(np.sqrt(offset @ np.linalg.pinv(np.cov(points.T)) @ offset))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mrseg.atlas.model import Atlas
 from mrseg.image.lattice import Array, Field, transform
 from mrseg.image.region import spread_sample
 from mrseg.registration.placement import Placement, place_atlas, regress, rotation, with_slopes
@@ -13,10 +14,17 @@ KNOTS = 10  # of the curve that predicts one channel from the other
 LEAST_SHIFT_MM = 0.5  # below this, resampling would blur more than aligning sharpens
 LEAST_LIKENESS = 0.15  # share of the channel's variance that the first image has to explain
 LEAST_THICKNESS_MM = 20
+WELL_INSIDE = 0.9  # of the blurred mask's peak
+SAMPLE = 8000  # points
+LEAST_SEEN = 0.2  # share of them that the channel has to cover
+LEVER_MM = 60  # a turn is measured by how far it moves a point at this radius
+MOST_STEPS = 30
+LONGEST_STEP_MM, SETTLED_MM = 5, 0.02
+LEAST_GAIN = 0.2  # of the channel's fitted scale, which each step is divided by
 
 
 def align(
-    first: Field, mask: Field, placement: Placement | None, other: Field
+    first: Field, mask: Field, placement: Placement | None, other: Field, atlas: Atlas
 ) -> tuple[Array | None, float, bool]:
     """The 4x4 from the first image's mm to the other's, or None if they lie together already.
 
@@ -25,12 +33,12 @@ def align(
     if min((image.zooms * image.shape).min() for image in (first, other)) < LEAST_THICKNESS_MM:
         return None, 0.0, True
     moves = [np.eye(4)]
-    if placement and not placement.misfit and (own := place_atlas(other)) and not own.misfit:
+    if placement and not placement.misfit and (own := place_atlas(other, atlas)) and not own.misfit:
         moves.append(_nearest_rigid(own.to_scan, placement.to_scan))
     for spacing, blur in LEVELS:
         inside = mask.shrunk(spacing).blurred(blur)
-        points = inside.points(inside.data > 0.9 * inside.data.max())
-        points = points[:, spread_sample(points.shape[1], 8000)]
+        points = inside.points(inside.data > WELL_INSIDE * inside.data.max())
+        points = points[:, spread_sample(points.shape[1], SAMPLE)]
         curve = _curve(first.shrunk(spacing).blurred(blur).at(points))
         moving = with_slopes(other.shrunk(spacing).blurred(blur))
         move, likeness = max(
@@ -59,17 +67,17 @@ def _curve(values: Array) -> Array:
 
 def _register(points: Array, curve: Array, moving: Field, move: Array) -> tuple[Array, float]:
     centre = points.mean(axis=1)
-    lever = (points.T - centre) / 60
+    lever = (points.T - centre) / LEVER_MM
     rows, columns = np.triu_indices(3)
     smooth = np.column_stack([np.ones(len(lever)), lever, lever[:, rows] * lever[:, columns]])
     # Each image has its own shading, so the curve may vary slowly over the brain.
     level = curve @ np.linspace(0, 1, KNOTS)
     basis = np.column_stack([curve, smooth[:, 1:], smooth[:, 1:] * level[:, None]])
     likeness = 0.0
-    for _ in range(30):
+    for _ in range(MOST_STEPS):
         moved = transform(move, points)
         seen = moving.covers(moved).astype(float)
-        if seen.mean() < 0.2:
+        if seen.mean() < LEAST_SEEN:
             return move, 0.0
         values, *slopes = moving.at(moved)
         pattern = values - smooth @ regress(smooth, values, seen)
@@ -78,12 +86,12 @@ def _register(points: Array, curve: Array, moving: Field, move: Array) -> tuple[
         slope = np.transpose(slopes) @ move[:3, :3]
         effects = np.column_stack([slope, np.cross(lever, slope), pattern, smooth])
         step = regress(effects, expected, seen)
-        step = step[:6] / max(step[6], 0.2)
-        step *= min(1, 5 / max(np.abs(step).max(), 1e-9))
+        step = step[:6] / max(step[6], LEAST_GAIN)
+        step *= min(1, LONGEST_STEP_MM / max(np.abs(step).max(), 1e-9))
         change = np.eye(4)
-        change[:3, :3] = rotation(step[3:] / 60)
+        change[:3, :3] = rotation(step[3:] / LEVER_MM)
         change[:3, 3] = centre + step[:3] - change[:3, :3] @ centre
         move = move @ change
-        if np.abs(step).max() < 0.02:
+        if np.abs(step).max() < SETTLED_MM:
             break
     return move, likeness

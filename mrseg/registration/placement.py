@@ -13,7 +13,7 @@ from itertools import permutations, product
 
 import numpy as np
 
-from mrseg.atlas import icbm as atlas
+from mrseg.atlas.model import Atlas
 from mrseg.image.lattice import Array, Field, transform
 
 SPACING = 4.0  # mm; the scan is shrunk to this
@@ -57,7 +57,7 @@ class _Template:
     shading: Array  # (n, 9) smooth functions for the bias field
 
 
-def place_atlas(scan: Field) -> Placement | None:
+def place_atlas(scan: Field, atlas: Atlas) -> Placement | None:
     """Register the atlas to a scan whose background is 0. None if it is far too small."""
     small = scan.shrunk(SPACING)
     bright = small.data[small.data > max(small.data.mean(), 0)]
@@ -76,10 +76,10 @@ def place_atlas(scan: Field) -> Placement | None:
     best = None
     for turns in _turns():
         starts = [_start(head_points, turn) for turn in turns]
-        tried = [_register(rough, _template(12, 4.0, 14), start, 12) for start in starts]
+        tried = [_register(rough, _template(atlas, 12, 4.0, 14), start, 12) for start in starts]
         to_scan, _ = max(tried, key=lambda pair: pair[1])
-        to_scan, _ = _register(fine, _template(6, 1.5, 5), to_scan, 20)
-        found = _judge(fine, to_scan)
+        to_scan, _ = _register(fine, _template(atlas, 6, 1.5, 5), to_scan, 20)
+        found = _measure_agreement(fine, to_scan, atlas)
         if best is None or (not found.misfit, found.agreement) > (not best.misfit, best.agreement):
             best = found
         if not best.misfit and best.agreement > SURE_AGREEMENT:
@@ -133,7 +133,7 @@ def with_slopes(scan: Field) -> Field:
 
 
 @cache
-def _fine_maps() -> Field:
+def _fine_maps(atlas: Atlas) -> Field:
     source = atlas.layers("gm", "wm", "depth")
     gm, wm, depth = source.data
     tissues = [np.clip(depth / 2 + 0.5, 0, 1) - gm - wm, gm, wm, depth]
@@ -141,8 +141,8 @@ def _fine_maps() -> Field:
 
 
 @cache
-def _template(spacing: float, blur: float, band: float) -> _Template:
-    maps = _fine_maps()
+def _template(atlas: Atlas, spacing: float, blur: float, band: float) -> _Template:
+    maps = _fine_maps(atlas)
     lattice = maps.like(maps.data[3]).shrunk(spacing)
     near = lattice.data > -band
     points, depth = lattice.points(near), lattice.data[near]
@@ -218,8 +218,8 @@ def _register(scan: Field, template: _Template, start: Array, steps: int) -> tup
     return to_scan, float(score)
 
 
-def _judge(scan: Field, to_scan: Array) -> Placement:
-    template = _template(6, 1.5, 5)
+def _measure_agreement(scan: Field, to_scan: Array, atlas: Atlas) -> Placement:
+    template = _template(atlas, 6, 1.5, 5)
     points = transform(to_scan, template.points)
     seen, values = scan.covers(points), scan.like(scan.data[0]).at(points)
     inner = seen & (template.depth > 5)

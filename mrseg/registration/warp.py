@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrseg.atlas import icbm as atlas
+from mrseg.atlas.model import Atlas
+from mrseg.image.bias import regress_bias
 from mrseg.image.lattice import Array, Field, transform
-from mrseg.tissue.bias import unshade
 
 LEVELS = (6.0, 20), (3.0, 8)  # voxel size in mm, and steps
 FLUID = 1.5  # in voxels: how far a force spreads
@@ -28,7 +28,7 @@ class Warp:
         return source.at(transform(self.to_atlas, grid.points(where) + moves))
 
 
-def warp_atlas(channels: Field, inside: Field, known: Field, to_scan: Array) -> Warp:
+def warp_atlas(channels: Field, inside: Field, known: Field, to_scan: Array, atlas: Atlas) -> Warp:
     """Fit the warp to the channel that shows the anatomy best.
 
     `channels` are 0 outside the brain, whose share of each voxel is `inside`. Voxels where `known`
@@ -58,7 +58,7 @@ def _match_intensities(
     if full.sum() < 100:
         full = share.data > 0
     brightness = share.like(values / np.maximum(share.data, 1e-3))
-    shading, levels, explained = unshade(brightness, full, maps[:, full.ravel()])
+    shading, levels, explained = regress_bias(brightness, full, maps[:, full.ravel()])
     fixed = values / shading - levels[0] * share.data
     span = np.ptp([0, *levels[1:]]) + 1e-12
     contrast = (levels[1:] / span).astype(np.float32)

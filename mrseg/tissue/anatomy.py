@@ -6,14 +6,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrseg.atlas import icbm as atlas
+from mrseg.atlas.model import Atlas
+from mrseg.image.bias import regress_bias
 from mrseg.image.lattice import Array, Field
-from mrseg.image.region import Region
 from mrseg.registration.placement import Placement
 from mrseg.registration.warp import Warp, warp_atlas
-from mrseg.tissue.bias import unshade
+from mrseg.tissue.voxels import Voxels
 
 SPACING = 2.0
+FULL = 0.9  # a coarse voxel with this share of brain shows a tissue's own brightness
+LEAST_FULL, LEAST_IN_ZONE, LEAST_BY_SHAPE = 30, 20, 10  # coarse voxels
+PURE_GM, PURE_WM, NO_TISSUE = 0.8, 0.9, 0.3  # shares in the atlas
+LEAST_VENTRICLES = 0.6  # share of the atlas's ventricles that a mask with its CSF holds
+# Percentiles of a zone's brightness, when fluid is dark and when it is bright. Much of the cortex
+# is mixed with fluid, so its level is taken from the side away from CSF's.
+CSF_PERCENTILE, CORTEX_PERCENTILE = {False: 30, True: 70}, {False: 65, True: 40}
+CORTEX_PERCENTILE_BY_SHAPE = {False: 60, True: 50}
+FAR_NEAR_TOUCHING = 25, 55, 90  # percentiles of a voxel's nearness to fluid
+INTERIOR = 0.97  # of the blurred mask's peak
+BLURS_A_RADIUS_INTERIOR, BLURS_A_RADIUS_NEARNESS = 12, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,87 +36,99 @@ class Anatomy:
     lacks_fluid: bool  # the ventricles were masked out, as in a mask of GM and WM alone
 
 
-def survey(values: Array, usable: Array, region: Region, placement: Placement | None) -> Anatomy:
-    """`values` are (channels, n), with NaN where a channel has none."""
+def locate_tissues(voxels: Voxels, atlas: Atlas, placement: Placement | None) -> Anatomy:
+    region = voxels.region
     inside = Field(region.mask, region.affine).shrunk(SPACING)
     known = inside.like(np.ones(inside.shape, np.float32))
     if region.excluded is not None:
         known = Field(~region.excluded, region.affine).shrunk(SPACING)
-    channels, present = [], []
-    for channel in values:
-        if not usable.all():  # a spike would spread over its neighbours
-            sample = channel[usable][::16]
+    channels, present = _coarse_channels(voxels, inside)
+    if not placement or placement.misfit:
+        why = placement.misfit if placement else "the scan is a slice, a slab or a very small brain"
+        return Anatomy(inside, None, why, _levels(channels, present, inside, None), False)
+
+    whole = [c for c, at in zip(channels, present, strict=True) if at.sum() == present[0].sum()]
+    warp = warp_atlas(inside.like(np.stack(whole)), inside, known, placement.to_scan, atlas)
+    layers = atlas.layers("gm", "wm", "lining")
+    maps = np.zeros((3, *inside.shape), np.float32)
+    maps[:, present[0]] = warp.pull(layers, inside, present[0])
+    lacks_fluid = _lacks_ventricles(warp, layers, inside.like(inside.data + 1 - known.data))
+    return Anatomy(inside, warp, None, _levels(channels, present, inside, maps), lacks_fluid)
+
+
+def _coarse_channels(voxels: Voxels, inside: Field) -> tuple[list[Array], list[Array]]:
+    """Each channel on the coarse grid, and the voxels there that it fills."""
+    region, channels, present = voxels.region, [], []
+    for channel in voxels.values:
+        if not voxels.usable.all():  # a spike would spread over its neighbours
+            sample = channel[voxels.usable][::16]
             channel = np.clip(channel, sample.min(initial=0), sample.max(initial=1))
         missing = np.isnan(channel)
         gaps = region.field(missing).shrunk(SPACING).data if missing.any() else 0
-        present.append((inside.data > 0.9) & (gaps == 0))
+        present.append((inside.data > FULL) & (gaps == 0))
         channels.append(region.field(np.where(missing, 0, channel)).shrunk(SPACING).data)
+    return channels, present
 
-    misfit = placement.misfit if placement else "the scan is a slice, a slab or a very small brain"
-    warp = None
-    if placement and not misfit:
-        whole = [c for c, at in zip(channels, present, strict=True) if at.sum() == present[0].sum()]
-        warp = warp_atlas(inside.like(np.stack(whole)), inside, known, placement.to_scan)
-        maps = np.zeros((3, *inside.shape), np.float32)
-        source = atlas.layers("gm", "wm", "lining")
-        maps[:, present[0]] = warp.pull(source, inside, present[0])
+
+def _levels(
+    channels: list[Array], present: list[Array], inside: Field, maps: Array | None
+) -> Array:
     levels = []
     for channel, where in zip(channels, present, strict=True):
         brightness = inside.like(channel / np.maximum(inside.data, 1e-3))
-        if where.sum() < 30:
+        if where.sum() < LEAST_FULL:
             where = inside.data > 0
-        found = _levels_by_atlas(brightness, where, maps) if warp else None
+        found = None if maps is None else _levels_by_atlas(brightness, where, maps)
         levels.append(found or _levels_by_shape(brightness, where, inside))
-    lacks_fluid = warp is not None and _lacks_ventricles(
-        warp, inside.like(inside.data + 1 - known.data)
-    )
-    return Anatomy(inside, warp, misfit, np.array(levels), lacks_fluid)
+    return np.array(levels)
 
 
-def _lacks_ventricles(warp: Warp, inside: Field) -> bool:
-    coarse = inside.shrunk(4)
-    gm, wm, lining = warp.pull(atlas.layers("gm", "wm", "lining"), coarse)
-    share = coarse.data.ravel()[(gm + wm < 0.3) & (lining > 0.5)]
-    return len(share) > 20 and float(share.mean()) < 0.6
+def _in_ventricles(gm: Array, wm: Array, lining: Array) -> Array:
+    return (gm + wm < NO_TISSUE) & (lining > 0.5)
+
+
+def _lacks_ventricles(warp: Warp, layers: Field, inside: Field) -> bool:
+    coarse = inside.shrunk(2 * SPACING)
+    share = coarse.data.ravel()[_in_ventricles(*warp.pull(layers, coarse))]
+    return len(share) > LEAST_IN_ZONE and float(share.mean()) < LEAST_VENTRICLES
 
 
 def interior(inside: Field) -> Array:
     """The voxels well below the brain's surface, where no bone or air can be."""
-    blurred = inside.blurred(_radius(inside) / 12).data
-    return blurred >= 0.97 * blurred.max()
+    blurred = inside.blurred(_radius(inside) / BLURS_A_RADIUS_INTERIOR).data
+    return blurred >= INTERIOR * blurred.max()
 
 
 def _levels_by_atlas(scan: Field, where: Array, maps: Array) -> tuple[float, ...] | None:
     gm, wm, lining = maps[:, where]
-    zones = (gm + wm < 0.3) & (lining > 0.5), gm > 0.8, wm > 0.9
-    if min(zone.sum() for zone in zones) < 20:
+    zones = _in_ventricles(gm, wm, lining), gm > PURE_GM, wm > PURE_WM
+    if min(zone.sum() for zone in zones) < LEAST_IN_ZONE:
         return None
-    flat = scan.data[where] / unshade(scan, where, np.stack([gm, wm]))[0][where]
+    flat = scan.data[where] / regress_bias(scan, where, np.stack([gm, wm]))[0][where]
     csf, grey, white = (flat[zone] for zone in zones)
-    # Much of the cortex is mixed with fluid, so take its level from the side away from CSF's.
-    bright_fluid = np.median(csf) > np.median(white)
-    cortex = np.percentile(grey, 40 if bright_fluid else 65)
-    return np.percentile(csf, 70 if bright_fluid else 30), cortex, np.median(white)
+    bright_fluid = bool(np.median(csf) > np.median(white))
+    cortex = np.percentile(grey, CORTEX_PERCENTILE[bright_fluid])
+    return np.percentile(csf, CSF_PERCENTILE[bright_fluid]), cortex, np.median(white)
 
 
 def _levels_by_shape(scan: Field, where: Array, inside: Field) -> tuple[float, ...]:
     """Without the atlas: CSF is the long tail, GM borders on it, and WM lies far from it."""
     deep = where & interior(inside)
-    if deep.sum() < 10:
+    if deep.sum() < LEAST_BY_SHAPE:
         deep = where
-    flat = scan.data / unshade(scan, where, np.zeros((0, where.sum())), degree=1)[0]
+    flat = scan.data / regress_bias(scan, where, np.zeros((0, where.sum())), degree=1)[0]
     dark, middle, bright = np.percentile(flat[deep], [1, 50, 99])
     bright_fluid = bright - middle > middle - dark
     csf = bright if bright_fluid else dark
     fluid = ~where | ((flat - middle) / ((csf - middle) or 1) > 0.5)
     tissue = flat[~fluid] if not fluid.all() else flat[where]
-    nearness = scan.like(fluid).blurred(_radius(inside) / 20).data[~fluid]
-    if len(nearness) < 10:
+    nearness = scan.like(fluid).blurred(_radius(inside) / BLURS_A_RADIUS_NEARNESS).data[~fluid]
+    if len(nearness) < LEAST_BY_SHAPE:
         return csf, middle, middle
-    far, near, touching = np.percentile(nearness, [25, 55, 90])
+    far, near, touching = np.percentile(nearness, FAR_NEAR_TOUCHING)
     cortex = tissue[(nearness >= near) & (nearness <= touching)]
     white = tissue[nearness <= far]
-    return csf, np.percentile(cortex, 50 if bright_fluid else 60), np.median(white)
+    return csf, np.percentile(cortex, CORTEX_PERCENTILE_BY_SHAPE[bright_fluid]), np.median(white)
 
 
 def _radius(inside: Field) -> float:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mrseg.doubts import Doubt
 from mrseg.image.lattice import Array
 
 SUFFIXES = {"t1": "T1w", "t2": "T2w", "pd": "PDw", "flair": "FLAIR"}
@@ -42,26 +43,31 @@ def keeps_order(contrast: str, means: Array) -> bool:
     return tuple(np.argsort(np.argsort(means))) == RANKS[contrast]
 
 
-def name_contrasts(levels: Array, choice: str) -> tuple[tuple[str, ...], list[str], bool]:
-    """Each channel's contrast, any warnings, and whether the user's `choice` was contradicted.
+@dataclass(frozen=True)
+class Contrasts:
+    names: tuple[str, ...]  # one a channel
+    doubts: tuple[Doubt, ...] = ()
+    contradicted: bool = False  # the scan does not look like the contrast that the user gave
 
-    The choice is for the first channel. One sure channel is enough to name the tissues.
-    """
+
+def name_contrasts(levels: Array, choice: str) -> Contrasts:
+    """The user's `choice` is for the first channel. One sure channel is enough to name tissues."""
     readings = [recognise(channel) for channel in levels]
-    contrasts = [reading.contrast for reading in readings]
+    seen = tuple(reading.contrast for reading in readings)
     if choice == "auto":
-        if readings[clearest(tuple(contrasts))].sure:
-            return tuple(contrasts), [], False
-        doubt = (
-            f"The contrast is hard to tell and was taken for {SUFFIXES[contrasts[0]]}, so the "
+        if readings[clearest(seen)].sure:
+            return Contrasts(seen)
+        text = (
+            f"The contrast is hard to tell and was taken for {SUFFIXES[seen[0]]}, so the "
             "tissues' names may be swapped. Check the figure, and set --contrast."
         )
-        return tuple(contrasts), [doubt], False
-    seen, contrasts[0] = contrasts[0], choice
-    if not readings[0].sure or RANKS[seen] == RANKS[choice]:
-        return tuple(contrasts), [], False
-    doubt = (
-        f"The contrast was given as {SUFFIXES[choice]}, but the scan looks like {SUFFIXES[seen]}. "
-        "The tissues were named as you asked, so their names may be swapped. Check the figure."
+        return Contrasts(seen, (Doubt("contrast_unsure", text),))
+    given = (choice, *seen[1:])
+    if not readings[0].sure or RANKS[seen[0]] == RANKS[choice]:
+        return Contrasts(given)
+    text = (
+        f"The contrast was given as {SUFFIXES[choice]}, but the scan looks like "
+        f"{SUFFIXES[seen[0]]}. The tissues were named as you asked, so their names may be "
+        "swapped. Check the figure."
     )
-    return tuple(contrasts), [doubt], True
+    return Contrasts(given, (Doubt("contrast_contradicted", text),), contradicted=True)

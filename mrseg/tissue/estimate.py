@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from mrseg.em import Fit, run_em
+from mrseg.image.bias import BiasBasis
 from mrseg.image.lattice import Array
 from mrseg.image.region import Region
-from mrseg.tissue.bias import BiasBasis
 from mrseg.tissue.classes import Classes
 from mrseg.tissue.fluid import Fluid
 from mrseg.tissue.model import CENTRE, Parameters, TissueModel
@@ -15,6 +15,8 @@ from mrseg.tissue.partial_volume import at_least
 
 SAMPLE = 50_000
 THINNING = 5  # the first rounds take every fifth voxel of the sample
+LEAST_TO_THIN = 10_000
+SDS_A_SPREAD = 6  # at the start, in the range that holds two thirds of the voxels
 TOLERANCE = 1e-5
 MOST_STEPS = 300
 FLUID_TAIL = 0.5  # in noise SDs: the purest voxels lie this far beyond CSF's mean
@@ -38,7 +40,9 @@ def estimate(
     spread = np.diff(np.percentile(sample, [16, 84], axis=1), axis=0)[0] + 1e-2
     params = Parameters(
         means=means.astype(float) - CENTRE,
-        covariances=np.tile(np.diag((spread / 6) ** 2), (len(means), 1, 1)).astype(float),
+        covariances=np.tile(np.diag((spread / SDS_A_SPREAD) ** 2), (len(means), 1, 1)).astype(
+            float
+        ),
         log_weights=np.zeros(len(classes.groups)),
         bias=np.zeros((len(values), len(basis))),
     )
@@ -48,7 +52,7 @@ def estimate(
         held[csf] = True
         shading = basis.at(region.voxels(places)) - functions.mean(axis=1, keepdims=True)
 
-    thinning = THINNING if len(chosen) > 10_000 else 1
+    thinning = THINNING if len(chosen) > LEAST_TO_THIN else 1
     for round_, stride in enumerate((thinning, thinning, 1)):
         if fluid is not None:
             level = np.median(pure * np.exp(-params.bias @ shading), axis=1) - CENTRE

@@ -13,10 +13,12 @@ import numpy as np
 from mrseg.image.lattice import Array
 from mrseg.image.region import Region
 from mrseg.tissue.anatomy import Anatomy, interior
-from mrseg.tissue.classes import CSF, VENTRICLES, Classes
+from mrseg.tissue.classes import Classes
+from mrseg.tissue.voxels import Voxels
 
 PURE_SHARE = 0.001  # of a brain is surely pure CSF, even with slit-like ventricles
 LEAST_VOXELS = 10
+LIKELY_CSF = 0.3  # in a user's prior
 USUAL_LEVEL = {"t1": 0.3, "t2": 2.8, "pd": 1.4, "flair": 0.2}  # relative to a median brain voxel
 
 
@@ -28,14 +30,13 @@ class Fluid(NamedTuple):
 
 def find_fluid(
     classes: Classes,
-    values: Array,
-    usable: Array,
-    region: Region,
+    voxels: Voxels,
     anatomy: Anatomy,
     lead: int,
     means: Array,
 ) -> Fluid | None:
     """None unless there is a class CSF, and it is the `lead` channel's darkest or brightest."""
+    values, region = voxels.values, voxels.region
     names = [name.upper() for name in classes.tissues]
     if "CSF" not in names:
         return None
@@ -44,20 +45,22 @@ def find_fluid(
     if not bright and csf != means[:, lead].argmin():
         return None
     if classes.from_atlas:
-        likely = classes.log_maps[VENTRICLES] > 0.5
+        likely = classes.log_map("ventricles") > 0.5
     else:
         deep = anatomy.inside.like(interior(anatomy.inside)).stretched(region.shape)
         likely = deep[region.mask] > 0.5
         if len(classes.log_maps):
-            likely &= classes.log_maps[csf] > np.log(0.3)
-    voxels = _deepest(values[lead], region, np.flatnonzero(likely & usable), bright)
-    return Fluid(csf, voxels, values[:, voxels]) if len(voxels) >= LEAST_VOXELS else None
+            likely &= classes.log_maps[csf] > np.log(LIKELY_CSF)
+    purest = _deepest(values[lead], region, np.flatnonzero(likely & voxels.usable), bright)
+    return Fluid(csf, purest, values[:, purest]) if len(purest) >= LEAST_VOXELS else None
 
 
-def assume_fluid(values: Array, sample: Array, contrasts: tuple[str, ...]) -> Fluid:
+def assume_fluid(
+    classes: Classes, values: Array, sample: Array, contrasts: tuple[str, ...]
+) -> Fluid:
     """For a mask that holds no pure CSF."""
     usual = np.array([USUAL_LEVEL[contrast] for contrast in contrasts], np.float32)
-    return Fluid(CSF, sample, values[:, sample] * usual[:, None])
+    return Fluid(classes.tissues.index("CSF"), sample, values[:, sample] * usual[:, None])
 
 
 def _deepest(channel: Array, region: Region, candidates: Array, bright: bool) -> Array:

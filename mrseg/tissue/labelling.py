@@ -8,12 +8,14 @@ from mrseg.image.lattice import Array
 from mrseg.image.region import Region
 from mrseg.threads import Workers
 from mrseg.tissue.classes import Classes
+from mrseg.tissue.labelled import channel_sets
 from mrseg.tissue.model import CHUNK, NEGLIGIBLE, Parameters
 from mrseg.tissue.neighbours import neighbour_field
-from mrseg.tissue.outcome import channel_sets
 from mrseg.tissue.partial_volume import powers
 
 SURE = 0.99  # neighbours seldom overturn such a posterior, so it is not revisited
+WEAK_COUPLING = 0.3  # SURE holds up to this smoothness
+NEIGHBOURS = 6
 
 
 def label_voxels(
@@ -28,7 +30,7 @@ def label_voxels(
     result = _by_channel_set(classes, params, values, classes.log_maps, None, workers)
     if smoothness:
         # A stronger coupling can overturn surer voxels.
-        doubt = (1 - SURE) * np.exp(-6 * max(smoothness - 0.3, 0))
+        doubt = (1 - SURE) * np.exp(-NEIGHBOURS * max(smoothness - WEAK_COUPLING, 0))
         unsure = np.flatnonzero(result[0].max(axis=0) <= 1 - doubt)
         if len(unsure):
             field = neighbour_field(result[0], unsure, region, smoothness)
@@ -70,14 +72,14 @@ class _Labeller:
         components = classes.components
         gaussians = components.gaussians(params.means, params.covariances)
         to_class = classes.to_class
-        shares, wobble = components.shares @ to_class, components.wobble @ to_class
+        shares, share_slopes = components.shares @ to_class, components.share_slopes @ to_class
         self.count = to_class.shape[1]
         self.owner = classes.owner.astype(np.float32)
         log_odds = np.hstack([gaussians.coefficients, classes.exponents])
         log_odds[:, 0] += params.log_weights[components.group]
         self.log_odds = log_odds.astype(np.float32)
         # Expected shares are linear in [1, x], with slopes that are sums over the components.
-        slopes = gaussians.hidden[:, :, None] * wobble[:, None, :]
+        slopes = gaussians.hidden[:, :, None] * share_slopes[:, None, :]
         slopes[:, 0] += shares
         self.sums = np.hstack([self.owner, slopes.reshape(len(shares), -1)]).T.astype(np.float32)
         self.workers = workers

@@ -17,6 +17,8 @@ WEIGHT_PRIOR = 0.15  # imaginary voxels for each real one, spread evenly: no gro
 NEGLIGIBLE = -50.0  # log-odds are cut off here, because denormals are slow and exp overflows
 CENTRE = 1.0  # intensities have this median; taking it off keeps float32 squares accurate
 CHUNK = 4096  # voxels whose responsibilities fit in the cache
+CURVATURE_STRIDE = 8  # the bias field's curvature need only be rough
+LONGEST_BIAS_STEP = 3  # in the logarithm: no field changes twentyfold at once
 
 
 class Parameters(NamedTuple):
@@ -132,12 +134,13 @@ class TissueModel:
             if i == j:
                 curvature[i] = -2 * row * (corrected[i] + CENTRE) ** 2
         step = np.empty_like(bias)
-        few = self.functions[:, ::8]  # the curvature need only be rough
+        few = self.functions[:, ::CURVATURE_STRIDE]
         for channel in range(channels):
-            hessian = 8 * (few * curvature[channel, ::8]) @ few.T + np.diag(self.bias_cost)
+            weighted = CURVATURE_STRIDE * (few * curvature[channel, ::CURVATURE_STRIDE])
+            hessian = weighted @ few.T + np.diag(self.bias_cost)
             gradient = self.functions @ (slope[channel] * (corrected[channel] + CENTRE))
             step[channel] = -np.linalg.solve(hessian, gradient + self.bias_cost * bias[channel])
-        step /= max(1, np.abs(step).sum(axis=1).max() / 3)  # no field changes twentyfold at once
+        step /= max(1, np.abs(step).sum(axis=1).max() / LONGEST_BIAS_STEP)
         before = merit(bias, corrected)
         for length in 1.0, 0.5, 0.1:
             trial = bias + length * step

@@ -9,13 +9,15 @@ from mrseg.image.lattice import Array
 from mrseg.image.region import Region
 
 SWEEPS = 3
+TOLERANCE = 1e-4
+NEGLIGIBLE = -30  # log-odds are cut off here, because denormals are slow
 _CHUNK = 16384
 
 
 def neighbour_field(posteriors: Array, unsure: Array, region: Region, smoothness: float) -> Array:
     """What the neighbours add to each class's log-odds at the `unsure` voxels: (classes, m)."""
     model = _MeanField(posteriors, unsure, region, smoothness)
-    fit = run_em(model, 0.0, tol=1e-4, max_iter=SWEEPS - 1, keep_path=False)
+    fit = run_em(model, 0.0, tol=TOLERANCE, max_iter=SWEEPS - 1, keep_path=False)
     return fit.expectations
 
 
@@ -48,7 +50,7 @@ class _MeanField:
         for colour, (half, places, evidence) in enumerate(self.colours):
             pull = self._pull(places)
             peak = pull.max(axis=0)
-            beliefs = evidence * np.exp(np.maximum(pull - peak, -30))
+            beliefs = evidence * np.exp(np.maximum(pull - peak, NEGLIGIBLE))
             total = beliefs.sum(axis=0)
             beliefs /= total
             elbo += (np.log(total) + peak).sum(dtype=float)

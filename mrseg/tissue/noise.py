@@ -14,6 +14,10 @@ TOLERABLE = 0.1  # noise below this share of the contrast between tissues does n
 GUIDE_BLUR = 0.6  # in voxels
 SAME_TISSUE = 0.8  # neighbours whose blurred values differ by this many noise SDs count 1/e
 OWN_WEIGHT = 1.5
+REACH = 1.55  # in voxels: the neighbours across faces and edges, but not corners
+NEGLIGIBLE = 30  # a weight's exponent is cut off here, because denormals are slow
+SAMPLE, LEAST_SAMPLE = 20_000, 50  # voxels
+MAD_OF_GAUSSIAN = 0.6745  # in SDs
 _CHUNK = 32768
 
 
@@ -27,11 +31,13 @@ def noise_level(values: Array, region: Region) -> float:
     if len(axes) < 2:
         return 0.0
     first, second = (np.array([-1, 0, 1]) * region.padded.strides[axis] for axis in axes)
-    places = region.padded_index[spread_sample(region.size, 20_000)]
+    places = region.padded_index[spread_sample(region.size, SAMPLE)]
     patches = region.put_padded(values, np.nan)[places[:, None] + (first[:, None] + second).ravel()]
     differences = patches @ (np.outer([1, -2, 1], [1, -2, 1]).ravel() / 6)
     differences = differences[np.isfinite(differences)]
-    return float(np.median(np.abs(differences)) / 0.6745) if len(differences) >= 50 else 0.0
+    if len(differences) < LEAST_SAMPLE:
+        return 0.0
+    return float(np.median(np.abs(differences)) / MAD_OF_GAUSSIAN)
 
 
 def is_harmful(noise: Array, means: Array) -> bool:
@@ -61,7 +67,7 @@ def denoise(values: Array, region: Region, noise: Array, workers: Workers) -> Ar
     shifts = [
         int(np.dot(step, region.padded.strides))
         for step in product((-1, 0, 1), repeat=3)
-        if 0 < np.linalg.norm(step * region.zooms) < 1.55 * finest
+        if 0 < np.linalg.norm(step * region.zooms) < REACH * finest
     ]
     result = np.empty_like(values)
 
@@ -76,7 +82,7 @@ def denoise(values: Array, region: Region, noise: Array, workers: Workers) -> Ar
             gaps = guides[:, first:last] - guides[:, beside]
             gaps *= gaps
             weight = gaps[0] if len(gaps) == 1 else gaps.sum(axis=0)
-            np.exp(np.negative(np.minimum(weight, 30, out=weight), out=weight), out=weight)
+            np.exp(np.negative(np.minimum(weight, NEGLIGIBLE, out=weight), out=weight), out=weight)
             weights += weight
             total += weight * boxes[:, beside]
         result[:, part] = (total / weights).take(places - first, axis=1)

@@ -24,7 +24,7 @@ class Components:
     """The mixture's structure. A group is a pure tissue or a pair of tissues."""
 
     shares: Array  # (components, tissues)
-    wobble: Array  # (components, tissues): the change of the shares per unit of hidden variable
+    share_slopes: Array  # (components, tissues): their change per unit of the hidden variable
     group: Array  # (components,)
     log_within: Array  # (components,): each one's share of its group
 
@@ -34,18 +34,20 @@ class Components:
         steps = (np.arange(LEVELS) + 0.5) / LEVELS
         shares = [*unit, *((1 - s) * unit[a] + s * unit[b] for a, b in pairs for s in steps)]
         slopes = [unit[b] - unit[a] for a, b in pairs for _ in steps]
-        wobble = np.array([*(0 * unit), *slopes]) * LEVEL_SPREAD / LEVELS
+        share_slopes = np.array([*(0 * unit), *slopes]) * LEVEL_SPREAD / LEVELS
         group = np.array([*range(tissues), *np.repeat(tissues + np.arange(len(pairs)), LEVELS)])
-        return cls(np.array(shares), wobble, group, -np.log(np.bincount(group)[group]))
+        return cls(np.array(shares), share_slopes, group, -np.log(np.bincount(group)[group]))
 
     def on_first_channel(self, means: Array, covariances: Array) -> tuple[Array, Array]:
         """Each component's mean and variance."""
         first = means[:, 0]
-        return self.shares @ first, self.shares @ covariances[:, 0, 0] + (self.wobble @ first) ** 2
+        return self.shares @ first, self.shares @ covariances[:, 0, 0] + (
+            self.share_slopes @ first
+        ) ** 2
 
     def gaussians(self, means: Array, covariances: Array) -> Gaussians:
         """From (tissues, channels) means and (tissues, channels, channels) covariances."""
-        centres, along = self.shares @ means, self.wobble @ means
+        centres, along = self.shares @ means, self.share_slopes @ means
         noise = np.tensordot(self.shares, covariances, 1)
         total = noise + along[:, :, None] * along[:, None, :]
         log_determinant = 2 * np.log(np.diagonal(np.linalg.cholesky(total), 0, 1, 2)).sum(axis=1)
@@ -72,11 +74,13 @@ class Components:
         sums[:, rows, columns] = sums[:, columns, rows] = moments
 
         # The expected shares are linear in [1, x].
-        expected = self.wobble[:, :, None] * gaussians.hidden[:, None, :]
+        expected = self.share_slopes[:, :, None] * gaussians.hidden[:, None, :]
         expected[:, :, 0] += self.shares
         cross = expected @ sums
-        doubt = (moments[:, 0] * gaussians.hidden_variance)[:, None, None] * self.wobble[:, :, None]
-        gram = cross @ expected.transpose(0, 2, 1) + doubt * self.wobble[:, None, :]
+        doubt = (moments[:, 0] * gaussians.hidden_variance)[:, None, None] * self.share_slopes[
+            :, :, None
+        ]
+        gram = cross @ expected.transpose(0, 2, 1) + doubt * self.share_slopes[:, None, :]
         cross = cross[:, :, 1:]
 
         precision = gaussians.noise_precision

@@ -2,63 +2,61 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from mrseg.doubts import Doubt
 from mrseg.em import GaussianMixture, select_mixture
 from mrseg.image.lattice import Array
 from mrseg.image.region import spread_sample
 from mrseg.record import TISSUES
-from mrseg.settings import Settings
-from mrseg.tissue.anatomy import Anatomy
-from mrseg.tissue.contrast import RANKS, clearest, name_contrasts
-from mrseg.tissue.outcome import (
+from mrseg.tissue.contrast import RANKS, Contrasts, clearest
+from mrseg.tissue.labelled import (
     VOXELS_A_CLASS,
-    Outcome,
+    Labelled,
     channel_sets,
     check_enough,
     histogram_of,
     numbered,
 )
+from mrseg.tissue.model import NEGLIGIBLE
+from mrseg.tissue.voxels import Voxels
 
 BINS = 8192  # integer scans with no more values than this are fitted exactly
 SAMPLE = 250_000  # voxels, when there are several channels
 MOST_AUTO_CLASSES = 8
 
+UNSUITED = Doubt(
+    "plain_model_unsuited",
+    "GM and WM overlap too much on PD and FLAIR for the plain model to part them, so its classes "
+    "may not be the tissues that they are named for. Use --model tissue.",
+)
+COLLAPSED = Doubt(
+    "collapsed_class", "A class has collapsed onto a single intensity. Try a smaller -k."
+)
 
-def fit_plain(values: Array, usable: Array, anatomy: Anatomy, settings: Settings) -> Outcome:
-    """Fit on the `usable` ones of the (channels, n) values, and label them all."""
-    chosen = np.flatnonzero(usable)
+
+def fit_plain(voxels: Voxels, contrasts: Contrasts, *, k: int | Literal["auto"]) -> Labelled:
+    """Fit on the usable voxels, and label them all."""
+    values, chosen = voxels.values, np.flatnonzero(voxels.usable)
     sample = values[:, chosen[spread_sample(len(chosen), SAMPLE)]]
-    check_enough(sample, 1 if settings.k == "auto" else settings.k)
+    check_enough(sample, 1 if k == "auto" else k)
     points, counts = _binned(values[0, chosen]) if len(values) == 1 else (sample.T, None)
-    mixture = _fit_mixture(points.astype(float), counts, settings)
+    mixture = _fit_mixture(points.astype(float), counts, k)
 
-    count = len(mixture.weights_)
-    contrasts, warnings, _ = name_contrasts(anatomy.levels, settings.contrast)
-    names, order = numbered(count), np.arange(count)
-    if count == len(TISSUES):
-        lead = clearest(contrasts)
-        names, order = TISSUES, np.argsort(mixture.means_[:, lead])[list(RANKS[contrasts[lead]])]
-        if contrasts[lead] in ("pd", "flair"):
-            warnings.append(
-                "GM and WM overlap too much on PD and FLAIR for the plain model to part them, so "
-                "its classes may not be the tissues that they are named for. Use --model tissue."
-            )
-    else:
-        warnings = []
+    names, order, warnings = _name_classes(mixture.means_, contrasts)
     if mixture.collapsed_.any():
-        warnings.append("A class has collapsed onto a single intensity. Try a smaller -k.")
+        warnings += (COLLAPSED,)
     weights, means = mixture.weights_[order], mixture.means_[order]
     covariances = mixture.covariances_[order]
     posteriors = _posteriors(values, weights, means, covariances)
-    return Outcome(
+    return Labelled(
         names=names,
         posteriors=posteriors,
         shares=posteriors,
-        shading=None,
-        contrasts=contrasts,
+        bias=None,
+        contrasts=contrasts.names,
         atlas_used=False,
         means=means,
         covariances=covariances,
@@ -72,6 +70,18 @@ def fit_plain(values: Array, usable: Array, anatomy: Anatomy, settings: Settings
     )
 
 
+def _name_classes(
+    means: Array, contrasts: Contrasts
+) -> tuple[tuple[str, ...], Array, tuple[Doubt, ...]]:
+    """The classes' names, which component each is, and doubts about that."""
+    if len(means) != len(TISSUES):
+        return numbered(len(means)), np.arange(len(means)), ()
+    lead = clearest(contrasts.names)
+    order = np.argsort(means[:, lead])[list(RANKS[contrasts.names[lead]])]
+    unsuited = (UNSUITED,) if contrasts.names[lead] in ("pd", "flair") else ()
+    return TISSUES, order, contrasts.doubts + unsuited
+
+
 def _binned(values: Array) -> tuple[Array, Array]:
     """The mean and the count of each occupied bin of a fine histogram."""
     bins = ((values - values.min()) * (BINS / np.ptp(values))).astype(np.intp)
@@ -79,15 +89,15 @@ def _binned(values: Array) -> tuple[Array, Array]:
     return (sums[counts > 0] / counts[counts > 0])[:, None], counts[counts > 0]
 
 
-def _fit_mixture(points: Array, counts: Array | None, settings: Settings) -> GaussianMixture:
+def _fit_mixture(points: Array, counts: Array | None, k: int | Literal["auto"]) -> GaussianMixture:
     options: dict[str, Any] = {"tol": 1e-9, "max_iter": 5000, "accelerate": True}
-    if settings.k == "auto":
+    if k == "auto":
         voxels = len(points) if counts is None else counts.sum()
         most = min(MOST_AUTO_CLASSES, len(points), voxels // VOXELS_A_CLASS)
         chosen = select_mixture(points, range(1, most + 1), sample_weight=counts)
         options["n_components"] = len(chosen.weights_)
     else:
-        options["n_components"] = settings.k
+        options["n_components"] = k
     return GaussianMixture(**options).fit(points, sample_weight=counts)
 
 
@@ -102,6 +112,6 @@ def _posteriors(values: Array, weights: Array, means: Array, covariances: Array)
             log_height = np.log(max(weight, 1e-300)) - np.log(np.diag(root)).sum()
             row[voxels] = log_height - 0.5 * np.einsum("cn,cn->n", whitened, whitened)
     joint -= joint.max(axis=0)
-    np.exp(np.maximum(joint, -50, out=joint), out=joint)
+    np.exp(np.maximum(joint, NEGLIGIBLE, out=joint), out=joint)
     joint /= joint.sum(axis=0)
     return joint

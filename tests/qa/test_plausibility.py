@@ -6,7 +6,7 @@ from scipy import ndimage
 
 import mrseg
 from mrseg.qa.plausibility import doubts
-from mrseg.record import Source
+from mrseg.record import TISSUES, Source
 
 
 def halved(axis):
@@ -49,6 +49,18 @@ def sized(mm):
 def test_each_fault_gets_one_warning_that_names_it(record, phrase):
     (warning,) = doubts(record)
     assert phrase in warning
+
+
+@pytest.mark.parametrize("names", [("CSF", "GM", "WM", "lesion"), ("lesion", "WM", "CSF", "GM")])
+def test_a_fourth_class_leaves_the_checks_of_anatomy_in_place(names):
+    def codes(labels, affine=None):
+        labels[24:32, 20:48, 22:30] = 4
+        numbers = np.uint8([0, *(names.index(name) + 1 for name in (*TISSUES, "lesion"))])
+        return [doubt.code for doubt in doubts(record_of(numbers[labels], affine, names=names))]
+
+    assert codes(brain()) == []
+    assert codes(brain(), sized(4)) == ["brain_too_large"]
+    assert "wm_at_surface" in codes(relabelled(3, 3, 2))
 
 
 def test_swapped_tissues_show_at_the_surface():

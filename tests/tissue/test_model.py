@@ -29,10 +29,12 @@ def test_component_densities_match_scipy():
     covariances = roots @ roots.transpose(0, 2, 1) + np.eye(3)
     components, points = Components.of(2, [(0, 1)]), rng.normal(size=(3, 20))
     found = components.gaussians(means, covariances).coefficients @ powers(points)
-    for row, shares, wobble, within in zip(
-        found, components.shares, components.wobble, components.log_within, strict=True
+    for row, shares, share_slopes, within in zip(
+        found, components.shares, components.share_slopes, components.log_within, strict=True
     ):
-        covariance = np.tensordot(shares, covariances, 1) + np.outer(wobble @ means, wobble @ means)
+        covariance = np.tensordot(shares, covariances, 1) + np.outer(
+            share_slopes @ means, share_slopes @ means
+        )
         expected = stats.multivariate_normal(shares @ means, covariance).logpdf(points.T)
         np.testing.assert_allclose(row, expected + within)
 

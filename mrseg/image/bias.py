@@ -12,6 +12,8 @@ from mrseg.image.region import spread_sample
 
 DEGREE = 4
 SHORTEST_WAVE_MM = 25  # an axis gets one degree for each such length, so slabs get few
+LARGEST_LOG = 5  # of a field
+SAMPLE = 20_000  # voxels, for a rough field
 
 
 class BiasBasis:
@@ -48,7 +50,7 @@ class BiasBasis:
         """Each channel's field in a mask, with a geometric mean of 1 on these (3, m) voxels."""
         boxes = map(self.combine, coefficients)
         fields = np.stack([box[where] - box[tuple(centred_on)].mean() for box in boxes])
-        return np.exp(np.clip(fields, -5, 5, out=fields), out=fields)
+        return np.exp(np.clip(fields, -LARGEST_LOG, LARGEST_LOG, out=fields), out=fields)
 
     @property
     def roughness(self) -> Array:
@@ -56,13 +58,15 @@ class BiasBasis:
         return self.orders.sum(axis=1).astype(float) ** 4
 
 
-def unshade(scan: Field, where: Array, maps: Array, degree: int = 2) -> tuple[Array, Array, float]:
+def regress_bias(
+    scan: Field, where: Array, maps: Array, degree: int = 2
+) -> tuple[Array, Array, float]:
     """A rough field, by regression on (maps, n) tissue maps at the voxels `where`, before EM.
 
     Returns the field over the whole grid, the brightness without a map and that which each map
     adds, and the share of the variance that they explain.
     """
-    chosen = spread_sample(maps.shape[1], 20_000)
+    chosen = spread_sample(maps.shape[1], SAMPLE)
     voxels = np.array(np.unravel_index(np.flatnonzero(where)[chosen], where.shape))
     seen = flat = scan.data[tuple(voxels)]
     columns = np.vstack([np.ones(len(seen)), maps[:, chosen]])

@@ -7,22 +7,24 @@ from typing import Any
 
 import numpy as np
 
+from mrseg.doubts import Doubt
 from mrseg.errors import InputError
 from mrseg.image.lattice import Array
 from mrseg.record import Histogram
 
 VOXELS_A_CLASS = 20
 _BINS = 120
+_SHOWN = 0.05, 99.9  # the percentiles between which the histogram runs
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Outcome:
+class Labelled:
     """Intensities are in the levelled unit that the model was given."""
 
     names: tuple[str, ...]
     posteriors: Array  # (classes, n)
     shares: Array  # (classes, n)
-    shading: Array | None  # (channels, m): the bias field in the whole brain, excluded parts too
+    bias: Array | None  # (channels, m): the bias field in the whole brain, excluded parts too
     contrasts: tuple[str, ...]
     atlas_used: bool
     means: Array  # (tissues, channels)
@@ -31,7 +33,7 @@ class Outcome:
     trace: Array
     converged: bool
     histogram: Histogram
-    warnings: list[str]
+    warnings: tuple[Doubt, ...]
 
 
 def numbered(count: int) -> tuple[str, ...]:
@@ -59,7 +61,7 @@ def histogram_of(
     values: Array, total: int, masses: Array, means: Array, variances: Array
 ) -> Histogram:
     """From a sample of `total` voxels, and Gaussians with (classes, components) `masses`."""
-    low, high = np.percentile(values, [0.05, 99.9]).astype(float)
+    low, high = np.percentile(values, _SHOWN).astype(float)
     steps = np.diff(np.unique(values[(values >= low) & (values <= high)]))
     width = (high - low) / _BINS or 1.0
     if 0 < len(steps) < 20 * _BINS:  # whole steps to a bin, or integers would make a comb

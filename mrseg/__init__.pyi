@@ -1,0 +1,14 @@
+from . import cohort as cohort
+from . import em as em
+from . import examples as examples
+from . import qa as qa
+from ._version import __version__ as __version__
+from .errors import FitError as FitError
+from .errors import InputError as InputError
+from .errors import MrsegError as MrsegError
+from .errors import OutputError as OutputError
+from .pipeline.api import brain_mask as brain_mask
+from .pipeline.api import segment as segment
+from .result import Segmentation as Segmentation
+from .result import load as load
+from .sample import sample_path as sample_path

@@ -1,0 +1,70 @@
+"""Step 2: find the brain, and so the voxels to label."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrseg.atlas.model import Atlas
+from mrseg.doubts import Doubt
+from mrseg.errors import InputError
+from mrseg.head.masking import BrainMask, find_mask, given_mask
+from mrseg.image.lattice import Array
+from mrseg.image.region import Region
+from mrseg.pipeline.read import Scan
+from mrseg.settings import Settings
+
+OUTSIDE_BRAIN = 0.2  # a prior with less than this share of its sum in the brain is not of it
+HARMLESS_LOSS_ML = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Brain:
+    found: BrainMask
+    region: Region  # that mask, less the voxels that are excluded or have no value
+    warnings: tuple[str, ...]  # beside those of the mask
+    notes: tuple[str, ...]
+
+
+def find_brain(scan: Scan, atlas: Atlas, settings: Settings) -> Brain:
+    found, notes = _choose_mask(scan, atlas, settings)
+    origin, mask = scan.origin, found.mask.data
+    warnings = []
+    if found.masking != "foreground":
+        mask = mask & np.isfinite(origin.frame.view(origin.first.data))
+        lost = np.count_nonzero(found.mask.data) - np.count_nonzero(mask)
+        text = f"{lost:,} voxels of the mask have no value and were left out."
+        if lost * origin.first.grid.voxel_ml > HARMLESS_LOSS_ML:
+            warnings.append(Doubt("mask_without_values", text))
+        elif lost:
+            notes.append(text)
+    return Brain(found, _region(scan, mask), tuple(warnings), tuple(notes))
+
+
+def _choose_mask(scan: Scan, atlas: Atlas, settings: Settings) -> tuple[BrainMask, list[str]]:
+    """The mask, and any notes on the choice."""
+    image = scan.image
+    if scan.mask is not None:
+        return given_mask(image, scan.mask, atlas), []
+    found = find_mask(image, atlas, strip=settings.strip, surely_brain=settings.model == "tissue")
+    if found.masking == "extracted" and not settings.strip and _priors_span_head(scan, found):
+        head = BrainMask(image.scan.like(image.foreground), "foreground", found.placement)
+        return head, ["The priors have classes outside the brain, so the skull was kept."]
+    return found, []
+
+
+def _priors_span_head(scan: Scan, found: BrainMask) -> bool:
+    maps = (scan.origin.frame.view(volume.data) for volume in scan.priors.values())
+    # One such map may just be a CSF prior that was made as 1 - GM - WM.
+    return sum(prior.sum(where=found.mask.data) < OUTSIDE_BRAIN * prior.sum() for prior in maps) > 1
+
+
+def _region(scan: Scan, mask: Array) -> Region:
+    name = scan.origin.name
+    if not (mask & scan.image.foreground).any():
+        raise InputError(f"{name} has only background in its mask. Check the mask.")
+    region = Region(scan.image.scan.like(mask), scan.exclude)
+    if not region.size:
+        raise InputError(f"Nothing of {name} is left after --exclude. Give it the lesions alone.")
+    return region

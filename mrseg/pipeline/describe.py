@@ -1,0 +1,106 @@
+"""Step 5: the result, with images on the input's grid, numbers in its unit, and doubts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mrseg.image.lattice import Array
+from mrseg.pipeline.images import Canvas, most_likely, rounded
+from mrseg.pipeline.prepare import Prepared
+from mrseg.qa.colors import class_colors
+from mrseg.qa.measures import quality_measures
+from mrseg.qa.plausibility import doubts
+from mrseg.record import TissueClass
+from mrseg.result import Segmentation
+from mrseg.settings import Settings
+from mrseg.tissue.contrast import SUFFIXES
+from mrseg.tissue.labelled import Labelled
+
+
+def describe(prepared: Prepared, fit: Labelled, settings: Settings) -> Segmentation:
+    """The last step, so it saves memory by rounding the maps and correcting the values in place."""
+    origin, region, values = prepared.origin, prepared.voxels.region, prepared.voxels.values
+    grid, canvas = origin.first.grid, Canvas(origin, region)
+    labels, shares = most_likely(fit.posteriors), rounded(fit.shares)
+    bias = None if fit.bias is None else region.kept(fit.bias)
+    if bias is not None:
+        values /= bias
+    fields = fit.bias if fit.bias is not None and settings.save_bias else ()
+    excluded = region.excluded
+    result = Segmentation(
+        stem=origin.stem,
+        labels=canvas.image(labels),
+        maps=canvas.maps(fit.names, shares),
+        mask=canvas.mask(),
+        scan=grid.image(origin.first.data),
+        posteriors=canvas.maps(fit.names, rounded(fit.posteriors)) if settings.posteriors else {},
+        corrected=tuple(canvas.image(row, whole=True) for row in _corrected(prepared, fit.bias)),
+        bias=tuple(canvas.image(field, whole=True, outside=1) for field in fields),
+        classes=tuple(_classes(prepared, fit.names, labels, shares, values)),
+        excluded_ml=None if excluded is None else float(excluded.sum() * grid.voxel_ml),
+        contrasts=tuple(SUFFIXES[contrast] for contrast in fit.contrasts),
+        masking=prepared.masking,
+        atlas_used=fit.atlas_used,
+        converged=fit.converged,
+        **_in_own_units(prepared, fit),
+        quality=quality_measures(
+            names=fit.names,
+            intensities=values[0],
+            fractions=shares,
+            posteriors=fit.posteriors,
+            bias=None if bias is None else bias[0],
+        ),
+        warnings=(*prepared.warnings, *fit.warnings),
+        notes=prepared.notes,
+        settings=settings,
+        sources=origin.sources,
+    )
+    return replace(result, warnings=tuple(dict.fromkeys((*result.warnings, *doubts(result)))))
+
+
+def _corrected(prepared: Prepared, bias: Array | None) -> Iterator[Array]:
+    if bias is not None:
+        for channel, field in zip(prepared.channels, bias, strict=True):
+            yield np.nan_to_num((channel.raw - channel.offset) / field + channel.offset, copy=False)
+
+
+def _units_and_offsets(prepared: Prepared) -> Array:
+    return np.array([(channel.unit, channel.offset) for channel in prepared.channels]).T
+
+
+def _in_own_units(prepared: Prepared, fit: Labelled) -> dict[str, Any]:
+    """The fields of a result that the model gives in its levelled unit."""
+    units, offsets = _units_and_offsets(prepared)
+    return {
+        "parameters": {
+            "means": (fit.means * units + offsets).tolist(),
+            "covariances": (fit.covariances * np.outer(units, units)).tolist(),
+            **fit.parameters,
+        },
+        "trace": fit.trace - np.log(units).sum(),
+        "histogram": replace(fit.histogram, edges=fit.histogram.edges * units[0] + offsets[0]),
+    }
+
+
+def _classes(
+    prepared: Prepared, names: tuple[str, ...], labels: Array, shares: Array, corrected: Array
+) -> Iterator[TissueClass]:
+    units, offsets = _units_and_offsets(prepared)
+    voxel_ml = prepared.origin.first.grid.voxel_ml
+    for index, (name, color) in enumerate(zip(names, class_colors(names), strict=True), 1):
+        members = labels == index
+        own = corrected.compress(members & prepared.voxels.usable, axis=1).astype(float)
+        mean, sd = (own.mean(axis=1), own.std(axis=1)) if own.size else (units * np.nan,) * 2
+        yield TissueClass(
+            index=index,
+            name=name,
+            color=color,
+            volume_ml=float(shares[index - 1].sum(dtype=float) * voxel_ml),
+            voxels=int(np.count_nonzero(members)),
+            mean=tuple((mean * units + offsets).tolist()),
+            sd=tuple((sd * units).tolist()),
+        )
