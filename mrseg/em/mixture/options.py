@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -24,13 +24,21 @@ from mrseg.em.mixture.prior import scale_prior
 from mrseg.em.mixture.starts import INIT_PARAMS, Given
 from mrseg.errors import InputError
 
-if TYPE_CHECKING:
-    from mrseg.em.mixture.estimator import GaussianMixture
-
 _START_OF = {"weights": "weights_init", "means": "means_init", "covariances": "precisions_init"}
 
 
-def check_options(mixture: GaussianMixture) -> None:
+class Options(Protocol):
+    """A GaussianMixture, as far as its model is built from it. The values are not yet checked."""
+
+    n_components: int
+    covariance_type: Any
+    tol: float
+    reg_covar: float | None
+    prior: Any
+    fixed: Any
+
+
+def check_options(mixture: Options) -> None:
     for name, least in ("n_components", 1), ("n_init", 1), ("max_iter", 0), ("verbose_interval", 1):
         check_count(name, getattr(mixture, name), least)
     for name, value in ("tol", mixture.tol), ("reg_covar", mixture.reg_covar or 0):
@@ -53,7 +61,7 @@ def generator(random_state: Any) -> np.random.Generator:
         ) from None
 
 
-def build_model(mixture: GaussianMixture, data: Data) -> MixtureModel:
+def build_model(mixture: Options, data: Data) -> MixtureModel:
     kind, prior = mixture.covariance_type, mixture.prior
     ridge = (mixture.reg_covar or 0.0) / data.scale**2
     return MixtureModel(
@@ -66,7 +74,7 @@ def build_model(mixture: GaussianMixture, data: Data) -> MixtureModel:
     )
 
 
-def held_parameters(mixture: GaussianMixture) -> Held:
+def held_parameters(mixture: Options) -> Held:
     k, fixed = mixture.n_components, mixture.fixed or ()
     held = {name: np.zeros(k, dtype=bool) for name in _START_OF}
     for name in [fixed] if isinstance(fixed, str) else fixed:
@@ -86,9 +94,7 @@ def held_parameters(mixture: GaussianMixture) -> Held:
     return Held(**held)
 
 
-def given_start(
-    mixture: GaussianMixture, data: Data, weights: Any, means: Any, precisions: Any
-) -> Given:
+def given_start(mixture: Options, data: Data, weights: Any, means: Any, precisions: Any) -> Given:
     k, d, kind = mixture.n_components, data.d, mixture.covariance_type
     if weights is not None:
         weights = as_shaped(weights, "weights_init", (k,))
