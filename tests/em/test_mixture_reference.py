@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from em.blobs import TYPES, blobs, full_covariances, start_for
 from scipy import optimize, special, stats
+from sklearn.base import clone
 from sklearn.mixture import GaussianMixture as Theirs
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
@@ -187,3 +188,54 @@ def test_bic_counts_weights_as_repeats_and_is_not_fooled_by_spikes():
     weighted = select_mixture(values[:, None], range(1, 30), sample_weight=counts)
     assert weighted.n_components == 2
     assert weighted.bics_[2] == pytest.approx(select_mixture(x, [2]).bic(x))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", TYPES)
+@pytest.mark.parametrize("max_iter", [1, 2, 100])
+def test_warm_starts_converge_when_scikit_learns_do(kind, max_iter):
+    X = 1.5 * blobs(3, 2, apart=2)[0]
+    options = {"covariance_type": kind, "reg_covar": 1e-6, "warm_start": True, "max_iter": max_iter}
+    ours, theirs = (c(3, **options, **start_for(X, 3, kind)) for c in (GaussianMixture, Theirs))
+    for _ in range(30):
+        ours.fit(X), theirs.fit(X)
+        assert (ours.converged_, ours.n_iter_) == (theirs.converged_, theirs.n_iter_)
+        assert ours.lower_bound_ == pytest.approx(theirs.lower_bound_, abs=1e-7)
+    assert ours.converged_
+
+
+@pytest.mark.parametrize("mixture", [GaussianMixture, Theirs])
+def test_without_a_seed_numpys_global_one_is_obeyed(mixture):
+    X, _ = blobs(3, 2)
+    unfitted = mixture(3, init_params="random", max_iter=0, random_state=None)
+
+    def draw(seed=None):
+        if seed is not None:
+            np.random.seed(seed)
+        return np.append(unfitted.fit(X).means_, unfitted.sample(2)[0])
+
+    first, following, again = draw(1), draw(), draw(1)
+    assert np.array_equal(first, again) and np.all(first != following)
+
+
+def test_a_priors_fields_are_parameters_as_a_nested_estimators_are():
+    prior = MixturePrior(weight_concentration=2)
+    ours, theirs = GaussianMixture(2, prior=prior), GridSearchCV(Theirs(), {})
+    for outer, name, field, new in [
+        (ours, "prior", "mean_precision", MixturePrior()),
+        (theirs, "estimator", "tol", Theirs()),
+    ]:
+        key = f"{name}__{field}"
+        assert outer.set_params(**{key: 3.0}) is outer
+        assert clone(outer).get_params()[key] == 3.0 and key not in outer.get_params(deep=False)
+        assert outer.set_params(**{key: 4.0, name: new}).get_params()[key] == 4.0
+        assert outer.set_params(**outer.get_params()).get_params()[key] == 4.0
+        with pytest.raises(ValueError, match="Invalid parameter 'other'"):
+            outer.set_params(**{f"{name}__other": 1})
+    assert prior.mean_precision == 0.01
+    with pytest.raises(ValueError, match="Set prior itself"):
+        GaussianMixture().set_params(prior__mean=0)
+
+    grid = {"prior__mean_precision": [1e4, 0.01]}
+    search = GridSearchCV(GaussianMixture(2, prior=prior), grid, cv=KFold(3)).fit(blobs(2, 2)[0])
+    assert search.best_params_ == {"prior__mean_precision": 0.01}

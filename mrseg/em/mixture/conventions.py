@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import inspect
 import sys
 from functools import cache
@@ -43,16 +44,32 @@ class Estimator:
     feature_names_in_: np.ndarray
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+        """With `deep`, also the fields of a parameter that has some, as `prior__mean`."""
+        params = {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+        for name, value in list(params.items()) if deep else ():
+            params |= {f"{name}__{field}": getattr(value, field) for field in _fields(value)}
+        return params
 
     def set_params(self: E, **params: Any) -> E:
-        known = self.get_params()
-        if unknown := sorted(params.keys() - known.keys()):
-            raise InputError(
-                f"Invalid parameter {unknown[0]!r} for {type(self).__name__}. "
-                f"Choose from {', '.join(known)}."
-            )
-        for name, value in params.items():
+        """A parameter whose field is set is replaced by a copy, as others may share it."""
+        values = self.get_params(deep=False)
+        for key in sorted(params, key=lambda key: "__" in key):  # a new prior before its fields
+            name, nested, field = key.partition("__")
+            if name not in values:
+                raise InputError(
+                    f"Invalid parameter {name!r} for {type(self).__name__}. "
+                    f"Choose from {', '.join(values)}."
+                )
+            if not nested:
+                values[name] = params[key]
+            elif field in (known := _fields(values[name])):
+                values[name] = dataclasses.replace(values[name], **{field: params[key]})
+            else:
+                advice = f"Choose from {', '.join(known)}" if known else f"Set {name} itself first"
+                raise InputError(
+                    f"Invalid parameter {field!r} for {name}={values[name]!r}. {advice}."
+                )
+        for name, value in values.items():
             setattr(self, name, value)
         return self
 
@@ -60,7 +77,7 @@ class Estimator:
         declared = inspect.signature(type(self)).parameters
         changed = [
             f"{name}={value!r}"
-            for name, value in self.get_params().items()
+            for name, value in self.get_params(deep=False).items()
             if repr(value) != repr(declared[name].default)
         ]
         return f"{type(self).__name__}({', '.join(changed)})"
@@ -90,6 +107,10 @@ class Estimator:
                 f"not {names}."
             )
         return samples
+
+
+def _fields(value: Any) -> list[str]:
+    return [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
 
 
 def _column_names(X: ArrayLike) -> list[str] | None:

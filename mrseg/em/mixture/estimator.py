@@ -49,7 +49,7 @@ class GaussianMixture(Estimator):
         A number is added to every variance, in the data's unit. None adds nothing, and keeps
         each variance above 1e-12 of the data's, so that the fit is the same in any unit.
     random_state
-        0 by default, so a fit repeats. None draws a new start each time.
+        0 by default, so a fit repeats. None draws from numpy's global generator.
     accelerate
         Use SQUAREM. It pays when components overlap and `tol` is tight.
     fixed
@@ -189,7 +189,9 @@ class GaussianMixture(Estimator):
             if fit.n_iter % self.verbose_interval == 0:
                 print(f"Iteration {fit.n_iter}: {fit.objective - log_unit:.8f}")
 
-        search = Search(self.tol, self.max_iter, self.accelerate, report if self.verbose else None)
+        earlier_bound = self.lower_bound_ + log_unit if resuming else -math.inf
+        callback = report if self.verbose else None
+        search = Search(self.tol, self.max_iter, self.accelerate, callback, earlier_bound)
         fit, collapsed, self._unearned_ = search.best(
             model, lambda model: starts(model, given, self.init_params, self.n_init, rng)
         )
@@ -204,7 +206,7 @@ class GaussianMixture(Estimator):
         self.trace_ = fit.trace - log_unit
         # scikit-learn's bounds lag one M-step behind its parameters.
         self.lower_bounds_ = self.trace_[:-1].tolist()
-        self.lower_bound_ = self.lower_bounds_[-1] if self.lower_bounds_ else -math.inf
+        self.lower_bound_: float = self.lower_bounds_[-1] if self.lower_bounds_ else -math.inf
 
     def _store(self, components: Components, data: Data) -> None:
         kind, roots = self.covariance_type, components.roots

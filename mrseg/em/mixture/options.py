@@ -51,7 +51,9 @@ def check_options(mixture: Options) -> None:
 
 
 def generator(random_state: Any) -> np.random.Generator:
-    if isinstance(random_state, np.random.RandomState):
+    if random_state is None:  # so that np.random.seed is obeyed
+        random_state = np.random.randint(2**31 - 1)
+    elif isinstance(random_state, np.random.RandomState):
         random_state = random_state.randint(2**31 - 1)
     try:
         return np.random.default_rng(random_state)

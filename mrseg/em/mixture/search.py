@@ -38,6 +38,7 @@ class Search:
     max_iter: int
     accelerate: bool
     callback: Callback | None
+    earlier_bound: float = -math.inf  # the objective one step before a warm start
 
     def best(
         self, model: MixtureModel, starts: Callable[[MixtureModel], Iterable[Components]]
@@ -92,7 +93,8 @@ class Search:
 
     def _has_settled(self, trace: Sequence[float]) -> bool:
         """As in scikit-learn, one more step follows the one that changed less than `tol`."""
-        if len(trace) < 3 or not abs(trace[-2] - trace[-3]) < self.tol:
+        before = trace[-3] if len(trace) > 2 else self.earlier_bound
+        if not abs(trace[-2] - before) < self.tol:
             return False
         return not self.accelerate or abs(trace[-1] - trace[-2]) < self.tol
 
