@@ -1,22 +1,27 @@
 """Time mrseg.em against scikit-learn and choix, in the same run and on one thread.
 
-    python scripts/benchmark_em.py [mixture | ranking] [--points N] [--repeats R]
+    python scripts/benchmark_em.py [mixture | ranking] [--quick] [--points N] [--repeats R]
 
 Times are the least CPU time of the repeats. Memory is the peak that a fit allocates beyond its
 input, measured in a run of its own. The exit is non-zero if a target is missed.
+`mixture --quick` takes half as many points at d = 50, and ends in under three minutes.
 """
 
 import argparse
+import platform
+import re
 import sys
 import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import choix
 import numpy as np
+import sklearn
 from scipy import sparse
 from scipy.special import expit
 from sklearn.exceptions import ConvergenceWarning
@@ -27,7 +32,7 @@ from mrseg.em import GaussianMixture
 from mrseg.examples import ranking
 
 COMPONENTS, ITERATIONS = 3, 30
-SPEED_TARGETS = {1: 8.0, 3: 8.0, 50: 1.0}
+SPEED_TARGETS = {(1, "full"): 15, (3, "full"): 15, (50, "full"): 5, (50, "diag"): 5}
 SCORE_TOLERANCE = 1e-4
 LEAGUE_SECONDS = 10.0
 
@@ -58,30 +63,44 @@ def clusters(n: int, d: int) -> np.ndarray:
     return points
 
 
-def bench_mixture(n: int, dimensions: list[int], covariance_type: str, repeats: int) -> bool:
+def processor() -> str:
+    """Its name, and its widest vector instructions that numpy is allowed."""
+    cpuinfo = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.+)", cpuinfo.read_text() if cpuinfo.exists() else "")
+    name = named[1] if named else platform.processor() or platform.machine()
+    found = " ".join(np.show_config(mode="dicts")["SIMD Extensions"].get("found", []))
+    for pattern, vectors in ("AVX512|X86_V4", "AVX-512"), ("AVX2|X86_V3", "AVX2"):
+        if re.search(pattern, found):
+            return f"{name} ({vectors})"
+    return name
+
+
+def bench_mixture(points: int, repeats: int, quick: bool) -> bool:
+    print(f"Whole fit, K = {COMPONENTS}, {ITERATIONS} iterations, on one thread of {processor()},")
+    print(f"with numpy {np.__version__} and scikit-learn {sklearn.__version__}\n")
     print(
-        f"Whole fit: {n:,} points, K = {COMPONENTS}, {ITERATIONS} iterations, {covariance_type}\n"
+        "| d | covariance | points | mrseg, s | scikit-learn, s | times as fast | mrseg, MB "
+        "| scikit-learn, MB | score gap |\n" + "|---" * 9 + "|"
     )
-    print("| d | mrseg, s | scikit-learn, s | times as fast | MB | scikit-learn, MB | score gap |")
-    print("|---|---|---|---|---|---|---|")
     met = True
-    for d in dimensions:
-        X = clusters(n, d)
+    for (d, covariance_type), target in SPEED_TARGETS.items():
+        X = clusters(points // 2 if quick and d == 50 else points, d)
         measured = []
         for kind in GaussianMixture, TheirMixture:
             make = partial(kind, COMPONENTS, covariance_type=covariance_type, tol=0, random_state=0)
+            # Every iteration allocates alike, so two show the peak. They also do the imports.
+            memory = peak_megabytes(partial(make(max_iter=2).fit, X))
             fitted, seconds = timed(partial(make(max_iter=ITERATIONS).fit, X), repeats)
-            # Every iteration allocates alike, so two show the peak.
-            measured.append(
-                (seconds, peak_megabytes(partial(make(max_iter=2).fit, X)), fitted.score(X))
-            )
+            measured.append((seconds, memory, fitted.lower_bound_))
         (ours, our_memory, our_score), (theirs, their_memory, their_score) = measured
         print(
-            f"| {d} | {ours:.2f} | {theirs:.2f} | {theirs / ours:.1f} | {our_memory:.0f} "
-            f"| {their_memory:.0f} | {our_score - their_score:+.0e} |",
+            f"| {d} | {covariance_type} | {len(X):,} | {ours:.2f} | {theirs:.2f} "
+            f"| {theirs / ours:.1f} | {our_memory:.0f} | {their_memory:.0f} "
+            f"| {our_score - their_score:+.0e} |",
             flush=True,
         )
-        met &= theirs / ours >= SPEED_TARGETS.get(d, 1.0) and our_memory < their_memory
+        met &= theirs / ours >= target and our_memory < their_memory
+        met &= our_score > their_score - SCORE_TOLERANCE
     return met
 
 
@@ -125,15 +144,14 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", nargs="?", choices=["mixture", "ranking"])
     parser.add_argument("--points", type=int, default=1_000_000)
-    parser.add_argument("--dimensions", type=int, nargs="+", default=list(SPEED_TARGETS))
-    parser.add_argument("--covariance-type", default="full")
+    parser.add_argument("--quick", action="store_true", help="half as many points at d = 50")
     parser.add_argument("--repeats", type=int, default=1)
     args = parser.parse_args()
     warnings.simplefilter("ignore", ConvergenceWarning)  # tol=0 never converges
     met = True
     with threadpool_limits(1):
         if args.part != "ranking":
-            met &= bench_mixture(args.points, args.dimensions, args.covariance_type, args.repeats)
+            met &= bench_mixture(args.points, args.repeats, args.quick)
         if args.part != "mixture":
             met &= bench_ranking(args.repeats)
     print("\nAll targets met." if met else "\nA target was missed.")

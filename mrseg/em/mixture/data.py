@@ -12,6 +12,11 @@ from mrseg.errors import InputError
 
 _CACHED_VALUES = 100_000  # a chunk's working arrays then fit a core's second-level cache
 _LEAST_CHUNK = 1024  # fewer, and numpy's overhead for each call outweighs the cache
+# The routes for large data make more calls for each chunk, and aim at the third-level cache.
+_SHARED_CACHE_VALUES, _LONGEST_CHUNK = 640_000, 20_000
+_MANY_POINTS, _MANY_VALUES = 250_000, 2_000_000
+
+Chunk = tuple[np.ndarray, np.ndarray | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +35,20 @@ class Data:
     def n(self) -> int:
         return self.points.shape[1]
 
+    @property
+    def is_large(self) -> bool:
+        """Whether to take the faster routes. They round differently, and the brain models, whose
+        results must repeat to the byte, stay within these sizes up to eight channels."""
+        return self.n > _MANY_POINTS or self.points.size > _MANY_VALUES
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """(d,): the diagonal of `second_moment`, without the cost of the rest."""
+        rows, weights = self.points, self.weights
+        return (
+            np.array([(row if weights is None else row * weights) @ row for row in rows]) / self.n
+        )
+
     @cached_property
     def second_moment(self) -> np.ndarray:
         """(d, d). The points are centred, so this is their covariance."""
@@ -38,10 +57,20 @@ class Data:
             total += (points if weights is None else points * weights) @ points.T
         return total / self.n
 
-    def chunks(self, rows: int) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+    def chunks(self, rows: int) -> Iterator[Chunk]:
         """Points and their weights, few enough that `rows` values for each stay in the cache."""
-        for part in chunk_slices(self.n, rows):
-            yield self.points[:, part], None if self.weights is None else self.weights[part]
+        return map(self._chunk, chunk_slices(self.n, rows))
+
+    def long_chunks(self, rows: int) -> Iterator[Chunk]:
+        size = min(max(_SHARED_CACHE_VALUES // rows // 16 * 16, _LEAST_CHUNK), _LONGEST_CHUNK)
+        return (self._chunk(slice(start, start + size)) for start in range(0, self.n, size))
+
+    def _chunk(self, part: slice) -> Chunk:
+        return self.points[:, part], None if self.weights is None else self.weights[part]
+
+
+def weighted_total(values: np.ndarray, weights: np.ndarray | None) -> float:
+    return float(values.sum() if weights is None else values @ weights)
 
 
 def chunk_slices(n: int, rows: int) -> Iterator[slice]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mrseg.em.mixture.data import Data
+from mrseg.em.mixture.quadratics import combine
 from mrseg.errors import FitError
 
 _SKETCH_SIZE = 4096
@@ -17,6 +18,10 @@ _TIE = 1 - 1e-9  # rounding must not choose between equal distances: it differs 
 _TRIES = 6
 _SAME_COST = 1 - 1e-3  # the first of such tries is kept, or a trifle in the data could switch them
 _LEAST_SPREAD = 0.1  # of a feature's deviation; or a feature of few values would decide alone
+_HASH_BITS = 18
+_SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
+_FEW_FEATURES = 4
+_CLOSE_CALL = 1e-8  # of the squared lengths involved: above both the rounding and _TIE
 
 
 class Sketch(NamedTuple):
@@ -34,8 +39,7 @@ class Partition(NamedTuple):
 
     def memberships(self, points: np.ndarray) -> np.ndarray:
         """(d, n) -> (K, n) of 0 and 1."""
-        units = self.units[:, None]
-        labels = _nearest(points / units, self.centres / self.units)
+        labels = _nearest(points, self.centres, self.units)
         return (labels == np.arange(len(self.centres))[:, None]).astype(float)
 
 
@@ -45,9 +49,10 @@ def sketch(data: Data, k: int) -> Sketch:
     keys = data.points[0] * direction[0]
     for row, factor in zip(data.points[1:], direction[1:], strict=True):
         keys += row * factor  # not a matrix product, which may round equal rows differently
-    order = np.argsort(keys)
-    keys = keys[order]
-    last = np.flatnonzero(np.append(keys[1:] != keys[:-1], True))
+    # Sorting values is several times faster than finding their order, which only weights need.
+    order = None if data.weights is None else np.argsort(keys)
+    rising = np.sort(keys) if order is None else keys[order]
+    last = np.flatnonzero(np.append(rising[1:] != rising[:-1], True))
     if len(last) < k:
         raise FitError(
             f"The data hold only {len(last)} distinct value(s), too few for {k} components. "
@@ -62,7 +67,24 @@ def sketch(data: Data, k: int) -> Sketch:
         kept, hits = np.unique(_pick(mass, (np.arange(size) + 0.382) / size), return_counts=True)
         if len(kept) >= 8 * k:  # or else a few heavy rows have crowded out all the others
             last, mass = last[kept], hits.astype(float)
-    return Sketch(np.ascontiguousarray(data.points[:, order[last]]), mass / mass.sum())
+    rows = _places(rising[last], keys) if order is None else order[last]
+    return Sketch(np.ascontiguousarray(data.points[:, rows]), mass / mass.sum())
+
+
+def _places(wanted: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Where each of a few floats stands among many. A hash rules out most places at once."""
+
+    def hashed(values: np.ndarray) -> np.ndarray:
+        bits = (values + 0.0).view(np.uint64)  # adding 0 turns −0 into 0
+        bits *= _SCRAMBLER
+        bits >>= np.uint64(64 - _HASH_BITS)
+        return bits.view(np.int64)
+
+    possible = np.zeros(2**_HASH_BITS, dtype=bool)
+    possible[hashed(wanted)] = True
+    places = np.flatnonzero(possible.take(hashed(keys)))
+    places = places[np.argsort(keys[places])]
+    return places[np.searchsorted(keys[places], wanted)]
 
 
 def random_centres(sample: Sketch, k: int, rng: np.random.Generator) -> np.ndarray:
@@ -139,7 +161,26 @@ def _squared_distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     return distances
 
 
-def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+def _nearest(
+    points: np.ndarray, centres: np.ndarray, units: np.ndarray | None = None
+) -> np.ndarray:
+    """With many features, one product settles all but the close calls."""
+    units = np.ones(len(points)) if units is None else units
+    centres = centres / units
+    if len(points) <= _FEW_FEATURES:
+        return _nearest_exactly(points / units[:, None], centres)
+    lengths = (centres**2).sum(axis=1)
+    distances = combine(-2 * centres / units, points, np.empty((len(centres), points.shape[1])))
+    distances += lengths[:, None]  # each point's own squared length is left out
+    reach = np.einsum("ij,ij->j", points, points) / units.min() ** 2 + lengths.max()
+    near = distances <= distances.min(axis=0) + _CLOSE_CALL * reach
+    labels = np.arange(len(centres)) @ near
+    if (close := np.flatnonzero(near.sum(axis=0) > 1)).size:
+        labels[close] = _nearest_exactly(points[:, close] / units[:, None], centres)
+    return labels
+
+
+def _nearest_exactly(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     distances = _squared_distances(points, centres)
     labels, least = np.zeros(points.shape[1], dtype=np.intp), distances[0]
     for label, row in enumerate(distances[1:], start=1):

@@ -1,9 +1,8 @@
 """The E-step: one pass over the data in cache-sized chunks, which keeps only sums.
 
-A Gaussian's log density is linear in the monomials 1, x_i and x_i x_j, and its sufficient
-statistics are their sums. So a chunk takes two small matrix products and one exponential.
-Expanding the square loses digits for a narrow component far from the origin, and costs too much
-with many features: `_sweep_centred` serves there.
+With the square in each log density expanded, a chunk takes two small matrix products and one
+exponential. That loses digits for a narrow component far from the origin: `_sweep_centred` serves
+there. Large data go through `odds.py`.
 """
 
 from __future__ import annotations
@@ -13,13 +12,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrseg.em.mixture.components import Density, each, gram, outer
-from mrseg.em.mixture.data import Data
+from mrseg.em.mixture.components import Density, each, gram, log_determinants, outer
+from mrseg.em.mixture.data import Data, weighted_total
+from mrseg.em.mixture.odds import sweep_odds
+from mrseg.em.mixture.quadratics import (
+    Monomials,
+    Terms,
+    quadratics_for,
+    suits_monomials,
+    weighted_sums,
+)
 
 _LARGEST_TERM = 1e5  # in an expanded log density, which then keeps about 11 decimals
 _LEAST_EXPONENT = -600.0  # exp is slow where it underflows
 _LEAST_SUM = 1e-200  # far enough above exp(_LEAST_EXPONENT) for that clipping not to show
-_FEW_COMPONENTS = 5  # up to here, a matrix-vector product for each beats one matrix product
 
 
 class Moments(NamedTuple):
@@ -40,7 +46,11 @@ def sweep(data: Data, density: Density, tied: bool = False) -> tuple[Moments, fl
         return _sweep_centred(data, density)
     if tied:
         return _sweep_tied(data, density, precisions[0])
-    if dense and d > 4 + 4 * k:
+    if data.is_large and k > 1:
+        heaviest = int(np.argmax(density.peaks - log_determinants(density.whiteners)))
+        if found := sweep_odds(data, _log_joints(density, precisions), heaviest):
+            return _moments(found[0], data.n), found[1]
+    if dense and not suits_monomials(k, d):
         return _sweep_centred(data, density)
     return _sweep_expanded(data, density, precisions)
 
@@ -49,6 +59,16 @@ def labelled_moments(
     data: Data, centres: np.ndarray, dense: bool, assign: Callable[[np.ndarray], np.ndarray]
 ) -> Moments:
     """The statistics when `assign` gives a chunk's (K, n) responsibilities."""
+    if data.is_large:
+        quadratics = quadratics_for(Terms(centres[:, 0], centres, outer(centres, dense)).zeros())
+        for points, weights in data.long_chunks(quadratics.rows + len(centres)):
+            shares = assign(points)
+            quadratics.load(points)
+            quadratics.add(shares if weights is None else shares * weights)
+        moments = _moments(quadratics.sums(), data.n)
+        scatters = np.diagonal(moments.scatters, 0, 1, 2) if dense else moments.scatters
+        if (moments.shares[:, None] * moments.means**2 <= _LARGEST_TERM * scatters).all():
+            return moments
     sums = _CentredSums(centres, dense)
     for points, weights in data.chunks(3 * data.d + len(centres)):
         shares = assign(points)
@@ -72,70 +92,33 @@ def _exponentiate(exponents: np.ndarray) -> np.ndarray:
     return np.exp(exponents, out=exponents).sum(axis=0)
 
 
-def _total(values: np.ndarray, weights: np.ndarray | None) -> float:
-    return float(values.sum() if weights is None else values @ weights)
-
-
-def _weighted_sums(shares: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """(K, n) and (m, n) -> (K, m)."""
-    if len(shares) > _FEW_COMPONENTS:
-        return shares @ values.T
-    return (values @ shares[:, :, None])[:, :, 0]
+def _log_joints(density: Density, precisions: np.ndarray, less: float = 0.0) -> Terms:
+    means = density.means
+    dense = precisions.ndim == 3
+    linear = np.einsum("kij,kj->ki", precisions, means) if dense else precisions * means
+    constant = density.peaks - less - 0.5 * (linear * means).sum(axis=1)
+    return Terms(constant, linear, -0.5 * precisions)
 
 
 def _sweep_expanded(data: Data, density: Density, precisions: np.ndarray) -> tuple[Moments, float]:
-    means = density.means
-    k, d = means.shape
-    dense = precisions.ndim == 3
-    if dense:
-        rows, columns = np.nonzero(np.tri(d).T)
-        linear = np.einsum("kij,kj->ki", precisions, means)
-        quadratic = precisions[:, rows, columns] * np.where(rows == columns, -0.5, -1.0)
-    else:
-        linear, quadratic = precisions * means, -0.5 * precisions
     # No density exceeds the highest peak, which saves finding each sample's own maximum.
     ceiling = density.peaks.max()
-    constant = density.peaks - ceiling - 0.5 * (linear * means).sum(axis=1)
-    coefficients = np.column_stack([constant, linear, quadratic])
-
-    sums, log_likelihood = np.zeros_like(coefficients), 0.0
-    monomials = np.empty((0, 0))
-    for points, weights in data.chunks(coefficients.shape[1] + k + 1):
-        if monomials.shape[1] != points.shape[1]:
-            monomials = np.empty((coefficients.shape[1], points.shape[1]))
-            monomials[0] = 1
-            joint = np.empty((k, points.shape[1]))
-        _fill_monomials(monomials, points, dense)
-        total = _exponentiate(np.matmul(coefficients, monomials, out=joint))
+    expansion = Monomials(_log_joints(density, precisions, less=ceiling))
+    log_likelihood = 0.0
+    for points, weights in data.chunks(expansion.rows + len(precisions) + 1):
+        expansion.load(points)
+        joint = expansion.coefficients @ expansion.monomials
+        total = _exponentiate(joint)
         if total.min() > _LEAST_SUM:
             joint *= (1 if weights is None else weights) / total
-            log_likelihood += _total(np.log(total, out=total), weights)
+            log_likelihood += weighted_total(np.log(total, out=total), weights)
         else:
-            log_likelihood += _total(
-                normalise(np.matmul(coefficients, monomials, out=joint)), weights
-            )
+            joint = expansion.coefficients @ expansion.monomials
+            log_likelihood += weighted_total(normalise(joint), weights)
             if weights is not None:
                 joint *= weights
-        sums += _weighted_sums(joint, monomials)
-
-    second = sums[:, 1 + d :]
-    if dense:
-        second = np.empty((k, d, d))
-        second[:, rows, columns] = second[:, columns, rows] = sums[:, 1 + d :]
-    moments = _moments(sums[:, 0], sums[:, 1 : 1 + d], second, np.zeros_like(means), data.n)
-    return moments, log_likelihood / data.n + ceiling
-
-
-def _fill_monomials(monomials: np.ndarray, points: np.ndarray, dense: bool) -> None:
-    d = len(points)
-    linear, products = monomials[1 : 1 + d], monomials[1 + d :]
-    linear[:] = points
-    if not dense:
-        np.square(linear, out=products)
-        return
-    for i in range(d):
-        np.multiply(linear[i], linear[i:], out=products[: d - i])
-        products = products[d - i :]
+        expansion.add(joint)
+    return _moments(expansion.sums(), data.n), log_likelihood / data.n + ceiling
 
 
 def _sweep_tied(data: Data, density: Density, precision: np.ndarray) -> tuple[Moments, float]:
@@ -148,13 +131,13 @@ def _sweep_tied(data: Data, density: Density, precision: np.ndarray) -> tuple[Mo
     for points, weights in data.chunks(data.d + k + 2):
         joint = linear @ points
         joint += constant[:, None]
-        log_likelihood += _total(normalise(joint), weights)
+        log_likelihood += weighted_total(normalise(joint), weights)
         if weights is not None:
             joint *= weights
         counts += joint.sum(axis=1)
-        first += _weighted_sums(joint, points)
+        first += weighted_sums(joint, points)
     second = np.repeat(data.second_moment[None] * (data.n / k), k, axis=0)
-    moments = _moments(counts, first, second, np.zeros_like(means), data.n)
+    moments = _moments(Terms(counts, first, second), data.n)
     return moments, log_likelihood / data.n - 0.5 * float((precision * data.second_moment).sum())
 
 
@@ -162,7 +145,7 @@ def _sweep_centred(data: Data, density: Density) -> tuple[Moments, float]:
     sums, log_likelihood = _CentredSums(density.means, density.whiteners.ndim == 3), 0.0
     for points, weights in data.chunks(3 * data.d + len(density.means)):
         joint = density.log_joint(points)
-        log_likelihood += _total(normalise(joint), weights)
+        log_likelihood += weighted_total(normalise(joint), weights)
         sums.add(points, joint if weights is None else joint * weights)
     return sums.moments(data.n), log_likelihood / data.n
 
@@ -188,12 +171,11 @@ class _CentredSums:
                 self._second[k] += np.einsum("ij,ij->i", scaled, scaled)
 
     def moments(self, n: int) -> Moments:
-        return _moments(self._counts, self._first, self._second, self._centres, n)
+        return _moments(Terms(self._counts, self._first, self._second), n, self._centres)
 
 
-def _moments(
-    counts: np.ndarray, first: np.ndarray, second: np.ndarray, centres: np.ndarray, n: int
-) -> Moments:
+def _moments(sums: Terms, n: int, centres: np.ndarray | float = 0.0) -> Moments:
+    counts, first, second = sums
     offsets = first / np.maximum(counts, np.finfo(float).tiny)[:, None]
     scatters = second - each(counts, second) * outer(offsets, second.ndim == 3)
     return Moments(counts / n, centres + offsets, scatters / n)
