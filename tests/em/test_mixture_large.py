@@ -60,7 +60,7 @@ def test_matches_scikit_learn_on_overlapping_clusters(d, n, kind, odds_used):
 @given(
     seed=st.integers(0, 10_000),
     k=st.integers(1, 7),
-    d=st.sampled_from([1, 2, 5, 30]),
+    d=st.sampled_from([1, 2, 5, 40]),
     kind=st.sampled_from(TYPES),
     apart=st.sampled_from([1, 4, 40, 1e5]),
     weighted=st.booleans(),
@@ -87,6 +87,19 @@ def test_a_component_far_from_all_points_is_left_to_the_plain_route(weights, odd
     start |= {"weights_init": weights, "means_init": [[0], [20]], "fixed": ["weights"]}
     assert_alike(*both_ways(X, 2, **start))
     assert not odds_used[0]
+
+
+@pytest.mark.parametrize("values", ["real", "whole", "with an outlier"])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_nodes_stand_for_one_feature_only_where_they_are_exact(values, weighted, monkeypatch):
+    X, _ = blobs(3, 1, n=50_000, apart=2.5)
+    start = start_for(X, 3, "full")
+    X = {"real": X, "whole": X.round(), "with an outlier": np.append(X, [[300]], axis=0)}[values]
+    sizes, real = [], sweep.sweep_odds
+    monkeypatch.setattr(sweep, "sweep_odds", lambda d, *a: sizes.append(d.n) or real(d, *a))
+    weights = 1 + np.arange(len(X)) % 4 if weighted else None
+    assert_alike(*both_ways(X, 3, weights, **start), tolerance=1e-9)
+    assert (sizes[-1] < 25_000) == (values != "with an outlier")
 
 
 def test_the_tabled_exponential_is_numpys():

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from mrseg.em.mixture.quadratics import Terms
+from mrseg.em.mixture.quadrature import Quadrature, quadrature_of
 from mrseg.errors import InputError
 
 _CACHED_VALUES = 100_000  # a chunk's working arrays then fit a core's second-level cache
@@ -57,6 +59,16 @@ class Data:
             total += (points if weights is None else points * weights) @ points.T
         return total / self.n
 
+    def condensed_for(self, log_joints: Terms) -> Data:
+        """Fewer points that give these components the same statistics, if there are such."""
+        if self.d > 1 or not self._quadrature.resolves(log_joints):
+            return self
+        return replace(self, points=self._quadrature.nodes, weights=self._quadrature.weights)
+
+    @cached_property
+    def _quadrature(self) -> Quadrature:
+        return quadrature_of(self.long_chunks(4), self.points.min(), self.points.max())
+
     def chunks(self, rows: int) -> Iterator[Chunk]:
         """Points and their weights, few enough that `rows` values for each stay in the cache."""
         return map(self._chunk, chunk_slices(self.n, rows))
@@ -87,7 +99,7 @@ def standardise(X: np.ndarray, weights: np.ndarray | None, *, one_scale: bool) -
         weights = weights / weights.mean()
     n, d = X.shape
     points = np.empty((d, n))
-    for part in chunk_slices(n, d):
+    for part in chunk_slices(n, 2 * d):
         points[:, part] = X[part].T
     centre, variance = np.empty(d), np.empty(d)
     with np.errstate(over="ignore", invalid="ignore"):

@@ -31,6 +31,11 @@ def exponential(x: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> np.ndarr
     return out
 
 
+def plain_exponential(x: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> np.ndarray:
+    """numpy's, kept from underflow, where it is slow."""
+    return np.exp(np.maximum(x, LOWEST, out=scratch[0]), out=out)
+
+
 @cache
 def _halves() -> np.ndarray:
     table = np.exp(np.arange(LOWEST * _STEPS, HIGHEST * _STEPS + 1) / _STEPS) / 2

@@ -7,15 +7,18 @@ the others leave of the data's, and its mean log density follows from the data's
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from mrseg.em.mixture.data import Data, weighted_total
-from mrseg.em.mixture.exponential import LOWEST, exponential
+from mrseg.em.mixture.exponential import LOWEST, exponential, plain_exponential
 from mrseg.em.mixture.quadratics import Terms, quadratics_for
 
 _LEAST_SHARE = 0.1  # of an even share. With less, too few digits outlast the subtraction.
 _LEAST_COUNT = 1e-15  # of the data: far enough above the table's least value for that not to show
+_MOST_ROWS_FOR_TABLE = 64  # wider chunks push the table of exponentials out of the cache
 _FACTORS = 16  # how many values share one logarithm
 
 
@@ -24,6 +27,7 @@ def sweep_odds(data: Data, log_joints: Terms, reference: int) -> tuple[Terms, fl
     k = len(log_joints.constant)
     log_odds = Terms(*(np.delete(part - part[reference], reference, 0) for part in log_joints))
     quadratics = quadratics_for(log_odds)
+    exp = exponential if quadratics.rows <= _MOST_ROWS_FOR_TABLE else plain_exponential
     gain, values = 0.0, np.empty((0, 0))
     with np.errstate(over="ignore", invalid="ignore"):  # either leaves a total that is not finite
         for points, weights in data.long_chunks(quadratics.rows + 2 * k):
@@ -31,7 +35,12 @@ def sweep_odds(data: Data, log_joints: Terms, reference: int) -> tuple[Terms, fl
                 space = np.empty((4, k - 1, points.shape[1]))
                 values, shares, scratch = space[0], space[1], space[2:]
             quadratics.load(points)
-            gain += _share_out(quadratics.values(values), weights, shares, scratch)
+            gain += _share_out(
+                quadratics.values(values),
+                weights,
+                shares,
+                partial(exp, out=shares, scratch=scratch),
+            )
             quadratics.add(shares)
             if quadratics.rounded:
                 gain -= float(np.vdot(shares, values))
@@ -55,17 +64,20 @@ def sweep_odds(data: Data, log_joints: Terms, reference: int) -> tuple[Terms, fl
 
 
 def _share_out(
-    log_odds: np.ndarray, weights: np.ndarray | None, shares: np.ndarray, scratch: np.ndarray
+    log_odds: np.ndarray,
+    weights: np.ndarray | None,
+    shares: np.ndarray,
+    exp_into_shares: Callable[[np.ndarray], object],
 ) -> float:
     """Fill in the weighted responsibilities, and return the sum of log(1 + all odds)."""
-    exponential(log_odds, shares, scratch)
-    total = np.add(shares[0], 1.0, out=scratch[0, 0])
+    exp_into_shares(log_odds)
+    total = shares[0] + 1.0
     for row in shares[1:]:
         total += row
     gain = _sum_of_logs(total, weights)
     if not math.isfinite(gain):  # some point is all but impossible under the reference
         peak = np.maximum(log_odds.max(axis=0), 0.0)
-        exponential(np.maximum(log_odds - peak, LOWEST), shares, scratch)
+        exp_into_shares(np.maximum(log_odds - peak, LOWEST))
         total = shares.sum(axis=0) + np.exp(np.maximum(-peak, LOWEST))
         gain = _sum_of_logs(total, weights) + weighted_total(peak, weights)
     shares *= np.divide(1.0 if weights is None else weights, total, out=total)

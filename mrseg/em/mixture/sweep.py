@@ -48,8 +48,10 @@ def sweep(data: Data, density: Density, tied: bool = False) -> tuple[Moments, fl
         return _sweep_tied(data, density, precisions[0])
     if data.is_large and k > 1:
         heaviest = int(np.argmax(density.peaks - log_determinants(density.whiteners)))
-        if found := sweep_odds(data, _log_joints(density, precisions), heaviest):
-            return _moments(found[0], data.n), found[1]
+        log_joints = _log_joints(density, precisions)
+        condensed = data.condensed_for(log_joints)
+        if found := sweep_odds(condensed, log_joints, heaviest):
+            return _moments(found[0], condensed.n), found[1]
     if dense and not suits_monomials(k, d):
         return _sweep_centred(data, density)
     return _sweep_expanded(data, density, precisions)
