@@ -1,1 +1,4 @@
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+
+# Raised by any change that moves volumes, so that a cohort can tell when its results are mixed.
+MODEL_VERSION = 2

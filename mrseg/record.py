@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
+from mrseg._version import MODEL_VERSION
 from mrseg.doubts import Doubt
 from mrseg.settings import Settings
 
@@ -50,7 +51,7 @@ class Histogram:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Record:
-    """All that one segmentation produced. Every image is on the first input's grid."""
+    """All that one segmentation produced. The images are on the first input's grid."""
 
     stem: str  # what the names of its files begin with
     labels: Nifti1Image
@@ -60,12 +61,16 @@ class Record:
     posteriors: Mapping[str, Nifti1Image] = field(default_factory=dict)
     corrected: tuple[Nifti1Image, ...] = ()  # one a channel; none without a bias field
     bias: tuple[Nifti1Image, ...] = ()  # one a channel, with `save_bias`
+    intracranial: Nifti1Image | None = None  # but this mask: a coarse grid, parallel to that one
 
     classes: tuple[TissueClass, ...]
     excluded_ml: float | None = None
+    icv_ml: float | None = None  # the intracranial volume; None where no skull is known
+    intracranial_csf_ml: float | None = None  # all the fluid in it, wherever the mask ends
     contrasts: tuple[str, ...]  # BIDS suffixes, one a channel: "T1w", "T2w", "PDw" or "FLAIR"
     masking: Literal["given", "foreground", "extracted"]
     atlas_used: bool = False
+    model_version: int = MODEL_VERSION
 
     parameters: Mapping[str, Any]  # only what JSON can hold
     trace: NDArray[Any]  # the mean log-likelihood of a voxel at each step

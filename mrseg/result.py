@@ -40,6 +40,8 @@ class Segmentation(Record):
 
     def __repr__(self) -> str:
         parts = [f"{name} {ml:.1f} mL" for name, ml in self.volumes.items()]
+        if self.icv_ml is not None:
+            parts.append(f"ICV {self.icv_ml:.1f} mL")
         parts += [f"warning: {warning}" for warning in self.warnings]
         return f"<Segmentation of {self.stem}: {', '.join(parts)}>"
 

@@ -30,6 +30,7 @@ def command(
     settings: Settings,
     threads: cohort.Threads = None,
     overwrite: cohort.Overwrite = False,
+    redo_older: cohort.RedoOlder = False,
     as_json: options.AsJson = False,
     quiet: options.Quiet = False,
 ) -> None:
@@ -48,6 +49,7 @@ def command(
             threads=threads,
             client=scheduler,
             overwrite=overwrite,
+            redo_older=redo_older,
             progress=progress,
             **settings.as_dict(),
         )

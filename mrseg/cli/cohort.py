@@ -33,6 +33,9 @@ Scheduler = Annotated[
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Redo results whose input or settings have changed.")
 ]
+RedoOlder = Annotated[
+    bool, typer.Option("--redo-older", help="Redo results that an older model made.")
+]
 
 _WARNINGS_SHOWN = 10
 

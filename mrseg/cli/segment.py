@@ -51,6 +51,9 @@ def _print_json(result: "Segmentation", files: dict[str, Path]) -> None:
     summary = {
         "volumes_ml": result.volumes,
         "excluded_ml": result.excluded_ml,
+        "icv_ml": result.icv_ml,
+        "intracranial_csf_ml": result.intracranial_csf_ml,
+        "model_version": result.model_version,
         "contrasts": result.contrasts,
         "masking": result.masking,
         "converged": result.converged,
@@ -69,8 +72,12 @@ def _print_table(result: "Segmentation", files: dict[str, Path]) -> None:
     rows = [("Class", "mL", "Share")]
     rows += [(name, amount(ml), f"{ml / total:.1%}") for name, ml in result.volumes.items()]
     rows.append(("Total", amount(total), ""))
-    if result.excluded_ml is not None:
-        rows.append(("Excluded", amount(result.excluded_ml), ""))
+    others = {
+        "Excluded": result.excluded_ml,
+        "Intracranial (ICV)": result.icv_ml,
+        "Intracranial CSF": result.intracranial_csf_ml,
+    }
+    rows += [(name, amount(ml), "") for name, ml in others.items() if ml is not None]
     width = max(len(name) for name, _, _ in rows)
     for name, ml, share in rows:
         print(f"{name:<{width}}  {ml:>9}  {share:>6}".rstrip())

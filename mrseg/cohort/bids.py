@@ -29,6 +29,7 @@ def run_bids(
     threads: int | None = None,
     client: Any = None,
     overwrite: bool = False,
+    redo_older: bool = False,
     progress: Progress | None = None,
     **settings: Any,
 ) -> Run:
@@ -39,7 +40,7 @@ def run_bids(
     an array do not each read all results. The rest is as in `run_batch`.
     """
     root, chosen = absolute(dataset), Settings(**settings)
-    plan = Plan(absolute(output), chosen, jobs, threads, overwrite, progress, bids=True)
+    plan = Plan(absolute(output), chosen, jobs, threads, overwrite, redo_older, progress, bids=True)
     labels = [participants] if isinstance(participants, str) else participants
     scans, notices = _find(root, labels, _SUFFIXES[chosen.contrast])
     if plan.output.resolve() == root.resolve():

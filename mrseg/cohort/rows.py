@@ -28,7 +28,7 @@ class Row(ReportRow):
     model: str = ""
     converged: bool | None = None
     version: str = ""
-    method: frozenset[tuple[str, object]] = frozenset()  # all that must be equal to compare volumes
+    method: frozenset[tuple[str, object]] = frozenset()  # the settings that move volumes
 
 
 def gather_rows(output: Path) -> list[Row]:
@@ -83,14 +83,17 @@ def _row_of(path: Path, scan_id: str, image: str) -> Row | None:
         contrast="+".join(content["contrasts"]),
         sidecar=path,
         excluded_ml=content["excluded_ml"],
+        icv_ml=content["icv_ml"],
+        intracranial_csf_ml=content["intracranial_csf_ml"],
+        model_version=content["model_version"],
         model=sidecar.settings.model,
         converged=content["converged"],
         version=sidecar.mrseg_version,
-        method=_method(sidecar.settings, sidecar.mrseg_version),
+        method=_method(sidecar.settings),
     )
 
 
 @cache  # so that a cohort's rows share one
-def _method(settings: Settings, version: str) -> frozenset[tuple[str, object]]:
-    items = {**settings.as_dict(), "mrseg's version": version}.items()
+def _method(settings: Settings) -> frozenset[tuple[str, object]]:
+    items = settings.as_dict().items()
     return frozenset((name, value) for name, value in items if name not in _NO_EFFECT_ON_VOLUMES)

@@ -36,6 +36,7 @@ def run_batch(
     threads: int | None = None,
     client: Any = None,
     overwrite: bool = False,
+    redo_older: bool = False,
     progress: Progress | None = None,
     **settings: Any,
 ) -> Run:
@@ -46,10 +47,12 @@ def run_batch(
     are those of `mrseg.segment`. `client` is a Dask Client or a scheduler's address; without one,
     `jobs` processes run here. `threads` is for each scan.
 
-    Finished results are kept, and `overwrite` redoes the stale ones. A scan that fails raises
-    nothing: see the returned run's `problems`.
+    Finished results are kept, but `overwrite` redoes the stale ones, and `redo_older` those of an
+    older model. A scan that fails raises nothing: see the returned run's `problems`.
     """
-    plan = Plan(absolute(output), Settings(**settings), jobs, threads, overwrite, progress)
+    plan = Plan(
+        absolute(output), Settings(**settings), jobs, threads, overwrite, redo_older, progress
+    )
     shared = Inputs(
         "",
         channels=tuple(map(_companion, _several(channels))),
@@ -74,6 +77,7 @@ class Plan:
     jobs: int
     threads: int | None
     overwrite: bool
+    redo_older: bool
     progress: Progress | None
     bids: bool = False
 
@@ -107,6 +111,7 @@ class Plan:
                     settings=self.settings,
                     output=self.output,
                     overwrite=self.overwrite,
+                    redo_older=self.redo_older,
                     bids=self.bids,
                 )
             )

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from mrseg.cohort.ledger import Ledger
 from mrseg.cohort.local import check_counts, run_locally
+from mrseg.cohort.mixtures import mixed_models, mixed_settings
 from mrseg.cohort.rows import Row, gather_rows
 from mrseg.cohort.scan import Progress
 from mrseg.cohort.table import check_summary_is_ours, write_table
@@ -62,13 +63,14 @@ def summarize(
             preview.remove_if_outdated()
         remove_temporaries(output)
         table = write_table(output, rows)
-        report = write_report(output, rows)
+        mixed = [notice for notice in (mixed_models(rows), mixed_settings(rows)) if notice]
+        report = write_report(output, rows, notices=mixed)
     return Summary(
         table=table,
         report=report,
         counts=dict(Counter(row.status for row in rows)),
         problems={row.id: row.error for row in rows if row.status != "ok"},
-        notices=(*notices, *_mixed_results(rows)),
+        notices=(*notices, *mixed),
     )
 
 
@@ -88,16 +90,3 @@ def _draw_missing(output: Path, jobs: int, progress: Progress | None) -> list[st
             if progress:
                 progress(done, len(due), outcome)
     return notices
-
-
-def _mixed_results(rows: list[Row]) -> list[str]:
-    kinds = Counter(row.method for row in rows if row.status == "ok")
-    if len(kinds) < 2:
-        return []
-    (usual, _), (unusual, _) = kinds.most_common(2)
-    differing = ", ".join(sorted({name for name, _ in set(usual) ^ set(unusual)}))
-    example = next(row.id for row in rows if row.method == unusual)
-    return [
-        f"The results in this folder were not all made alike: {example}, for one, differs from "
-        f"most in {differing}. Their volumes may not be comparable."
-    ]

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from mrseg.cohort.mixtures import mixed_models
 from mrseg.cohort.rows import Row
 from mrseg.errors import OutputError
 from mrseg.io.atomic import explained, write_bytes
@@ -24,6 +25,7 @@ _BEGINNINGS = {
     DICTIONARY_NAME: rb'{\s*"id"',
     "report.html": rb"(?s).*?mrseg",
 }
+_OTHER_VOLUMES = ("total", "excluded", "icv", "intracranial_csf")
 _STATUSES = {
     "ok": "The scan has a finished result.",
     "failed": "The scan could not be segmented: see error.",
@@ -83,15 +85,14 @@ def _columns(output: Path, rows: Sequence[Row]) -> list[Column]:
 
     def volume(name: str) -> Column:
         # R would rename a column that begins with a digit.
-        heading = (
-            name if name[0].isalpha() and name not in ("total", "excluded") else f"class_{name}"
-        )
+        heading = name if name[0].isalpha() and name not in _OTHER_VOLUMES else f"class_{name}"
         about = f"The volume of {name}: the sum of its map."
         return Column(f"{heading}_ml", lambda row: row.volumes.get(name), about, "mL")
 
     def measure(key: str) -> Column:
         return Column(key, lambda row: row.quality.get(key), DESCRIPTIONS[key])
 
+    mixed = mixed_models(rows)
     bids = [entity("sub", "participant"), entity("ses", "session")]
     return [
         Column("id", lambda row: row.id, _ID),
@@ -123,6 +124,23 @@ def _columns(output: Path, rows: Sequence[Row]) -> list[Column]:
             "warning_codes",
             lambda row: " | ".join(row.warning_codes),
             "A stable name for each of the warnings, in their order, separated by |.",
+        ),
+        Column("icv_ml", lambda row: row.icv_ml, "The intracranial volume, if it is known.", "mL"),
+        Column(
+            "intracranial_csf_ml",
+            lambda row: row.intracranial_csf_ml,
+            "All the fluid in the intracranial volume, wherever the brain mask ends.",
+            "mL",
+        ),
+        Column(
+            "model_version",
+            lambda row: row.model_version,
+            "The version of the model. Compare volumes only within one version.",
+        ),
+        Column(
+            "notice",
+            lambda row: row.model_version and mixed,
+            "Empty, unless the results in this table are of mixed models.",
         ),
     ]
 

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from mrseg._version import MODEL_VERSION
 from mrseg.cohort.bids_files import describe_images
 from mrseg.cohort.ledger import Entry, Ledger
 from mrseg.cohort.scan import Outcome, Status
@@ -28,6 +29,7 @@ class Segment:
     settings: Settings
     output: Path
     overwrite: bool
+    redo_older: bool
     bids: bool
 
     @property
@@ -54,21 +56,30 @@ class Segment:
             return None
         if reason := why_stale(sidecar, self.inputs, self.settings):
             return None if self.overwrite else Outcome(self.id, "stale", reason)
+        if self._is_to_be_updated():
+            return None
         saving.remove_staging(sidecar.parent, self.entry.stem)
         return self._finish("kept", None)
+
+    def _is_to_be_updated(self) -> bool:
+        sidecar = self.entry.sidecar(self.output)
+        if not (self.redo_older and os.path.lexists(sidecar)):
+            return False
+        return read_sidecar(sidecar).content["model_version"] < MODEL_VERSION
 
     def _segment(self, threads: int) -> Record:
         from mrseg.pipeline import run as pipeline
 
         folder, stem = self.output / self.entry.folder, self.entry.stem
-        saving.check_destination(folder, stem, self.inputs, self.settings, overwrite=self.overwrite)
+        overwrite = self.overwrite or self._is_to_be_updated()
+        saving.check_destination(folder, stem, self.inputs, self.settings, overwrite=overwrite)
         result = replace(pipeline.run(self.inputs, self.settings, threads=threads), stem=stem)
         figure = None
         if self.settings.figure:
             from mrseg.qa.figures.overlay import overlay_png
 
             figure = overlay_png(result)
-        saving.save(result, folder, overwrite=self.overwrite, figure_png=figure, threads=threads)
+        saving.save(result, folder, overwrite=overwrite, figure_png=figure, threads=threads)
         return result
 
     def _finish(self, status: Status, record: Record | None) -> Outcome:

@@ -12,6 +12,7 @@ __all__ = ["class_colors"]
 
 EXCLUDED = "#b0179b"
 EDGE = "#4dffc3"
+INTRACRANIAL = "#c08cff"
 
 # The first three are CSF, GM and WM. Each later one is about the farthest from those before it,
 # and from EXCLUDED, under simulated protanopia, deuteranopia and tritanopia.

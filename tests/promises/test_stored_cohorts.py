@@ -15,6 +15,8 @@ import pytest
 from small_cohort import command, tree
 
 import mrseg
+from mrseg._version import MODEL_VERSION
+from mrseg.cohort import run_bids
 
 BIDS = "bids/derivatives/mrseg"
 RUNS = {
@@ -102,3 +104,40 @@ def test_it_resumes(study, folder):
     assert_rows_kept(before, study / folder)
     assert {row["status"] for row in rows(study / folder).values()} == {"ok"}
     assert files.items() <= results(study / folder).items()
+
+
+@each_folder
+def test_it_has_no_intracranial_volume_and_is_of_model_1(study, folder):
+    for result in mrseg.load(study / folder):
+        assert (result.icv_ml, result.intracranial_csf_ml, result.intracranial) == (None,) * 3
+        assert result.model_version == 1
+
+
+def test_mixed_models_are_pointed_out_until_the_older_results_are_redone(study):
+    def says_mixed(run):
+        assert run.returncode == 0, run.stderr
+        texts = [(study / "cohort" / name).read_text() for name in ("volumes.tsv", "report.html")]
+        return ["mixed models" in text for text in (run.stderr, *texts)]
+
+    def versions():
+        return sorted(int(row["model_version"]) for row in rows(study / "cohort").values())
+
+    assert says_mixed(command("report", "cohort", "--no-figure", cwd=study)) == [False] * 3
+    shutil.copy(study / "scans/t1.nii.gz", study / "scans/broken.nii.gz")
+    words = RUNS["cohort"].split()
+    assert says_mixed(command(*words, "--overwrite", cwd=study)) == [True] * 3
+    assert versions() == [1, 1, 1, MODEL_VERSION]
+
+    run = command(*words, "--redo-older", "--json", cwd=study)
+    assert says_mixed(run) == [False] * 3
+    assert json.loads(run.stdout)["counts"] == {"segmented": 3, "kept": 1}
+    assert versions() == [MODEL_VERSION] * 4
+
+
+def test_redoing_older_results_needs_their_own_settings(study):
+    files = results(study / BIDS)
+    run = run_bids(study / "bids", study / BIDS, redo_older=True, figure=False, smoothness=1)
+    assert {outcome.status for outcome in run.outcomes} == {"stale"}
+    assert results(study / BIDS) == files
+    assert command(*RUNS[BIDS].split(), "--redo-older", cwd=study).returncode == 0
+    assert {result.model_version for result in mrseg.load(study / BIDS)} == {MODEL_VERSION}

@@ -27,7 +27,10 @@ def load_records(folder: str | os.PathLike[str]) -> list[Record]:
 
 
 def load_record(sidecar_path: Path) -> Record:
+    from mrseg.io.results.packed_mask import unpack
     from mrseg.io.results.saved_images import open_images
 
     sidecar = read_sidecar(sidecar_path)
-    return Record(**sidecar.content, **open_images(sidecar))
+    packed = sidecar.packed_intracranial
+    intracranial = None if packed is None else unpack(packed, sidecar.path)
+    return Record(**sidecar.content, **open_images(sidecar), intracranial=intracranial)

@@ -8,6 +8,8 @@ from typing import Any
 from mrseg.doubts import Code
 from mrseg.settings import SWITCHES
 
+MODEL_VERSION = 1
+
 # For a sidecar that lacks a setting: the value under which mrseg does what it did before it had
 # that setting. Every setting needs one, and it stays when the default changes.
 SETTINGS_IF_ABSENT: dict[str, Any] = {

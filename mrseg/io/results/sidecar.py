@@ -36,6 +36,7 @@ class Sidecar:
     files: Mapping[str, Path]  # by role, as `save` returned them
     content: Mapping[str, Any]  # the fields of its Record that are not images
     mrseg_version: str
+    packed_intracranial: Mapping[str, Any] | None = None
 
     @property
     def sources(self) -> tuple[Source, ...]:
@@ -55,12 +56,17 @@ class Sidecar:
 
 
 def sidecar_bytes(record: Record, names: Mapping[str, str]) -> bytes:
+    from mrseg.io.results.packed_mask import pack
+
     document = {
         "format_version": FORMAT_VERSION,
         "mrseg_version": __version__,
+        "model_version": record.model_version,
         "stem": record.stem,
         "volumes_ml": record.volumes,
         "excluded_ml": record.excluded_ml,
+        "icv_ml": record.icv_ml,
+        "intracranial_csf_ml": record.intracranial_csf_ml,
         "warnings": record.warnings,
         "warning_codes": record.warning_codes,
         "notes": record.notes,
@@ -76,6 +82,7 @@ def sidecar_bytes(record: Record, names: Mapping[str, str]) -> bytes:
         "converged": record.converged,
         "trace": record.trace,
         "histogram": vars(record.histogram),
+        "intracranial": None if record.intracranial is None else pack(record.intracranial),
     }
     return (json.dumps(_strict(document), indent=1, allow_nan=False) + "\n").encode()
 
@@ -100,7 +107,11 @@ def read_sidecar(path: Path) -> Sidecar:
         )
     try:
         return Sidecar(
-            path, _files(document, path), _content(document), str(document["mrseg_version"])
+            path,
+            _files(document, path),
+            _content(document),
+            str(document["mrseg_version"]),
+            document.get("intracranial"),
         )
     except KeyError as error:
         raise _damaged(path, f"it lacks {error}") from error
@@ -136,12 +147,14 @@ def _content(document: dict[str, Any]) -> dict[str, Any]:
     sources = tuple(Source(**_known(entry, Source)) for entry in document["inputs"])
     if not classes or not sources:
         raise ValueError("it lists no classes or no inputs")
-    excluded = document["excluded_ml"]
     histogram = _known(document["histogram"], Histogram)
     return {
         "stem": str(document["stem"]),
         "classes": classes,
-        "excluded_ml": None if excluded is None else float(excluded),
+        "excluded_ml": _number(document["excluded_ml"]),
+        "icv_ml": _number(document.get("icv_ml")),
+        "intracranial_csf_ml": _number(document.get("intracranial_csf_ml")),
+        "model_version": int(document.get("model_version", release1.MODEL_VERSION)),
         "contrasts": tuple(document["contrasts"]),
         "masking": document["masking"],
         "atlas_used": bool(document["atlas_used"]),
@@ -172,6 +185,10 @@ def _tissue_class(entry: dict[str, Any]) -> TissueClass:
     }
     numbers["volume_ml"] = float(entry["volume_ml"])
     return TissueClass(**_known(entry, TissueClass) | numbers)
+
+
+def _number(value: Any) -> float | None:
+    return None if value is None else float(value)
 
 
 def _array(values: list[Any]) -> Any:

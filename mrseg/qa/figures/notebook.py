@@ -24,8 +24,12 @@ def result_html(record: Record) -> str:
         (str(entry.index), entry.name, amount(entry.volume_ml), f"{entry.voxels:,}")
         for entry in record.classes
     ]
-    if record.excluded_ml is not None:
-        rows.append(("", "excluded", amount(record.excluded_ml), ""))
+    others = {
+        "excluded": record.excluded_ml,
+        "intracranial (ICV)": record.icv_ml,
+        "intracranial CSF": record.intracranial_csf_ml,
+    }
+    rows += [("", name, amount(ml), "") for name, ml in others.items() if ml is not None]
     return (
         figure_html(overlay_png(record), f"The labels of {record.stem} over the scan")
         + table_html(("label", "class", "volume (mL)", "voxels"), rows)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrseg.doubts import sides_are_known
-from mrseg.qa.colors import EDGE, EXCLUDED
+from mrseg.qa.colors import EDGE, EXCLUDED, INTRACRANIAL
 from mrseg.qa.figures.mosaic import Cut, arrange, cuts_through, key_cut
 from mrseg.qa.figures.paint import OPACITY, Scene
 from mrseg.qa.figures.sheet import FAINT, INK, MARGIN, PANEL, RULE, WIDTH, Sheet
@@ -52,7 +52,7 @@ def _draw(record: Record) -> Sheet:
         )
     )
     entries = _entries(record)
-    panel_height = max(250, 128 + 24 * len(entries))
+    panel_height = max(250, 104 + 24 * (len(entries) + len(_wholes(record))))
     sheet, top = Sheet.headed(
         record.stem,
         _subtitle(record, scene),
@@ -101,6 +101,16 @@ def _entries(record: Record) -> list[tuple[str, str, float]]:
     return entries
 
 
+def _wholes(record: Record) -> list[tuple[str, str | None, float]]:
+    """The lines below the classes, with the colour of the outline that each has in the slices."""
+    lines = [
+        ("mask", EDGE, sum(record.volumes.values()) + (record.excluded_ml or 0)),
+        ("intracranial (ICV)", INTRACRANIAL, record.icv_ml),
+        ("intracranial CSF", None, record.intracranial_csf_ml),
+    ]
+    return [(name, color, volume) for name, color, volume in lines if volume is not None]
+
+
 def _draw_histogram(sheet: Sheet, record: Record, top: int, height: int) -> None:
     corrected = ", bias-corrected" if record.corrected else ""
     sheet.write(MARGIN, top + 28, f"Intensities in the mask{corrected}, and the fit", color=FAINT)
@@ -140,7 +150,8 @@ def _draw_volumes(
     sheet.write(_TABLE, top + 28, "Volumes", color=FAINT)
     total = sum(volume for _, _, volume in entries)
     largest = max(volume for _, _, volume in entries) or 1
-    pitch = (height - 104) / (len(entries) + 1)
+    wholes = _wholes(record)
+    pitch = (height - 104) / (len(entries) + len(wholes))
     size = 14 if pitch > 28 else 12
     y = top + 48 + pitch / 2
     for name, color, volume in entries:
@@ -150,9 +161,12 @@ def _draw_volumes(
         sheet.write(right - 80, y, f"{amount(volume)} mL", size=size, ha="right")
         sheet.write(right, y, f"{volume / (total or 1):.1%}", color=FAINT, ha="right")
         y += pitch
-    sheet.box(_TABLE, y - 1, 16, 2, EDGE)
-    sheet.write(_TABLE + 28, y, "mask", size=size)
-    sheet.write(right - 80, y, f"{amount(total)} mL", size=size, ha="right")
+    for name, outline, volume in wholes:
+        if outline:
+            sheet.box(_TABLE, y - 1, 16, 2, outline)
+        sheet.write(_TABLE + 28, y, name, size=size)
+        sheet.write(right - 80, y, f"{amount(volume)} mL", size=size, ha="right")
+        y += pitch
     measures = [
         f"{LABELS[key]} {number(value)}"
         for key in HEADLINE

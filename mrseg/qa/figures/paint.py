@@ -11,15 +11,19 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from mrseg.image.boxes import profiles, span
-from mrseg.qa.colors import EDGE, EXCLUDED, rgb
+from mrseg.qa.colors import EDGE, EXCLUDED, INTRACRANIAL, rgb
+from mrseg.qa.figures.contour import Surface, half_level_line
 from mrseg.qa.figures.slices import PLANES, Plane, Upright, take, voxels_of
 
 if TYPE_CHECKING:
+    from nibabel import Nifti1Image
+
     from mrseg.record import Record
 
 OPACITY = 0.62
 _MARGIN = 0.035  # around a stripped brain, as a share of its length
 _HEAD_MARGIN = 0.11  # enough to show the skull and scalp
+_SKULL_MARGIN = 0.08  # the same, where the inside of the skull is known
 _BLOCKY = 4  # pixels a voxel from which voxels are drawn as the squares that they are
 
 
@@ -39,21 +43,36 @@ class Frame:
 
     def show(self, pixels: NDArray[Any], scale: float, *, smooth: bool = True) -> Image.Image:
         """A uint8 slice (up, across[, colour]) as it is seen."""
+        smooth = smooth and scale * np.diag(self.to_mm).min() < _BLOCKY
+        method = Image.Resampling.BILINEAR if smooth else Image.Resampling.NEAREST
+        return self._resampled(pixels, scale, method)
+
+    def contour(self, surface: Surface, index: int, scale: float) -> Image.Image:
+        """The line in which a slice cuts a surface, as a mask to paint through."""
+        axes = [self.plane.across, self.plane.up]
+        to_mm = self.to_mm / surface.steps[axes]
+        coarse = Frame(self.plane, to_mm, self.centre + to_mm @ surface.origin[axes], self.extent)
+        section = surface.section(self.plane, index)
+        field = coarse._resampled(section, scale, Image.Resampling.BILINEAR)
+        return half_level_line(np.asarray(field))
+
+    def _resampled(
+        self, pixels: NDArray[Any], scale: float, method: Image.Resampling
+    ) -> Image.Image:
         width, height = self.size(scale)
         to_voxels = np.linalg.inv(self.to_mm)
         linear = to_voxels * (1 / scale, -1 / scale)
         start = to_voxels @ self.centre + 0.5 - linear @ (width / 2, height / 2)
-        smooth = smooth and scale * np.diag(self.to_mm).min() < _BLOCKY
         return Image.fromarray(np.ascontiguousarray(pixels)).transform(
             (width, height),
             Image.Transform.AFFINE,
             np.column_stack([linear, start]).ravel().tolist(),
-            Image.Resampling.BILINEAR if smooth else Image.Resampling.NEAREST,
+            method,
         )
 
 
 class Scene:
-    """Labels and the scan beneath them, turned to anatomical order and framed on the mask."""
+    """Labels and the scan beneath them, turned to anatomical order and framed on the masks."""
 
     def __init__(
         self,
@@ -63,6 +82,7 @@ class Scene:
         colors: Sequence[str],
         mask: NDArray[Any],
         scan: NDArray[Any] | None,
+        intracranial: Nifti1Image | None = None,
     ) -> None:
         self.anatomy = anatomy
         self.labels = anatomy.turn(labels)
@@ -70,6 +90,7 @@ class Scene:
         self.scan = None if scan is None else anatomy.turn(scan)
         self.profiles = profiles(self.mask)
         self.spans = np.array([span(profile) for profile in self.profiles])
+        self._skull = None if intracranial is None else Surface(intracranial, anatomy)
         self._palette = np.array([rgb(color) for color in (EXCLUDED, *colors)], dtype=np.float32)
         self._window, self._has_head = self._survey()
 
@@ -82,6 +103,7 @@ class Scene:
             colors=[entry.color for entry in record.classes],
             mask=voxels_of(record.mask),
             scan=None if scan is None else voxels_of(scan),
+            intracranial=record.intracranial,
         )
 
     @property
@@ -95,13 +117,16 @@ class Scene:
         return tuple(flat[:1]) or PLANES
 
     def frame(self, plane: Plane) -> Frame:
-        lengths = self.spans[:, 1] - self.spans[:, 0] + 1
+        spans, margin = self.spans, _HEAD_MARGIN if self._has_head else _MARGIN
+        if self._skull:
+            both = np.hstack([spans, self._skull.spans])
+            spans, margin = np.c_[both.min(axis=1), both.max(axis=1)], _SKULL_MARGIN
+        lengths = spans[:, 1] - spans[:, 0] + 1
         shown = [axis for axis in range(3) if len(self.planes) > 1 or axis != plane.through]
-        longest = (lengths * self.anatomy.zooms)[shown].max()
-        margin = longest * (_HEAD_MARGIN if self._has_head else _MARGIN)
+        margin *= (lengths * self.anatomy.zooms)[shown].max()
         axes = [plane.across, plane.up]
         to_mm = self.anatomy.in_plane(plane)
-        centre = to_mm @ self.spans[axes].mean(axis=1)
+        centre = to_mm @ spans[axes].mean(axis=1)
         return Frame(plane, to_mm, centre, np.abs(to_mm) @ lengths[axes] + 2 * margin)
 
     def slice_at(self, plane: Plane, share: float) -> int:
@@ -119,7 +144,7 @@ class Scene:
         return ((values - low) * (255 / (high - low))).astype(np.float32)
 
     def picture(self, frame: Frame, index: int, scale: float, *, opacity: float) -> Image.Image:
-        """One slice. With an opacity of 0 it is the scan alone, without the mask's edge."""
+        """One slice. With an opacity of 0 it is the scan alone, without any outline."""
         grey = self.grey(frame.plane, index)
         if opacity == 0:
             return frame.show(grey.astype(np.uint8), scale).convert("RGB")
@@ -131,6 +156,8 @@ class Scene:
         weight[excluded] = min(1, 1.5 * opacity)
         colours = self._palette.take(labels.astype(np.intp), axis=0, mode="clip")
         picture = frame.show(tint(grey, colours, weight), scale)
+        if self._skull:
+            picture.paste(rgb(INTRACRANIAL), mask=frame.contour(self._skull, index, scale))
         picture.paste(rgb(EDGE), mask=_outline(frame, inside, scale))
         return picture
 

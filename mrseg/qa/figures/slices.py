@@ -51,7 +51,8 @@ class Upright:
 
     def __init__(self, grid: Grid) -> None:
         self._frame = Frame(grid.shape, grid.affine)
-        self.steps = self._frame.affine[:3, 2::-1]  # columns: a voxel along each axis, in world mm
+        self.affine = self._frame.affine[:, [2, 1, 0, 3]]  # of a turned array
+        self.steps = self.affine[:3, :3]  # columns: a voxel along each axis, in world mm
         self.zooms = voxel_sizes(self.steps)
 
     @classmethod

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from mrseg._version import __version__
-from mrseg.qa.colors import EDGE, EXCLUDED, class_colors
+from mrseg.qa.colors import EDGE, EXCLUDED, INTRACRANIAL, class_colors
 from mrseg.qa.measures import DESCRIPTIONS, HEADLINE, LABELS
 from mrseg.qa.report.outliers import Departure, find_outliers
 from mrseg.qa.report.previews import PREVIEW_FOLDER, has_preview, preview_name, write_preview
@@ -23,7 +23,9 @@ __all__ = ["ReportRow", "has_preview", "write_preview", "write_report"]
 _WARNING_SCORE = 5.0  # a warning weighs as much as lying this many standard deviations out
 
 
-def write_report(folder: str | os.PathLike[str], rows: Iterable[ReportRow]) -> Path:
+def write_report(
+    folder: str | os.PathLike[str], rows: Iterable[ReportRow], *, notices: Sequence[str] = ()
+) -> Path:
     """Write `folder`/report.html, with the pictures that `write_preview` has left there."""
     from jinja2 import Environment
 
@@ -40,6 +42,7 @@ def write_report(folder: str | os.PathLike[str], rows: Iterable[ReportRow]) -> P
         .render(
             title=Path(folder).resolve().name,
             version=__version__,
+            notices=notices,
             style=style,
             script="\n".join(scripts),
             cohort=_cohort(Path(folder), list(rows)),
@@ -59,6 +62,7 @@ def _cohort(folder: Path, rows: Sequence[ReportRow]) -> dict[str, Any]:
         "scans": [_scan(folder, row, departures, columns) for row, departures in ranked],
         "edge": EDGE,
         "excluded": EXCLUDED,
+        "intracranial": INTRACRANIAL,
     }
 
 
@@ -76,6 +80,16 @@ def _columns(rows: Sequence[ReportRow]) -> list[dict[str, str]]:
     if columns:
         about = "The sum of the classes' volumes."
         columns.append({"key": "total", "label": "total", "unit": "mL", "about": about})
+    if any(row.icv_ml is not None for row in rows):
+        columns += [
+            {"key": "icv", "label": "ICV", "unit": "mL", "about": "The intracranial volume."},
+            {
+                "key": "fluid",
+                "label": "ICV's CSF",
+                "unit": "mL",
+                "about": "All fluid in the skull.",
+            },
+        ]
     return columns + [
         {"key": f"quality:{key}", "label": LABELS[key], "unit": "", "about": DESCRIPTIONS[key]}
         for key in HEADLINE
@@ -88,6 +102,8 @@ def _scan(
 ) -> dict[str, Any]:
     known: dict[str, float | None] = {
         "total": sum(row.volumes.values()) if row.volumes else None,
+        "icv": row.icv_ml,
+        "fluid": row.intracranial_csf_ml,
         **{f"volume:{name}": volume for name, volume in row.volumes.items()},
         **{f"quality:{key}": value for key, value in row.quality.items()},
     }
@@ -106,6 +122,8 @@ def _scan(
         "values": values,
         "classes": list(zip(row.volumes, class_colors(list(row.volumes)), strict=True)),
         "excludes": row.excluded_ml is not None,
+        "outlined": row.icv_ml is not None,
+        "model": row.model_version,
         "picture": f"{PREVIEW_FOLDER}/{preview_name(row.id)}" if pictured else None,
         # A rating is of one result: when the scan is segmented anew, it no longer holds.
         "result": hashlib.sha256(outcome.encode()).hexdigest()[:8],

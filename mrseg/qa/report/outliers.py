@@ -22,7 +22,7 @@ _HALF_TRUSTED = 6  # in so few scans, the odd ones widen the spread enough to hi
 class Departure:
     """One way in which a scan differs from the rest."""
 
-    column: str  # "total", "volume:<class>" or "quality:<measure>"
+    column: str  # "total", "icv", "fluid", "volume:<class>" or "quality:<measure>"
     score: float  # in robust standard deviations
     reason: str
 
@@ -43,6 +43,7 @@ class _Rule:
 
 _TOTAL = _Rule(0.07)
 _SHARE = _Rule(0.02, relative=False)
+_RULES = {"total": _TOTAL, "icv": _TOTAL, "volume": _SHARE, "fluid": _Rule(0.03, relative=False)}
 _QUALITY = {
     "cjv": _Rule(0.07, 1),
     "cnr": _Rule(0.07, -1),
@@ -58,8 +59,9 @@ def find_outliers(rows: Sequence[ReportRow]) -> list[list[Departure]]:
     peers: dict[tuple[object, ...], list[tuple[int, float]]] = defaultdict(list)
     for position, row in enumerate(rows):
         for column, value in _measures(row):
-            # Shares depend on the contrast too; the size of a head does not.
-            kind = () if column == "total" else (row.contrast, *row.volumes)
+            # Shares depend on the contrast and the model too; the size of a head does not.
+            is_size = column in ("total", "icv")
+            kind = () if is_size else (row.contrast, row.model_version, *row.volumes)
             peers[(column, *kind)].append((position, value))
 
     found: list[list[Departure]] = [[] for _ in rows]
@@ -82,6 +84,10 @@ def _measures(row: ReportRow) -> Iterator[tuple[str, float]]:
         yield "total", total
         for name, volume in row.volumes.items():
             yield f"volume:{name}", volume / total
+    if row.icv_ml:
+        yield "icv", row.icv_ml
+        if row.intracranial_csf_ml is not None:
+            yield "fluid", row.intracranial_csf_ml / row.icv_ml
     for key in _QUALITY:
         value = row.quality.get(key)
         if value is not None and math.isfinite(value):
@@ -90,7 +96,7 @@ def _measures(row: ReportRow) -> Iterator[tuple[str, float]]:
 
 def _rule(column: str) -> _Rule:
     kind, _, name = column.partition(":")
-    return _QUALITY[name] if kind == "quality" else _SHARE if kind == "volume" else _TOTAL
+    return _QUALITY[name] if kind == "quality" else _RULES[kind]
 
 
 def _scores(values: np.ndarray, rule: _Rule) -> np.ndarray:
@@ -106,8 +112,10 @@ def _scores(values: np.ndarray, rule: _Rule) -> np.ndarray:
 def _reason(column: str, value: float, median: float) -> str:
     kind, _, name = column.partition(":")
     side = "High" if value > median else "Low"
-    if kind == "total":
-        return f"{side} total volume: {amount(value)} mL (cohort median {amount(median)})."
-    if kind == "volume":
-        return f"{side} share of {name}: {value:.1%} (cohort median {median:.1%})."
+    if kind in ("total", "icv"):
+        what = "total" if kind == "total" else "intracranial"
+        return f"{side} {what} volume: {amount(value)} mL (cohort median {amount(median)})."
+    if kind in ("volume", "fluid"):
+        what = name or "fluid in the skull"
+        return f"{side} share of {what}: {value:.1%} (cohort median {median:.1%})."
     return f"{side} {LABELS[name]}: {number(value)} (cohort median {number(median)})."

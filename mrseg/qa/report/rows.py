@@ -15,6 +15,9 @@ class ReportRow:
     error: str = ""  # why the status is not "ok"
     volumes: Mapping[str, float] = field(default_factory=dict)  # mL by class name, in label order
     excluded_ml: float | None = None
+    icv_ml: float | None = None
+    intracranial_csf_ml: float | None = None
+    model_version: int | None = None  # only results of one version are compared
     quality: Mapping[str, float | None] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     contrast: str = ""  # such as "T1w": quality is only compared between scans of one contrast

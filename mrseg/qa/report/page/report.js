@@ -17,11 +17,13 @@ cohort.scans.forEach((scan, rank) => {
 });
 
 const longestId = cohort.scans.reduce((most, scan) => Math.max(most, scan.id.length), 0);
+const models = new Set(cohort.scans.map((scan) => scan.model).filter(Boolean));
 const columns = [
   { label: "id", width: Math.min(260, Math.max(80, 16 + 8 * longestId)), text: (scan) => scan.id },
   { label: "status", width: 72, text: (scan) => scan.flag, order: (scan) => scan.rank, tone: (scan) => scan.tone },
   { label: "rating", width: 54, text: (scan) => ratings.of(scan).rating, tone: (scan) => ratings.of(scan).rating },
   { label: "reason", width: 170, grows: true, text: (scan) => scan.reasons.join(" ") },
+  ...(models.size > 1 ? [{ label: "model", width: 54, number: true, text: (scan) => `${scan.model ?? ""}` }] : []),
   ...cohort.columns.map((column, position) => ({
     label: `${column.label} ${column.unit}`.trim(),
     about: column.about,
@@ -129,6 +131,7 @@ function drawScan() {
   const entries = scan?.picture ? scan.classes.map(([name, color]) => key(name, color)) : [];
   if (scan?.picture && scan.excludes) entries.push(key("excluded", cohort.excluded));
   if (scan?.picture) entries.push(key("mask", cohort.edge, "line"));
+  if (scan?.picture && scan.outlined) entries.push(key("intracranial", cohort.intracranial, "line"));
   $("legend").replaceChildren(...entries);
   $("reasons").replaceChildren(...(scan?.reasons ?? []).map((reason) => element("li", { className: scan.tone }, reason)));
   $("note").value = scan ? ratings.of(scan).note : "";
