@@ -21,6 +21,8 @@ Code = Literal[
     "implausible_voxel_size",
     "sheared_voxels",
     "spare_bytes",
+    "missing_slices",
+    "saturated",
     # Of masks, channels and priors
     "matched_by_shape",
     "mask_is_head",

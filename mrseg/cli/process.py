@@ -10,6 +10,8 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 def tune_process() -> None:
     # mrseg runs its own threads. Those that BLAS would start when numpy loads only spin.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    # nibabel imports pydicom if it can, which slows every start. The DICOM reader lifts this.
+    sys.modules.setdefault("pydicom", None)  # type: ignore[arg-type]
     # Imports make many objects and no garbage, so frequent collections only cost time.
     gc.set_threshold(50_000)
     if sys.platform == "linux":

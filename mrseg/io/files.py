@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import itertools
 import os
 import re
 import stat
@@ -13,13 +12,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from mrseg.io.impostors import DICOM_ADVICE, FETCH_ANNEXED, is_dicom
+from mrseg.io.impostors import FETCH_ANNEXED
 from mrseg.io.remarks import Remarks
 
 CHUNK = 1 << 18  # bytes: small enough to stay in the processor's cache between steps
 
 _LARGEST_TABLE = 1 << 30
-_FILES_TO_SNIFF = 40
 
 
 def absolute(path: str | os.PathLike[str]) -> str:
@@ -43,8 +41,6 @@ def opened(path: str, remarks: Remarks, *, allow_pipe: bool = False) -> Iterator
     except OSError as error:
         raise remarks.refusal(_why_unreadable(error)) from error
     if stat.S_ISDIR(mode):
-        if _holds_dicom(path):
-            raise remarks.refusal(f"is a folder of DICOM files. {DICOM_ADVICE}")
         raise remarks.refusal("is a folder, not a file. Name a file in it.")
     if not (stat.S_ISREG(mode) or (allow_pipe and stat.S_ISFIFO(mode))):
         raise remarks.refusal("is a pipe or a device, not a file. Save its content to a file.")
@@ -73,6 +69,26 @@ def sha256_of(paths: Iterable[str], remarks: Remarks) -> str:
     return digest.hexdigest()
 
 
+def walk(folder: str, notices: list[str], seen: set[str] | None = None) -> Iterator[str]:
+    """All but hidden files, at any depth and in order. Links are followed, but not in circles."""
+    seen = set() if seen is None else seen
+    if (real := os.path.realpath(folder)) in seen:
+        return
+    seen.add(real)
+    try:
+        entries = sorted(os.scandir(folder), key=lambda entry: entry.name)
+    except OSError as error:
+        notices.append(f"Could not look into {folder}: {error.strerror}.")
+        return
+    for entry in entries:
+        if entry.name.startswith("."):
+            continue
+        if os.path.isdir(entry):
+            yield from walk(entry.path, notices, seen)
+        else:
+            yield entry.path
+
+
 def _why_unreadable(error: OSError) -> str:
     advice = "Check its permissions." if isinstance(error, PermissionError) else "Check the path."
     return f"cannot be read: {error.strerror or error}. {advice}"
@@ -96,13 +112,3 @@ def _why_missing(path: str) -> str:
 
 def _loosely(name: str) -> str:
     return re.sub(r"(\.nii)?(\.gz)?$", "", unicodedata.normalize("NFC", name).casefold().strip())
-
-
-def _holds_dicom(folder: str) -> bool:
-    folders = itertools.islice(os.walk(folder), _FILES_TO_SNIFF)
-    paths = (os.path.join(root, name) for root, _, names in folders for name in names[:10])
-    for path in filter(os.path.isfile, itertools.islice(paths, _FILES_TO_SNIFF)):
-        with suppress(OSError), open(path, "rb") as file:
-            if is_dicom(file.read(132), path):
-                return True
-    return False

@@ -6,8 +6,6 @@ import re
 
 from mrseg.io.remarks import COPY_AGAIN
 
-DICOM_ADVICE = "Convert the series to NIfTI with dcm2niix first."
-DICOM_FILE = f"is a DICOM file. {DICOM_ADVICE}"
 FETCH_ANNEXED = "Fetch it with `datalad get` or `git annex get`."
 
 _CONVERT = "which mrseg does not read. Convert it to NIfTI, for example with"
@@ -55,15 +53,15 @@ def has_dicom_mark(head: bytes) -> bool:
     return head[128:132] == b"DICM"
 
 
-def is_dicom(head: bytes, path: str) -> bool:
+def is_dicom(head: bytes) -> bool:
     lacks_preamble = re.match(rb"[\x02\x08]\x00[\x00-\x18]\x00([A-Z]{2}|.\x00\x00\x00)", head, re.S)
-    return has_dicom_mark(head) or bool(lacks_preamble) or path.lower().endswith(".dcm")
+    return has_dicom_mark(head) or bool(lacks_preamble)
 
 
-def describe(head: bytes, path: str) -> str | None:
+def describe(head: bytes) -> str | None:
     """What a file that begins with `head` is and what to do about it, if it is a known kind."""
     if not head:
         return f"is empty. {COPY_AGAIN}"
-    if is_dicom(head, path):
-        return DICOM_FILE
+    if is_dicom(head):
+        return "is a packed or misnamed DICOM file. Unpack its series, and name the folder."
     return next((what for start, what in _SIGNATURES if re.match(start, head, re.S)), None)

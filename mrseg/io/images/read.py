@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from mrseg.errors import InputError
 from mrseg.io.files import absolute, sha256_of
 from mrseg.io.images.decode import decode
+from mrseg.io.images.dicom.address import may_be_dicom
 from mrseg.io.images.formats import files_of, memory, open_file
-from mrseg.io.images.formats.unread import RGB, UnreadImage, by
+from mrseg.io.images.formats.unread import RGB, UnreadImage, by, check_voxel_count
 from mrseg.io.images.geometry import locate
 from mrseg.io.images.grid import Grid
 from mrseg.io.images.values import check_values, marked_voxels
@@ -33,6 +34,7 @@ class Volume:
     source: Source
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    is_converted: bool = False  # from DICOM, so that no file holds it on this grid
 
 
 def read_volume(
@@ -46,16 +48,25 @@ def read_volume(
     array, in Fortran order.
     """
     remarks = _remarks_on(source, role)
+    is_dicom = bool(remarks.path) and may_be_dicom(str(remarks.path))
     files = files_of(remarks.path) if remarks.path else []
     try:
         with np.errstate(all="ignore"):  # a damaged file may hold any bits
-            if files:
+            if is_dicom:
+                from mrseg.io.images.dicom.convert import open_series
+                from mrseg.io.images.dicom.series import find_series
+
+                address, series = find_series(str(remarks.path))
+                remarks = Remarks.on_file(str(address))  # a file's own name may be a patient's
+                unread = open_series(address, series, remarks, max_voxels)
+            elif files:
                 unread = open_file(files, remarks, max_voxels)
             else:
                 unread = memory.open_image(memory.require_image(source), remarks)
             _check_layout(unread, remarks)
             index = _chosen_volume(unread.shape, role, volume, remarks)
-            _check_size(unread, max_voxels, remarks)
+            check_voxel_count(unread.shape, max_voxels, remarks)
+            unread.check_length()
             grid = locate(unread.header, unread.affine, unread.shape, remarks)
             data = decode(unread, index, remarks).reshape(grid.shape, order="F")
             check_values(data, grid, role, remarks)
@@ -71,6 +82,7 @@ def read_volume(
         source=Source(role=role, name=remarks.name, path=remarks.path, sha256=sha256),
         warnings=tuple(dict.fromkeys(remarks.warnings)),
         notes=tuple(dict.fromkeys(remarks.notes)),
+        is_converted=is_dicom,
     )
 
 
@@ -80,6 +92,11 @@ def checksum(source: ImageSource) -> str:
     For one file it is what `sha256sum` prints. For a pair it covers the header, then the voxels.
     """
     remarks = _remarks_on(source, "image")
+    if remarks.path and may_be_dicom(remarks.path):
+        from mrseg.io.images.dicom.convert import sha256_of_series
+        from mrseg.io.images.dicom.series import find_series
+
+        return sha256_of_series(*find_series(remarks.path))
     if remarks.path:
         return sha256_of(files_of(remarks.path), remarks)
     return memory.sha256_of_image(memory.require_image(source), remarks)
@@ -140,14 +157,3 @@ def _chosen_volume(shape: tuple[int, ...], role: str, volume: int | None, remark
         )
     remarks.note(f"has {count} volumes. Volume {volume} (counted from 0) was used.")
     return volume
-
-
-def _check_size(unread: UnreadImage, max_voxels: int, remarks: Remarks) -> None:
-    voxels = math.prod(unread.shape)
-    if voxels > max_voxels:
-        raise remarks.refusal(
-            f"is too large: its header claims {by(unread.shape)} = {voxels:,} voxels, and the "
-            f"limit is {max_voxels:,}. If the header is not damaged, raise the limit with "
-            "--max-voxels."
-        )
-    unread.check_length()

@@ -40,8 +40,6 @@ def open_file(files: list[str], remarks: Remarks, max_voxels: int) -> UnreadImag
         head = stream.content.peek(_HEAD)
     _, ending, _ = _split(path)
 
-    if impostors.has_dicom_mark(head):  # its preamble may hold anything, even a NIfTI header
-        raise remarks.refusal(impostors.DICOM_FILE)
     if len(files) > 1:
         if ending == ".par":
             return described.open_parrec(path, files[1], remarks)
@@ -54,7 +52,7 @@ def open_file(files: list[str], remarks: Remarks, max_voxels: int) -> UnreadImag
     elif head.startswith((*minc.NETCDF_MAGICS, minc.HDF5_MAGIC)):
         most = max_voxels * _WIDEST_VOXEL + MOST_SPARE_BYTES
         return minc.open_minc(whole_content(path, remarks, most), remarks)
-    elif (partner := _partner_of(ending)) and head and not impostors.is_dicom(head, path):
+    elif (partner := _partner_of(ending)) and head and not impostors.is_dicom(head):
         raise remarks.refusal(
             f"is one half of a pair, and its {partner} file is missing. Put both in one folder, "
             "under the same name."
@@ -63,9 +61,9 @@ def open_file(files: list[str], remarks: Remarks, max_voxels: int) -> UnreadImag
         return mgh.open_mgh(path, head, remarks)
 
     raise remarks.about(path).refusal(
-        impostors.describe(head, path)
-        or "is damaged, or is not in a format that mrseg reads (NIfTI, MGH, MINC, Analyze, "
-        "PAR/REC, AFNI). Copy it again, or convert it to NIfTI."
+        impostors.describe(head)
+        or "is damaged, or is not in a format that mrseg reads (NIfTI, DICOM, NRRD, MGH, MINC, "
+        "Analyze, PAR/REC, AFNI). Copy it again, or convert it to NIfTI."
     )
 
 

@@ -105,6 +105,15 @@ def contiguous(
     return unread
 
 
+def check_voxel_count(shape: tuple[int, ...], max_voxels: int, remarks: Remarks) -> None:
+    voxels = math.prod(shape)
+    if voxels > max_voxels:
+        raise remarks.refusal(
+            f"is too large: its header claims {by(shape)} = {voxels:,} voxels, and the limit is "
+            f"{max_voxels:,}. If the header is not damaged, raise the limit with --max-voxels."
+        )
+
+
 def pieces_of(array: NDArray[Any], volume: int = 0) -> Pieces:
     """One volume of an array as `UnreadImage.pieces` gives it, a few slices at a time."""
     for length in array.shape[3:]:
