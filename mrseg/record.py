@@ -61,6 +61,7 @@ class Record:
     posteriors: Mapping[str, Nifti1Image] = field(default_factory=dict)
     corrected: tuple[Nifti1Image, ...] = ()  # one a channel; none without a bias field
     bias: tuple[Nifti1Image, ...] = ()  # one a channel, with `save_bias`
+    converted: tuple[Nifti1Image, ...] = ()  # the first input alone, if it came as DICOM
     intracranial: Nifti1Image | None = None  # but this mask: a coarse grid, parallel to that one
 
     classes: tuple[TissueClass, ...]

@@ -45,6 +45,9 @@ Strip = Annotated[
 SeriesVolume = Annotated[
     int | None, Option("--volume", metavar="N", help="Which volume of a 4-D image, from 0.")
 ]
+Series = Annotated[
+    str | None, Option("--series", metavar="N", help="Which series of a DICOM folder or zip.")
+]
 MaxVoxels = Annotated[int, Option("--max-voxels", metavar="N", help="Refuse larger images.")]
 
 _FLAGS: dict[str, Any] = {

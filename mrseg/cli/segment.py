@@ -18,6 +18,7 @@ def command(
     image: Annotated[Path, typer.Argument(help="A brain scan, with or without its skull.")],
     output: options.Output,
     *,
+    series: options.Series = None,
     channels: options.Channels = None,
     mask: options.Mask = None,
     exclude: options.Exclude = None,
@@ -29,10 +30,13 @@ def command(
     quiet: options.Quiet = False,
 ) -> None:
     """Segment one scan into labels, tissue fractions, volumes and a figure."""
+    from mrseg.io.images.dicom.address import with_series
     from mrseg.io.results.names import stem_of
     from mrseg.io.results.saving import check_destination
     from mrseg.pipeline.run import run
 
+    if series is not None:
+        image = Path(with_series(image, series))
     inputs = Inputs(image, tuple(channels or ()), mask, exclude, options.parse_priors(priors))
     output = output.expanduser()
     replaced = check_destination(output, stem_of(image), inputs, settings, overwrite=overwrite)

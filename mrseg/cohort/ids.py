@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from mrseg.io.images.dicom import address
 from mrseg.io.results.names import stem_of, without_extensions
 
 _LONGEST_NAME = 150  # bytes; the endings of the files need the rest of 255
@@ -19,7 +20,7 @@ _UNSAFE = re.compile(r'[\x00-\x1f\x7f/\\:*?"<>|\ud800-\udfff]|^[.\s]|[.\s]$')
 
 def choose_ids(images: Sequence[str], taken: set[str]) -> list[str]:
     """For each image the simplest id that tells it from the others, and is not `taken`."""
-    paths = [Path(image) for image in images]
+    paths = [_as_file(image) for image in images]
     if not paths:
         return []
     levels = zip(*(path.parent.parts for path in paths), strict=False)
@@ -48,6 +49,13 @@ def choose_ids(images: Sequence[str], taken: set[str]) -> list[str]:
         ids.append(next(name for name in candidates(path) if name and folded(name) not in used))
         used.add(folded(ids[-1]))
     return ids
+
+
+def _as_file(image: str) -> Path:
+    """A DICOM series counts as a file that is named after its stem, beside its folder."""
+    if address.may_be_dicom(image):
+        return Path(address.split(image).container).parent / f"{stem_of(image)}.nii"
+    return Path(image)
 
 
 def folder_name(scan_id: str, taken: set[str]) -> str:

@@ -19,6 +19,7 @@ from mrseg.cohort.table import check_summary_is_ours
 from mrseg.cohort.tasks import Segment
 from mrseg.errors import InputError, OutputError
 from mrseg.io.atomic import check_writable
+from mrseg.io.images.dicom.address import may_be_dicom
 from mrseg.settings import Inputs, Settings
 
 AnyPath: TypeAlias = "str | os.PathLike[str]"
@@ -148,7 +149,7 @@ def absolute(path: AnyPath) -> Path:
 
 
 def _companion(path: AnyPath) -> str:
-    if not absolute(path).is_file():
+    if not absolute(path).is_file() and not may_be_dicom(str(absolute(path))):
         raise InputError(f"{path} is to go with every scan, but is not a file. Check the path.")
     return str(absolute(path))
 

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
+from mrseg.io.images.dicom.address import with_series
 from mrseg.pipeline.run import find_mask, run
 from mrseg.result import Segmentation
 from mrseg.settings import MAX_VOXELS, ContrastChoice, ImageSource, Inputs, Model, Settings
@@ -20,6 +21,7 @@ __all__ = ["brain_mask", "segment"]
 def segment(
     image: ImageSource,
     *,
+    series: int | str | None = None,
     channels: Sequence[ImageSource] = (),
     mask: ImageSource | None = None,
     exclude: ImageSource | None = None,
@@ -43,6 +45,8 @@ def segment(
 
     Parameters
     ----------
+    series
+        Which series to take, if `image` is a DICOM folder or zip with several.
     channels
         Other contrasts of the same head.
     mask
@@ -72,6 +76,8 @@ def segment(
     """
     if isinstance(channels, str | os.PathLike) or hasattr(channels, "affine"):
         channels = [channels]  # type: ignore[list-item]
+    if series is not None:
+        image = with_series(image, series)
     inputs = Inputs(image, tuple(channels), mask, exclude, dict(priors or {}))
     settings = Settings(
         model=model,
@@ -94,11 +100,14 @@ def segment(
 def brain_mask(
     image: ImageSource,
     *,
+    series: int | str | None = None,
     strip: bool | None = None,
     volume: int | None = None,
     max_voxels: int = MAX_VOXELS,
 ) -> Nifti1Image:
     """The mask that `segment` would use, as a uint8 image. Doubts are issued as warnings."""
+    if series is not None:
+        image = with_series(image, series)
     mask, doubts = find_mask(image, Settings(strip=strip, volume=volume, max_voxels=max_voxels))
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)

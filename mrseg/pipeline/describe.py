@@ -37,6 +37,7 @@ def describe(prepared: Prepared, fit: Labelled, settings: Settings) -> Segmentat
         maps=canvas.maps(fit.names, shares),
         mask=canvas.mask(),
         scan=grid.image(origin.first.data),
+        converted=(grid.image(origin.first.data),) if origin.first.is_converted else (),
         posteriors=canvas.maps(fit.names, rounded(fit.posteriors)) if settings.posteriors else {},
         corrected=tuple(canvas.image(row, whole=True) for row in _corrected(prepared, fit.bias)),
         bias=tuple(canvas.image(field, whole=True, outside=1) for field in fields),

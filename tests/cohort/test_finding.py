@@ -59,7 +59,7 @@ def test_results_are_not_taken_for_scans(tmp_path, output):
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("typo", "does not exist"), ("*.nii", "matches no scans"), ("dicom", "dcm2niix")],
+    [("typo", "does not exist"), ("*.nii", "matches no scans"), ("dicom", "holds no scans")],
 )
 def test_an_input_without_scans_is_refused(tmp_path, name, message):
     touch(tmp_path, "dicom/1.dcm")

@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 
+from mrseg.errors import InputError
+from mrseg.io.files import absolute
+from mrseg.io.images.dicom import address
 from mrseg.settings import ImageSource
 
 __all__ = ["stem_of"]
@@ -49,9 +53,22 @@ def stem_of(source: ImageSource) -> str:
     ('T1w', 'sub-01_run-2')
     """
     path = source if isinstance(source, (str, os.PathLike)) else source.get_filename()
+    if path and address.may_be_dicom(absolute(path)):
+        return _stem_of_series(absolute(path))
     name = without_extensions(Path(path).name) if path else ""
     bids = _BIDS_NAME.fullmatch(name)
     return bids[1] if bids else name or UNNAMED
+
+
+def _stem_of_series(path: str) -> str:
+    """The name of its folder or zip, and its number if that was given or is needed."""
+    named = address.split(path)
+    if address.is_dicom_file(named.container):
+        from mrseg.io.images.dicom.series import find_series
+
+        with suppress(InputError):  # reading it will say so
+            named = find_series(path)[0]
+    return named.stem
 
 
 def sidecar_name(stem: str) -> str:

@@ -105,6 +105,13 @@ OUTPUTS = (
         when=lambda settings: settings.save_bias,
         description="The multiplicative bias field that mrseg estimated.",
     ),
+    Output(
+        "converted",
+        "_desc-converted{number}_{contrast}.nii.gz",
+        "converted",
+        when=lambda _: False,  # the input decides, not the settings
+        description="The scan, converted from DICOM.",
+    ),
     Output("figure", "_overlay.png", when=lambda settings: settings.figure),
     Output("sidecar", SIDECAR_ENDING),  # last: it says that the result is finished
 )

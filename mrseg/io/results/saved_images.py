@@ -52,7 +52,8 @@ def open_images(sidecar: Sidecar) -> dict[str, Any]:
         )
 
     images = {output.field: _field_of(output, sidecar) for output in OUTPUTS if output.is_image}
-    return images | {"scan": _find_scan(sidecar, images["labels"])}
+    scan = images["converted"][0] if images["converted"] else _find_scan(sidecar, images["labels"])
+    return images | {"scan": scan}
 
 
 def _field_of(output: Output, sidecar: Sidecar) -> Any:
