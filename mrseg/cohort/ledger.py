@@ -10,16 +10,18 @@ import json
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from mrseg.cohort.find import identity
 from mrseg.cohort.ids import choose_ids, digest, folded, folder_name
 from mrseg.cohort.scan import SUMMARY_NAMES, Outcome, Scan
+from mrseg.cohort.staleness import why_stale
 from mrseg.errors import InputError
 from mrseg.io import atomic
 from mrseg.io.results.names import sidecar_name
 from mrseg.io.results.sidecar import read_sidecar
+from mrseg.settings import Settings
 
 STATE_FOLDER = ".mrseg"
 
@@ -66,12 +68,13 @@ class Ledger:
                 "again: finished results are kept."
             ) from error
 
-    def register(self, scans: Sequence[Scan]) -> list[Entry]:
+    def register(self, scans: Sequence[Scan], settings: Settings | None = None) -> list[Entry]:
         """Give each scan its place. One that was here before keeps its id, whatever came since."""
         with self.locked():
             before = self.entries()
             known = {entry.id: entry for entry in before}
             ids = self._ids(scans, known)
+            self._follow_renamed(scans, set(ids), known, settings or Settings())
             self._forget_withdrawn(known, set(ids), {scan.origin for scan in scans})
             taken = {folded(entry.folder) for entry in known.values()} | set(SUMMARY_NAMES)
             for scan, scan_id in zip(scans, ids, strict=True):
@@ -128,6 +131,26 @@ class Ledger:
         for at, scan_id in zip(unnamed, chosen, strict=True):
             ids[at] = scan_id
         return ids
+
+    def _follow_renamed(
+        self, scans: Sequence[Scan], ids: set[str], known: dict[str, Entry], settings: Settings
+    ) -> None:
+        """A scan that its manifest has renamed keeps its result, and is not listed twice."""
+        newcomers = [scan for scan in scans if scan.id and not scan.place and scan.id not in known]
+        origins = {scan.origin for scan in newcomers}
+        left = [
+            entry
+            for entry in (known.values() if newcomers else ())
+            if entry.id not in ids
+            and (entry.origin in origins or not os.path.lexists(entry.origin))
+        ]
+        by_image = {identity(entry.image): entry.id for entry in left}
+        moved = self._moved(left)
+        for scan in newcomers:
+            former = by_image.pop(identity(scan.image), "")
+            entry = known.get(former or (_take_namesake(scan.image, moved) if moved else ""))
+            if entry and not why_stale(entry.sidecar(self.output), scan.inputs, settings):
+                known[scan.id] = replace(known.pop(entry.id), id=scan.id)
 
     def _moved(self, entries: list[Entry]) -> dict[tuple[str, str], list[str]]:
         """The ids of results whose scan is no longer where it was, by its name and checksum."""

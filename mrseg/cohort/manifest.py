@@ -7,6 +7,7 @@ import re
 import unicodedata
 from dataclasses import replace
 
+from mrseg.cohort.manifest_ids import ID_COLUMNS, ids_of
 from mrseg.cohort.scan import Scan
 from mrseg.errors import InputError
 from mrseg.io.results.names import has_image_extension
@@ -14,15 +15,25 @@ from mrseg.io.tables.read import Row, read_table
 from mrseg.record import TISSUES
 from mrseg.settings import Inputs
 
-# Workbooks are listed so that the table reader can say how to export them.
-MANIFEST_EXTENSIONS = (".csv", ".tsv", ".tab", ".txt", ".xls", ".xlsx", ".ods")
+MANIFEST_EXTENSIONS = (".csv", ".tsv", ".tab", ".txt", ".lst", ".xls", ".xlsx", ".xlsm", ".ods")
 
-_IMAGE = ("image path", "image file", "images", "path", "file path", "file", "file name", "t1w")
-_REQUIRED = {"image": (*_IMAGE, "t1", "scan")}
+
+def _with_endings(*words: str) -> tuple[str, ...]:
+    endings = "", "path", "file", "file path", "file name", "image", "folder", "dir"
+    return tuple(f"{word} {ending}" for word in words for ending in endings)
+
+
+_REQUIRED = {
+    "image": (
+        *("image path", "image file", "images", "path", "file path", "file", "file name"),
+        *_with_endings("t1w", "t1", "image", "img", "nifti", "nii", "dicom"),
+        *("paths", "files", "full path", "scan path", "scan file", "scan", "scans"),
+        *_with_endings("mri", "anat", "input", "t2w", "t2", "flair", "pdw"),
+    )
+}
 _OPTIONAL = {
-    "id": ("scan id", "participant id", "subject id", "participant", "subject", "case", "name"),
-    "mask": ("brain mask", "mask path", "mask file", "masks"),
-    "exclude": ("exclude mask", "lesion mask"),
+    "mask": ("brain mask", "mask path", "mask file", "masks", *_with_endings("mask", "brain mask")),
+    "exclude": ("exclude mask", "lesion mask", *_with_endings("exclude", "lesion mask")),
 }
 _CHANNEL = re.compile(r"channels?(\d*)")
 _PRIOR = re.compile(r"prior([a-z0-9]+)")
@@ -32,11 +43,17 @@ _NOTHING = ("", "-", "na", "n/a", "#n/a", "nan", "none", "null")
 def read_manifest(path: str, shared: Inputs, notices: list[str]) -> list[Scan]:
     """Its scans, in order. What a row gives takes the place of what is in `shared`."""
     folder = os.path.dirname(path)
+
+    def is_path(line: str) -> bool:
+        is_one_name = has_image_extension(line) and not re.search(r"[,;|\t]", line)
+        return is_one_name or (line != "" and os.path.exists(_locate(line, folder)))
+
     table = read_table(
         path,
         required=_REQUIRED,
-        optional=_OPTIONAL,
-        confirm=lambda row: os.path.isfile(_locate(row["image"], folder)),
+        optional=_OPTIONAL | ID_COLUMNS,
+        confirm=lambda row: os.path.exists(_locate(row["image"], folder)),
+        is_item=is_path,
     )
     notices += table.warnings
     notices += [
@@ -48,21 +65,27 @@ def read_manifest(path: str, shared: Inputs, notices: list[str]) -> list[Scan]:
         and any(has_image_extension(row.others[heading]) for row in table)
     ]
 
+    for row in table.above:
+        if has_image_extension(row["image"]) and os.path.exists(_locate(row["image"], folder)):
+            raise InputError(
+                f"{path} has a scan above its header, on line {row.line}. Move it down."
+            )
+
+    ids = ids_of(table, path)
     lines: dict[str, int] = {}
-    for row in table:
-        if not row["id"] and ("id" in table.columns or not row["image"]):
-            lacking = "id" if "id" in table.columns else "image"
-            raise InputError(f"{path} has no {lacking} on line {row.line}. Add one.")
-        key = unicodedata.normalize("NFC", row["id"]) or _locate(row["image"], folder)
+    for row, scan_id in zip(table, ids, strict=True):
+        if not scan_id and not row["image"]:
+            raise InputError(f"{path} has no image on line {row.line}. Add one.")
+        key = scan_id or _locate(row["image"], folder)
         if lines.setdefault(key, row.line) != row.line:
             raise InputError(
                 f"{path} has {key!r} twice, on lines {lines[key]} and {row.line}. "
-                "Give each scan its own id."
+                "Give each scan its own id, or add a column session."
             )
-    return [_scan(row, path, shared) for row in table]
+    return [_scan(row, scan_id, path, shared) for row, scan_id in zip(table, ids, strict=True)]
 
 
-def _scan(row: Row, manifest: str, shared: Inputs) -> Scan:
+def _scan(row: Row, scan_id: str, manifest: str, shared: Inputs) -> Scan:
     folder = os.path.dirname(manifest)
 
     def optional(cell: str) -> str | None:
@@ -87,7 +110,6 @@ def _scan(row: Row, manifest: str, shared: Inputs) -> Scan:
         inputs = replace(inputs, priors=priors or shared.priors)
     except InputError as error:
         fault = f"{manifest}, line {row.line}: {error}"
-    scan_id = unicodedata.normalize("NFC", row["id"])
     return Scan(id=scan_id, inputs=inputs, origin=manifest, fault=fault)
 
 
@@ -100,7 +122,7 @@ def _channel_cells(row: Row, folder: str) -> list[str]:
     )
     cells = []
     for _, cell in numbered:
-        if os.path.isfile(_locate(cell, folder)):
+        if cell and os.path.exists(_locate(cell, folder)):
             cells.append(cell)
         else:
             cells += _split_files(cell)

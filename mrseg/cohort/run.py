@@ -89,7 +89,7 @@ class Plan:
 
     def carry_out(self, scans: Sequence[Scan], client: Any) -> tuple[Outcome, ...]:
         ledger = Ledger(self.output)
-        entries = {entry.id: entry for entry in ledger.register(scans)}
+        entries = {entry.id: entry for entry in ledger.register(scans, self.settings)}
         outcomes: dict[str, Outcome] = {}
         progress = self.progress or (lambda *_: None)
 

@@ -97,3 +97,53 @@ def test_a_rows_own_files_come_before_those_for_all(read):
 def test_priors_come_from_columns(read):
     (scan,) = read("id,image,prior_GM,prior_Fat,prior_stroke\n1,a.nii,g.nii,f.nii,no\n")
     assert list(scan.inputs.priors) == ["GM", "fat"]
+
+
+@pytest.mark.parametrize(
+    ("header", "first", "second", "ids"),
+    [
+        *(
+            (f"name,{heading},image", "Ann Lee,P1", "Bo Li,P2", ["P1", "P2"])
+            for heading in ("patient_id", "PTID", "sub", "Study ID", "BraTS21ID")
+        ),
+        ("id,kind,group,x,image", "1,T1,patient,visit", "2,T1,case,", ["1", "2"]),
+        ("name,site_id,t1_path", "Ann,X", "Bo,X", ["Ann", "Bo"]),
+        (
+            "participant_id,session_id,image",
+            "sub-1,ses-a",
+            "sub-1,ses-b",
+            ["sub-1_ses-a", "sub-1_ses-b"],
+        ),
+        ("participant_id,session_id,image", "sub-1,ses-a", "sub-2,ses-a", ["sub-1", "sub-2"]),
+        ("subject,visit,run,NIfTI file", "7,bl,1", "7,bl,2", ["7_bl_1", "7_bl_2"]),
+    ],
+)
+def test_which_columns_give_the_id(read, header, first, second, ids):
+    scans = read(f"{header}\n{first},scans/a.nii\n{second},scans/t2.nii\n")
+    assert [scan.id for scan in scans] == ids
+    assert [os.path.basename(scan.image) for scan in scans] == ["a.nii", "t2.nii"]
+
+
+@pytest.mark.parametrize("line", ["{}\n", '"{}"\r\n', "{},,\n", "# a list, by hand\n\n{}\n"])
+def test_a_bare_list_of_paths(read, tmp_path, line):
+    names = ["a.nii", "é b.nii", "absent.nii"]
+    scans = read("".join(line.format(f"scans/{name}") for name in names))
+    assert in_short(scans, tmp_path) == [("", name, [], None) for name in names]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1,scans/a.nii\n2,scans/t2.nii\n", "no header"),
+        ("1,scans/a.nii\nid,image\nz,scans/t2.nii\n", "above its header, on line 1"),
+    ],
+)
+def test_no_row_is_lost_to_a_missing_or_misplaced_header(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize("headings", ["channel,channel", "channel,"])
+def test_images_under_a_repeated_or_empty_heading_get_a_notice(read, headings):
+    read(f"image,{headings}\nscans/a.nii,scans/t2.nii,scans/fl.nii\n")
+    assert ["column 3" in notice for notice in read.notices] == [True]

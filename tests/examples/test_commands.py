@@ -50,6 +50,35 @@ def test_three_wins_to_one_however_saved(ranked, text, encoding):
     assert result["warnings"] == []
 
 
+@pytest.mark.parametrize("heading", ["n", "games", "Freq", "N_Games", "frequency"])
+def test_a_count_by_another_name_is_used(ranked, heading):
+    result = ranked(f",winner,loser,{heading}\n1,A,A,0\n2,A,B,10\n3,B,A,1\n4,B,B,0\n")
+    assert [p["score"] for p in result["players"]] == pytest.approx(
+        [math.log(10) / 2, -math.log(10) / 2]
+    )
+    assert result["warnings"] == []
+
+
+@pytest.mark.parametrize(("heading", "named"), [("Anzahl", "'Anzahl'"), ("", "(column 4)")])
+def test_unused_numbers_are_pointed_out(ranked, heading, named):
+    (warning,) = ranked(f"winner,loser,venue,{heading}\nA,B,x,10\nB,A,y,1\n")["warnings"]
+    assert f"under {named} were not used" in warning
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("winner,loser\nA,B\n#A,B\nB,A", "line 3, which may be a comment"),
+        ("n,winner,loser\n1,A,B\n2,B,A\n3,A,B", "count games or number the rows"),
+        ("team,won,lost\nA,3,1\nB,1,3", "league table"),
+        ("A,B\nwinner,loser\nZ,A\nA,Z", "above its header, on line 1"),
+    ],
+)
+def test_a_table_that_may_mean_something_else_is_refused(ranked, text, cause):
+    with pytest.raises(InputError, match=cause):
+        ranked(text)
+
+
 def test_the_table_shares_ranks_and_keeps_names_as_text(ranked):
     printed = ranked("winner,loser\n[red]A,B\x1b[2J\nB\x1b[2J,[red]A\n", as_json=False)
     assert printed.splitlines()[1].split() == ["1", "[red]A", "0.0000", "1", "1"]

@@ -141,3 +141,13 @@ def test_redoing_older_results_needs_their_own_settings(study):
     assert results(study / BIDS) == files
     assert command(*RUNS[BIDS].split(), "--redo-older", cwd=study).returncode == 0
     assert {result.model_version for result in mrseg.load(study / BIDS)} == {MODEL_VERSION}
+
+
+def test_a_scan_whose_id_changes_keeps_its_result_and_has_one_row(study):
+    manifest, before = study / "manifest.csv", rows(study / "cohort")
+    manifest.write_text(manifest.read_text().replace("007,", "P7,"))
+    run = command(*RUNS["cohort"].split(), "--json", cwd=study)
+    assert json.loads(run.stdout)["counts"] == {"kept": 3, "failed": 1}
+    after = rows(study / "cohort")
+    assert after.keys() == before.keys() - {"007"} | {"P7"}
+    assert after["P7"]["GM_ml"] == before["007"]["GM_ml"]

@@ -9,7 +9,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from mrseg.errors import InputError
-from mrseg.io.tables.read import Row, read_table
+from mrseg.io.tables.read import Row, Table, plain_name, read_table
 
 __all__ = ["Games", "read_games"]
 
@@ -17,7 +17,10 @@ _PLAYERS = {
     "winner": ("winners", "winner_name", "winner_id", "winning_team", "winning_player", "won"),
     "loser": ("losers", "loser_name", "loser_id", "losing_team", "losing_player", "lost"),
 }
-_COUNT = {"count": ("counts", "times", "wins")}
+_SURE_COUNTS = ("count", "counts", "times", "wins", "nwins", "numwins", "freq", "frequency")
+_LIKELY_COUNTS = ("n", "games", "ngames", "numgames", "numberofgames", "matches", "num", "number")
+_COUNT = {"count": (*_SURE_COUNTS, *_LIKELY_COUNTS)}
+_ANY_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?\s?[%x]?")
 # Not 1,000 or 1.000, which mean a thousand in some countries and one in others.
 _PLAIN_NUMBER = re.compile(r"\d{1,15}([.,]\d{1,2})?|\d([.,]\d+)?[eE][+-]?\d{1,2}")
 _NOT_PLAYERS = {"draw", "tie", "bye", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?"}
@@ -33,6 +36,7 @@ class Games:
 def read_games(path: str | os.PathLike[str], *, match_case: bool = False) -> Games:
     """One row is one game, or as many as its `count` says."""
     table = read_table(path, required=_PLAYERS, optional=_COUNT)
+    _check_columns(table, path)
     counted = "count" in table.columns
     spellings: Counter[str] = Counter()
     for row in table:
@@ -53,16 +57,61 @@ def read_games(path: str | os.PathLike[str], *, match_case: bool = False) -> Gam
             raise InputError(
                 f"{path} has no {missing} on line {row.line}. Fill it in or remove it."
             )
-        if pair[0] == pair[1]:
+        count = _count(row, path) if counted else 1
+        if pair[0] == pair[1] and count:  # a cross-table lists everyone against themselves, with 0
             raise InputError(
                 f"{path} has {row['winner']!r} beating {row['loser']!r}, the same player, on line "
                 f"{row.line}. Correct or remove that line."
             )
-        wins[pair] = wins.get(pair, 0) + (_count(row, path) if counted else 1)
+        wins[pair] = wins.get(pair, 0) + count
     if not any(wins.values()):
         raise InputError(f"{path} has a count of 0 on every line, so there are no games to rank.")
     names = [_tidy(forms[0]) for forms in players]
-    return Games(names, wins, [*table.warnings, *_doubts(players)])
+    return Games(names, wins, [*table.warnings, *_unused_numbers(table), *_doubts(players)])
+
+
+def _check_columns(table: Table, path: str | os.PathLike[str]) -> None:
+    """Refuse a table whose headings are known, but seem to mean something else."""
+    heading = table.headings.get("count", "count")
+    if plain_name(heading) in _LIKELY_COUNTS and _is_running([row["count"] for row in table]):
+        raise InputError(
+            f"{path} has a column {heading!r} that may count games or number the rows. Name it "
+            "count if it counts them; otherwise remove it."
+        )
+    names = {row[side] for row in table for side in _PLAYERS}
+    if plain_name(table.headings["winner"]) == "won" and all(map(str.isdecimal, names)):
+        raise InputError(
+            f"{path} has only numbers under won and lost, as a league table does. Give a row for "
+            "each game; if the numbers are players, name the columns winner and loser."
+        )
+    for row in table.above:
+        if row["winner"] in names or row["loser"] in names:
+            raise InputError(
+                f"{path} has a game above its header, on line {row.line}. Move it down."
+            )
+
+
+def _is_running(cells: list[str]) -> bool:
+    runs = ([str(start + at) for at in range(len(cells))] for start in (0, 1))
+    return len(cells) > 2 and cells in runs
+
+
+def _unused_numbers(table: Table) -> list[str]:
+    """Any column of numbers may be meant as the count, but for the index that R and pandas add."""
+    unused = []
+    for name in table[0].others:
+        cells = [row.others[name] for row in table if row.others[name]]
+        is_index = not table.headings[name] and _is_running(cells)
+        if 2 * sum(map(bool, map(_ANY_NUMBER.fullmatch, cells))) > len(cells) and not is_index:
+            unused.append(repr(table.headings[name]) if table.headings[name] else name)
+    if not unused:
+        return []
+    used = (
+        f"The games were counted by {table.headings['count']!r}."
+        if "count" in table.columns
+        else "Each row was taken as one game. Name a column count if it says how many."
+    )
+    return [f"The numbers under {', '.join(unused)} were not used. {used}"]
 
 
 def _tidy(name: str) -> str:

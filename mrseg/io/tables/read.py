@@ -1,17 +1,18 @@
-"""The one reader of CSV and TSV files, as people and spreadsheets save them."""
+"""The one reader of CSV and TSV files and workbooks, as people and spreadsheets save them."""
 
 from __future__ import annotations
 
 import csv
-import io
 import itertools
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
 
-from mrseg.errors import InputError
 from mrseg.io.files import read_whole
 from mrseg.io.remarks import Remarks
+from mrseg.io.results.names import has_image_extension
+from mrseg.io.tables.records import PADDING, Record, is_comment, records, runs_on
 from mrseg.io.tables.text import (
     SAVE_AS_CSV,
     WESTERN,
@@ -19,6 +20,7 @@ from mrseg.io.tables.text import (
     legacy_readings,
     looks_western,
 )
+from mrseg.io.tables.workbook import is_workbook, sheets_as_text
 
 __all__ = ["Row", "Table", "read_table"]
 
@@ -26,7 +28,7 @@ Columns = Mapping[str, Iterable[str]] | Iterable[str]
 
 _SEPARATORS = "\t,;|"
 _HEADER_WITHIN = 50  # rows that are not blank
-_PADDING = " \t\r\n\xa0\u2007\u202f\u3000\u200b\ufeff\x1a"
+_NO_SEPARATOR = "\x1f"
 
 
 class Row(dict[str, str]):
@@ -41,7 +43,22 @@ class Table(list[Row]):
     """The rows below the header. Show its `warnings` to the user."""
 
     columns: tuple[str, ...] = ()  # those asked for that the file has
+    headings: Mapping[str, str] = {}  # as written, for `columns` and for the rows' `others`
+    above: tuple[Row, ...] = ()  # the lines before the header: titles, unless it was sorted down
     warnings: tuple[str, ...] = ()
+
+
+class _Layout(NamedTuple):
+    wanted: dict[str, list[str]]  # each column's headings, the best first
+    needed: list[str]
+    is_item: Callable[[str], bool] | None
+
+
+class _Header(NamedTuple):
+    separator: str
+    line: int  # 0 for a bare list
+    cells: list[str]
+    missing: list[str]
 
 
 def read_table(
@@ -50,12 +67,14 @@ def read_table(
     required: Columns,
     optional: Columns = (),
     confirm: Callable[[Row], bool] | None = None,
+    is_item: Callable[[str], bool] | None = None,
 ) -> Table:
     """Read a table with a header, whatever its separator and encoding.
 
     `required` and `optional` map each column's name to other headings that mean the same, the
     best first. Case, spaces and punctuation in headings do not matter. A required column must
-    exist, but its cells may be empty: that is for the caller to judge.
+    exist, but its cells may be empty: that is for the caller to judge. A file without a header
+    is a bare list of the one required column, if `is_item` accepts its first line.
 
     A legacy code page cannot be told from the bytes. `confirm` settles it by saying whether a row
     reads rightly (its files exist, say). Failing that, text that looks Western is read as such,
@@ -64,14 +83,18 @@ def read_table(
     path = os.fspath(path)
     remarks = Remarks.on_file(path)
     needed = _headings(required)
-    wanted = needed | _headings(optional)
+    layout = _Layout(needed | _headings(optional), list(needed), is_item)
     raw = read_whole(path, remarks)
 
     def parse(text: str) -> Table:
-        return _parse(text, wanted, list(needed), remarks)
+        return _parse(text, _SEPARATORS, layout, remarks)
 
-    text = decode_unicode(raw, remarks)
-    table = parse(text) if text is not None else _parse_legacy(raw, parse, confirm, remarks)
+    if is_workbook(raw):
+        table = _parse_workbook(raw, layout, remarks)
+    elif (text := decode_unicode(raw, remarks)) is not None:
+        table = parse(text)
+    else:
+        table = _parse_legacy(raw, parse, confirm, remarks)
     table.warnings = tuple(remarks.warnings)
     return table
 
@@ -130,76 +153,66 @@ def _parse_legacy(
     return table
 
 
-def _parse(text: str, wanted: dict[str, list[str]], needed: list[str], remarks: Remarks) -> Table:
-    if not text.strip(_PADDING):
-        raise remarks.refusal(f"is empty. It needs a header with {_listed(needed)}, then rows.")
+def _parse_workbook(raw: bytes, layout: _Layout, remarks: Remarks) -> Table:
+    """The one sheet that has the header."""
+    sheets = {name: text for name, text in sheets_as_text(raw, remarks).items() if text.strip()}
+    fitting = [name for name, text in sheets.items() if not _header(text, "\t", layout).missing]
+    if len(fitting) > 1:
+        raise remarks.refusal(
+            f"has such a table on several sheets ({', '.join(map(repr, fitting))}). Hide all but "
+            "one, or save that one as a file of its own."
+        )
+    name = next(iter(fitting or sheets), "")
+    return _parse(sheets.get(name, ""), "\t", layout, remarks)
+
+
+def _parse(text: str, separators: str, layout: _Layout, remarks: Remarks) -> Table:
+    if not text.strip(PADDING):
+        raise remarks.refusal(
+            f"is empty. It needs a header with {_listed(layout.needed)}, then rows."
+        )
     try:
-        separator, header_line, header = _find_header(text, wanted, needed, remarks)
-        records = _records(text, separator, remarks)
-        below = (record for record in records if record[0] > header_line)
-        table = _rows(below, header, wanted, remarks)
+        header = _header(text, separators, layout)
+        if header.missing:
+            seen = ", ".join(repr(cell[:40]) for cell in header.cells[:8]) or "nothing"
+            raise remarks.refusal(
+                f"has no header with {_listed(header.missing)}: line {header.line} has {seen}. "
+                "Name the columns in a row above the data, separated by commas, tabs or "
+                "semicolons."
+            )
+        table = _rows(records(text, header.separator, remarks), header, layout.wanted, remarks)
     except csv.Error as error:
         raise remarks.refusal(
             f"cannot be read as a table ({error}). Look for a quotation mark that is not closed."
         ) from error
     if not table:
-        raise remarks.refusal(f"has a header on line {header_line}, but no rows. Add some.")
+        raise remarks.refusal(f"has a header on line {header.line}, but no rows. Add some.")
     return table
 
 
-def _records(
-    text: str, separator: str, remarks: Remarks | None = None
-) -> Iterator[tuple[int, list[str]]]:
-    """The stripped cells of each row that is not blank, with the line that it begins on.
-
-    With `remarks`, a stray quotation mark that would swallow the next rows is refused.
-    """
-    lines = io.StringIO(text, newline=None).readlines()
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    line = 1
-    for cells in reader:
-        if remarks and reader.line_num > line:
-            try:
-                list(csv.reader(lines[line - 1 : reader.line_num], reader.dialect, strict=True))
-            except csv.Error:
-                raise _runs_on(line, remarks) from None
-        stripped = [cell.strip(_PADDING) for cell in cells]
-        if any(stripped):
-            yield line, stripped
-        line = reader.line_num + 1
-
-
-def _runs_on(line: int, remarks: Remarks) -> InputError:
-    return remarks.refusal(
-        f"has a cell that runs on from line {line} to the next. Look for a quotation mark that is "
-        "not closed."
-    )
-
-
-def _find_header(
-    text: str, wanted: dict[str, list[str]], needed: list[str], remarks: Remarks
-) -> tuple[str, int, list[str]]:
+def _header(text: str, separators: str, layout: _Layout) -> _Header:
     """The separator and the row that give the most known headings; the first such row."""
     declared = re.match(r'\ufeff?"?sep=([^\w\r\n"])', text, re.IGNORECASE)
     top = text[:100_000]
     candidates = []
-    for separator in declared[1] if declared else _SEPARATORS:
-        for line, cells in itertools.islice(_records(top, separator), _HEADER_WITHIN):
-            headings = {plain_name(cell) for cell in cells}
-            found = [name for name, aliases in wanted.items() if headings.intersection(aliases)]
-            missing = [name for name in needed if name not in found]
-            rank = (len(missing), -len(found), line, -len(cells))
-            candidates.append((rank, separator, line, cells, missing))
+    for separator in declared[1] if declared else separators:
+        for line, cells, marked in itertools.islice(records(top, separator), _HEADER_WITHIN):
+            headings = set(map(plain_name, cells))
+            found = [name for name, aliases in layout.wanted.items() if headings & set(aliases)]
+            missing = [name for name in layout.needed if name not in found]
+            is_data = any(map(has_image_extension, cells))  # such as a.nii,T1w,patient
+            rank = (is_data, len(missing), -len(found), marked, line, -len(cells))
+            header = _Header(separator, line, cells, layout.needed if is_data else missing)
+            candidates.append((rank, header))
     if not candidates:
-        raise remarks.refusal(f"has no header. It needs one with {_listed(needed)}.")
-    _, separator, line, cells, missing = min(candidates, key=lambda candidate: candidate[0])
-    if missing:
-        seen = ", ".join(repr(cell[:40]) for cell in cells[:8])
-        raise remarks.refusal(
-            f"has no header with {_listed(missing)}: line {line} has {seen}. Name the columns in a "
-            "row above the data, separated by commas, tabs or semicolons."
-        )
-    return separator, line, cells
+        return _Header(separators[0], 1, [], layout.needed)
+    best = min(candidates, key=lambda candidate: candidate[0])[1]
+    if best.missing and layout.is_item:
+        for separator in _NO_SEPARATOR + separators:
+            first = next((row.cells for row in records(top, separator) if not row.marked), [""])
+            if not any(first[1:]) and layout.is_item(first[0]):
+                return _Header(separator, 0, layout.needed, [])
+    return best
 
 
 def _positions(
@@ -217,42 +230,63 @@ def _positions(
 
 
 def _rows(
-    records: Iterable[tuple[int, list[str]]],
-    header: list[str],
-    wanted: dict[str, list[str]],
-    remarks: Remarks,
+    lines: Iterable[Record], header: _Header, wanted: dict[str, list[str]], remarks: Remarks
 ) -> Table:
-    headings = [plain_name(cell) for cell in header]
+    headings = [plain_name(cell) for cell in header.cells]
     positions = _positions(headings, wanted, remarks)
-    rest = [(name, at) for at, name in enumerate(headings) if name and at not in positions.values()]
-    blank = dict.fromkeys(wanted, "")
-    width = len(header)
+    rest: dict[str, int] = {}
+    for at, name in enumerate(headings):
+        if at not in positions.values():
+            rest[name if name and name not in rest else f"{name} (column {at + 1})".strip()] = at
+    width = len(headings)
+
+    def row_of(line: int, cells: list[str]) -> Row:
+        cells = [*map(_unwrapped, cells), *[""] * (width - len(cells))]
+        row = Row(dict.fromkeys(wanted, "") | {name: cells[at] for name, at in positions.items()})
+        row.line = line
+        row.others = {name: cells[at] for name, at in rest.items()}
+        return row
 
     table = Table()
     table.columns = tuple(positions)
-    for line, cells in records:
-        is_comment = cells[0].startswith(("#", "```")) and not any(cells[1:])
-        if is_comment or cells == header:  # files joined end to end repeat their header
+    table.headings = {name: header.cells[at] for name, at in (rest | positions).items()}
+    for record in lines:
+        line, cells, marked = record
+        if line < header.line and not marked:
+            table.above += (row_of(line, cells),)
+        if line <= header.line:
             continue
-        if any(cells[width:]):
+        row = row_of(line, cells)
+        if header.line and all(
+            row[name] and plain_name(row[name]) in headings for name in positions
+        ):
+            # Files that are joined end to end repeat their header.
+            if list(filter(None, map(plain_name, cells))) == list(filter(None, headings)):
+                continue
             raise remarks.refusal(
-                f"has {len(cells)} cells on line {line}, but its header has {width}. Put quotation "
-                "marks around a cell that holds the separator."
+                f"has a second header on line {line}, which differs from that on line "
+                f"{header.line}. Give all rows the same columns in the same order."
             )
-        if len(cells) == 1 < width and width - 1 in map(cells[0].count, _SEPARATORS):
-            raise remarks.refusal(
-                f"has all of line {line} in one cell. Use the header's separator in every row."
-            )
-        cells += [""] * (width - len(cells))
-        row = Row(blank)
-        for name, at in positions.items():
-            if "\n" in cells[at]:
-                raise _runs_on(line, remarks)
-            row[name] = _unwrapped(cells[at])
-        row.line = line
-        row.others = {name: cells[at] for name, at in rest}
+        if is_comment(record, remarks):
+            continue
+        _check_cells(record, width, remarks)
+        if any("\n" in cell for cell in row.values()):
+            raise runs_on(line, remarks)
         table.append(row)
     return table
+
+
+def _check_cells(record: Record, width: int, remarks: Remarks) -> None:
+    line, cells, _ = record
+    if any(cells[width:]):
+        raise remarks.refusal(
+            f"has {len(cells)} cells on line {line}, but its header has {width}. Put quotation "
+            "marks around a cell that holds the separator."
+        )
+    if len(cells) == 1 < width and width - 1 in map(cells[0].count, _SEPARATORS):
+        raise remarks.refusal(
+            f"has all of line {line} in one cell. Use the header's separator in every row."
+        )
 
 
 def _unwrapped(cell: str) -> str:

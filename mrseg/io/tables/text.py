@@ -26,8 +26,6 @@ _CODE_PAGES = (
     *("cp1257", "cp932", "gbk", "cp949", "cp950"),
 )
 _NOT_TEXT = (
-    (b"PK\x03\x04", "a spreadsheet (.xlsx, .ods) or a zip archive"),
-    (b"\xd0\xcf\x11\xe0", "a spreadsheet (.xls)"),
     (b"\x1f\x8b", "compressed"),
     (b"%PDF", "a PDF document"),
     (b"{\\rtf", "a rich text document"),

@@ -48,6 +48,9 @@ def read(tmp_path):
         CLEAN.replace("007", '="007"'),
         CLEAN.replace("007", '"=""007"""'),
         CLEAN.rstrip(),
+        CLEAN + "# 2,b.nii\n# left out, as agreed, in May\n#todo\n",
+        "# image,id\n" + CLEAN,
+        CLEAN.replace("Zoë", "ID,Image\nZoë"),
         f"```csv\n{CLEAN}```\n",
         CLEAN + "\x1a",
         ',"id", "image"\n0,"007","a.nii"\n1,"Zoë", "b c.nii"\n',
@@ -68,6 +71,10 @@ def test_rows_know_their_line_and_other_cells(read):
 
 def test_one_column_may_hold_commas(read):
     assert [row["image"] for row in read('image\na,b.nii\n"c;d.nii"\n')] == ["a,b.nii", "c;d.nii"]
+
+
+def test_a_quoted_hash_is_data(read):
+    assert read('id,image\n"#2",b.nii\n')[0]["id"] == "#2"
 
 
 def test_the_better_heading_wins(read):
@@ -124,8 +131,10 @@ def test_other_code_pages_are_confirmed_or_refused(read, name, code_page):
         ('image,note\na.nii,"5 mm\nb.nii,fine\n', "line 2.*quotation mark"),
         ('image,note\na.nii,"5 mm\nb.nii,"fine"\nc.nii,\n', "line 2.*quotation mark"),
         (b"id,image\n01,a.nii\0\n02,b.nii\n", "is damaged"),
-        (b"PK\x03\x04\x14\0", r"\.xlsx.*CSV UTF-8"),
-        (b"\xd0\xcf\x11\xe0\xa1", r"\.xls\)"),
+        (b"PK\x03\x04\x14\0", "not a workbook.*CSV UTF-8"),
+        (b"\xd0\xcf\x11\xe0\xa1", "not a workbook"),
+        ("id,image\n1,a.nii\n#2,b.nii\n", "'#2' at the start of line 3.*comment or data"),
+        ("id,image\n1,a.nii\nimage,id\nb.nii,2\n", "second header on line 3"),
         (CLEAN.encode("utf-16")[:-1], "damaged"),
         (CLEAN.encode("cp1252") * 20 + bytes(50), "damaged"),
         (CLEAN.encode() + "Zoë,c.nii\n".encode("cp1252"), "encoding"),
