@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import TypeVar
 
+from mrseg.cores import usable_cores
 from mrseg.errors import InputError
 
 Item = TypeVar("Item")
@@ -23,10 +24,9 @@ def usable_threads(requested: int | None = None) -> int:
         if not isinstance(requested, Integral) or requested < 1:
             raise InputError(f"threads must be a whole number of 1 or more, not {requested!r}.")
         return int(requested)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     outermost = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     wanted = int(outermost) if outermost.isdecimal() else 0
-    return min(cores or 1, wanted or MOST_USEFUL)
+    return min(usable_cores(), wanted or MOST_USEFUL)
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,8 @@ class Mock:
             raise KeyError("oops")
         if self.id == "noisy":
             print("a stray line", flush=True)
+        if self.id == "frozen":
+            os.kill(os.getpid(), signal.SIGSTOP)
         if self.id == "endless":
             time.sleep(600)
         return Outcome(self.id, "segmented", f"{threads} {os.environ['OMP_NUM_THREADS']}")

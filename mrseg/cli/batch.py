@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from mrseg.cli import cohort, options
+from mrseg.cohort.scan import TIMEOUT_SECONDS
 from mrseg.settings import Settings
 
 
@@ -29,6 +30,7 @@ def command(
     priors: options.Priors = None,
     settings: Settings,
     threads: cohort.Threads = None,
+    timeout: cohort.Timeout = TIMEOUT_SECONDS,
     overwrite: cohort.Overwrite = False,
     redo_older: cohort.RedoOlder = False,
     as_json: options.AsJson = False,
@@ -47,6 +49,7 @@ def command(
             priors=options.parse_priors(priors),
             jobs=jobs,
             threads=threads,
+            timeout=timeout,
             client=scheduler,
             overwrite=overwrite,
             redo_older=redo_older,

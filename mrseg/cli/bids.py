@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from mrseg.cli import cohort, options, report
+from mrseg.cli import cohort, options
+from mrseg.cohort.scan import TIMEOUT_SECONDS
 from mrseg.errors import InputError
 from mrseg.settings import Settings
 
@@ -39,33 +40,52 @@ def command(
             help="Only these participants, with or without sub-.",
         ),
     ] = None,
+    _skip_validator: Annotated[
+        bool,
+        typer.Option(
+            "--skip-bids-validator",
+            "--skip_bids_validator",
+            "--skip-bids-validation",
+            "--skip_bids_validation",
+            help="Accepted, as by other BIDS Apps. mrseg runs no validator.",
+        ),
+    ] = False,
     jobs: cohort.Jobs = 1,
     scheduler: cohort.Scheduler = None,
     settings: Settings,
     threads: cohort.Threads = None,
+    timeout: cohort.Timeout = TIMEOUT_SECONDS,
     overwrite: cohort.Overwrite = False,
     redo_older: cohort.RedoOlder = False,
     as_json: options.AsJson = False,
     quiet: options.Quiet = False,
 ) -> None:
     """Segment the T1w scans of a BIDS data set, or those of --contrast. Run it again to resume."""
-    from mrseg.cohort import run_bids
+    from mrseg.cohort import run_bids, summarize
 
     if more_labels and not labels:
         raise InputError(f"Unexpected {more_labels[0]!r}. Put --participant-label before labels.")
-    if level is Level.group:
-        if labels:
-            raise InputError("group sums up all of OUT_DIR. Drop --participant-label.")
-        report.command(output, jobs=jobs, figure=settings.figure, as_json=as_json, quiet=quiet)
-        return
     words = " ".join([*(labels or ()), *(more_labels or ())]).replace(",", " ").split()
+    participants = words if labels else None
+    if level is Level.group:
+        with cohort.progress("Drawing", quiet=quiet) as progress:
+            summary = summarize(
+                output,
+                participants=participants,
+                pictures=settings.figure,
+                jobs=jobs,
+                progress=progress,
+            )
+        cohort.conclude_summary(summary, as_json=as_json, quiet=quiet)
+        return
     with cohort.progress("Segmenting", quiet=quiet) as progress:
         run = run_bids(
             dataset,
             output,
-            participants=words if labels else None,
+            participants=participants,
             jobs=jobs,
             threads=threads,
+            timeout=timeout,
             client=scheduler,
             overwrite=overwrite,
             redo_older=redo_older,

@@ -26,6 +26,9 @@ Threads = Annotated[
         "--threads", metavar="N", help="For each scan. By default, its share of the cores."
     ),
 ]
+Timeout = Annotated[
+    float, typer.Option("--timeout", metavar="SECONDS", help="For each scan. 0 is no limit.")
+]
 Scheduler = Annotated[
     str | None,
     typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),

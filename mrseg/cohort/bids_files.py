@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
+import copy
 import json
-from pathlib import Path
-from typing import Any
+import os
+from contextlib import suppress
+from pathlib import Path, PurePath
+from typing import TYPE_CHECKING, Any
+from urllib.parse import quote
 
 from mrseg._version import __version__
 from mrseg.errors import OutputError
 from mrseg.io.atomic import explained, write_bytes
-from mrseg.io.results.outputs import name_pattern, output_of
+from mrseg.io.results.names import entities_of
+from mrseg.io.results.outputs import Output, name_pattern, output_of
 from mrseg.io.results.sidecar import Sidecar
+
+if TYPE_CHECKING:
+    from nibabel import Nifti1Image
 
 BIDS_VERSION = "1.10.0"
 DESCRIPTION_NAME = "dataset_description.json"
 
+_INPUT = "raw"  # the input data set's name in a BIDS URI
 _NOT_IN_BIDS = ("*_overlay.png", "/volumes.tsv", "/volumes.json", "/report.html", "/report_files")
 _README = """Brain tissue segmentations made by mrseg.
 
@@ -41,15 +50,27 @@ def check_is_ours(output: Path) -> None:
 
 def describe_dataset(output: Path, source: Path) -> None:
     """Add what is missing. What the user has added to these files stays."""
-    description = {
+    path, link = output / DESCRIPTION_NAME, _link_to(source, output)
+    with explained(path):
+        before = json.loads(path.read_bytes()) if path.exists() else {}
+    this_release = {"Name": "mrseg", "Version": __version__}
+    description: dict[str, Any] = {
         "Name": "mrseg tissue segmentations",
         "BIDSVersion": BIDS_VERSION,
         "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": "mrseg", "Version": __version__}],
-        "SourceDatasets": [{"URL": source.as_uri()}],
-    }
-    if not (output / DESCRIPTION_NAME).exists():
-        write_bytes(_json(description), output / DESCRIPTION_NAME)
+        "GeneratedBy": [],
+        "SourceDatasets": [{"URL": link}],
+        "DatasetLinks": {},
+    } | copy.deepcopy(before)
+    if not any(this_release.items() <= entry.items() for entry in description["GeneratedBy"]):
+        description["GeneratedBy"].append(this_release)
+    with suppress(AttributeError, TypeError):  # what the user has reshaped is theirs
+        description["DatasetLinks"].setdefault(_INPUT, link)
+        for entry in description["SourceDatasets"]:
+            if entry.get("URL", "").startswith("file:///"):  # as release 1 wrote it
+                entry["URL"] = link
+    if description != before:
+        write_bytes(_json(description), path)
     if not any(output.glob("README*")):
         write_bytes(_README.encode(), output / "README")
     with explained(ignore := output / ".bidsignore"):
@@ -58,23 +79,55 @@ def describe_dataset(output: Path, source: Path) -> None:
         write_bytes(b"\n".join([*lines, *missing, b""]), ignore)
 
 
-def describe_images(sidecar: Sidecar) -> None:
-    """Give each corrected image and field the JSON that BIDS requires; remove those of none."""
-    wanted = {
-        path.with_name(path.name.removesuffix(".nii.gz") + ".json"): output.description
-        for role, path in sidecar.files.items()
-        if (output := output_of(role)) and output.description
-    }
+def _link_to(source: Path, output: Path) -> str:
+    """Where the input data set is, without the names of the folders above it."""
+    source, output = source.resolve(), output.resolve()
+    if source.is_relative_to(output) or output.is_relative_to(source.parent):
+        return quote(Path(os.path.relpath(source, output)).as_posix())
+    return f"sourcedata/{_INPUT}"
+
+
+def provenance(name: str, image: Nifti1Image, source: PurePath) -> dict[str, Any]:
+    """What BIDS asks about the image of this name. `source` is relative to the input data set."""
+    from nibabel.affines import voxel_sizes
+
+    uri = f"bids:{_INPUT}:{source.as_posix()}"
+    fields: dict[str, Any] = {"Sources": [uri]}
+    entities = entities_of(name)
+    if "res" in entities:
+        sizes = " x ".join(f"{size:.4g}" for size in voxel_sizes(image.affine))
+        fields["Resolution"] = f"{sizes} mm"
+    if "space" in entities and entities["space"] == entities_of(source.name).get("space"):
+        fields["SpatialReference"] = uri
+    return fields
+
+
+def describe_images(sidecar: Sidecar, source: PurePath, *, anew: bool) -> None:
+    """Give each image the JSON that BIDS asks for, and remove those of images that are gone."""
     ours = name_pattern(sidecar.content["stem"])
     with explained(sidecar.path.parent):
-        for path in sidecar.path.parent.glob("*_desc-*.json"):
-            image = path.with_suffix(".nii.gz")
-            if ours.fullmatch(image.name) and not image.exists():
+        for path in sidecar.path.parent.glob("*.json"):
+            gone = path.with_suffix(".nii.gz")
+            if path != sidecar.path and ours.fullmatch(gone.name) and not gone.exists():
                 path.unlink(missing_ok=True)
-        for path, description in wanted.items():
-            content = _json({"Description": description, "SkullStripped": True})
-            if not path.exists() or path.read_bytes() != content:
-                write_bytes(content, path)
+    for role, image in sidecar.files.items():
+        output = output_of(role)
+        path = image.with_name(image.name.removesuffix(".nii.gz") + ".json")
+        if output and output.is_image and path != sidecar.path and (anew or not path.exists()):
+            write_bytes(_json(_about(output, image, source)), path)
+
+
+def _about(output: Output, image: Path, source: PurePath) -> dict[str, Any]:
+    from nibabel import Nifti1Image
+
+    fields = provenance(image.name, Nifti1Image.from_filename(image), source)
+    if output.description:
+        fields["Description"] = output.description
+    if output.role == "mask":
+        fields["Type"] = "Brain"
+    elif output.per_channel:
+        fields["SkullStripped"] = True
+    return fields
 
 
 def _json(document: dict[str, Any]) -> bytes:

@@ -16,7 +16,8 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import IO, Any, Protocol
 
 from mrseg.cohort.scan import Outcome
@@ -56,19 +57,24 @@ class ChildProcess:
         self._closed = False
         self._starting = threading.Lock()
 
-    def run(self, task: Task) -> Outcome:
+    def run(self, task: Task, timeout: float | None) -> Outcome:
+        """A task that takes over `timeout` seconds is stopped, and not tried again."""
         message = pickle.dumps((task, self._threads))
         for _ in range(ATTEMPTS):
             try:
                 process: Any = self._living_process()
             except OSError as error:
                 return Outcome(task.id, "failed", f"No worker could be started: {error}.")
-            try:
-                process.stdin.write(message)
-                process.stdin.flush()
-                return pickle.load(process.stdout)
-            except (EOFError, OSError, ValueError, pickle.UnpicklingError):
-                code = _end(process)
+            with _time_limit(process, timeout) as expired:
+                try:
+                    process.stdin.write(message)
+                    process.stdin.flush()
+                    return pickle.load(process.stdout)
+                except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+                    code = _end(process)
+            if expired.is_set():
+                advice = "Check its files and their disk, or raise --timeout."
+                return Outcome(task.id, "failed", f"It timed out after {timeout:g} s. {advice}")
         return Outcome(task.id, "failed", _cause_of_death(code))
 
     def close(self) -> None:
@@ -92,6 +98,29 @@ class ChildProcess:
                 env=_environment(self._threads),
             )
             return self._process
+
+
+@contextmanager
+def _time_limit(process: Any, seconds: float | None) -> Iterator[threading.Event]:
+    """Stop the process if the block takes too long. The event says whether it did."""
+    done, expired = threading.Event(), threading.Event()
+
+    def watch() -> None:
+        if not done.wait(min(seconds, threading.TIMEOUT_MAX) if seconds else None):
+            expired.set()
+            process.terminate()
+            try:
+                process.wait(_GRACE_SECONDS)
+            except subprocess.TimeoutExpired:  # it hangs where Python handles no signal
+                process.kill()
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield expired
+    finally:
+        done.set()
+        watcher.join()
 
 
 def _environment(threads: int) -> dict[str, str]:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import itertools
+import pickle
 import queue
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any
 
+from mrseg._version import __version__
 from mrseg.cohort.child_process import ChildProcess, Task
-from mrseg.cohort.scan import Outcome
+from mrseg.cohort.scan import TIMEOUT_SECONDS, Outcome
 from mrseg.errors import InputError
 
 _CONNECT_SECONDS = 10
@@ -22,8 +24,13 @@ _idle: dict[int, queue.SimpleQueue[ChildProcess]] = {}  # in a Dask worker, by n
 
 @contextmanager
 def connected(client: Any) -> Iterator[Any]:
-    """A Client (or None) as it is; for a scheduler's address, a Client that is closed after."""
+    """A Client (or None) as it is; for a scheduler's address, a Client that is closed after.
+
+    Raises InputError if one of its workers lacks this version of mrseg.
+    """
     if not isinstance(client, str):
+        if client is not None:
+            _check_workers(client)
         yield client
         return
     try:
@@ -37,22 +44,65 @@ def connected(client: Any) -> Iterator[Any]:
             f"No Dask scheduler answers at {client} ({error}). Check the address."
         ) from error
     with connection:
+        _check_workers(connection)
         yield connection
 
 
+def _check_workers(client: Any) -> None:
+    # A worker that is lost meanwhile is no fault, and each task checks its own worker again.
+    for complaint in client.run(_guard(), None, on_error="ignore").values():
+        if complaint:
+            raise InputError(complaint)
+
+
+def _guard() -> Callable[..., Outcome | str]:
+    """The function that workers are sent: it runs a pickled task, or says why it may not.
+
+    Being local, it travels as code. One that travelled by name could not be unpacked where mrseg
+    is missing, and Dask would wait for ever.
+    """
+    wanted = __version__
+
+    def mrseg_task(message, dask_worker=None):  # type: ignore[no-untyped-def]
+        from distributed import get_worker
+
+        try:
+            from mrseg import __version__ as version
+
+            fault = "" if version == wanted else f"has mrseg {version}"
+        except ImportError as error:
+            fault = f"cannot import mrseg ({error})"
+        if fault:
+            return (
+                f"The Dask worker {(dask_worker or get_worker()).address} {fault}. Install mrseg "
+                f"{wanted} there and restart it; finished results are kept."
+            )
+        if message is None:
+            return ""
+        from mrseg.cohort.cluster import run_in_child
+
+        return run_in_child(*pickle.loads(message))
+
+    return mrseg_task
+
+
 def run_on_cluster(
-    tasks: Sequence[Task], client: Any, *, threads: int | None
+    tasks: Sequence[Task],
+    client: Any,
+    *,
+    threads: int | None,
+    timeout: float | None = TIMEOUT_SECONDS,
 ) -> Generator[Outcome, None, None]:
     """Each task's outcome as it comes. Dask itself reruns those of a worker that is lost."""
     from distributed import as_completed
 
-    waiting = iter(tasks)
+    guard, waiting = _guard(), iter(tasks)
     running: dict[Any, Task] = {}
     completed = as_completed(loop=client.loop)
 
     def submit(count: int) -> None:
         for task in itertools.islice(waiting, count):
-            future = client.submit(run_in_child, task, threads or 1, pure=False)
+            future = client.submit(guard, pickle.dumps((task, threads or 1, timeout)), pure=False)
             running[future] = task
             completed.add(future)
 
@@ -67,6 +117,8 @@ def run_on_cluster(
             except Exception as error:
                 reason = f"The cluster could not run it ({type(error).__name__}: {error})."
                 outcome = Outcome(task.id, "failed", reason)
+            if isinstance(outcome, str):  # from a worker that joined after the start
+                raise InputError(outcome)
             yield outcome
             if client.status == "running":
                 submit(1)
@@ -77,7 +129,7 @@ def run_on_cluster(
             client.cancel(list(running))
 
 
-def run_in_child(task: Task, threads: int) -> Outcome:
+def run_in_child(task: Task, threads: int, timeout: float | None) -> Outcome:
     """Runs on a Dask worker.
 
     In a child process, a scan that crashes cannot bring down one Dask worker after another, and
@@ -89,6 +141,6 @@ def run_in_child(task: Task, threads: int) -> Outcome:
     except queue.Empty:
         worker = ChildProcess(threads)
     try:
-        return worker.run(task)
+        return worker.run(task, timeout)
     finally:
         idle.put(worker)

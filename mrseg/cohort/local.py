@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import os
 import queue
 from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from numbers import Integral
+from numbers import Integral, Real
 
 from mrseg.cohort.child_process import ChildProcess, Task
-from mrseg.cohort.scan import Outcome
+from mrseg.cohort.scan import TIMEOUT_SECONDS, Outcome
+from mrseg.cores import usable_cores
 from mrseg.errors import InputError
 
 
@@ -20,19 +20,28 @@ def check_counts(jobs: int, threads: int | None) -> None:
             raise InputError(f"{name} must be a whole number of 1 or more, not {count!r}.")
 
 
+def check_timeout(timeout: float | None) -> None:
+    if timeout is not None and not (isinstance(timeout, Real) and timeout >= 0):
+        raise InputError(f"timeout must be in seconds, or 0 for no limit, not {timeout!r}.")
+
+
 def share_cores(jobs: int, threads: int | None) -> tuple[int, int]:
     """How many workers, and how many threads each, so that together they fit the cores."""
     from mrseg.threads import usable_threads
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    jobs = min(jobs, cores or jobs)
+    cores = usable_cores()
+    jobs = min(jobs, cores)
     if threads is None:
         return jobs, max(1, usable_threads(None) // jobs)
-    return jobs, max(1, min(threads, (cores or jobs) // jobs))
+    return jobs, max(1, min(threads, cores // jobs))
 
 
 def run_locally(
-    tasks: Sequence[Task], *, jobs: int, threads: int | None
+    tasks: Sequence[Task],
+    *,
+    jobs: int,
+    threads: int | None,
+    timeout: float | None = TIMEOUT_SECONDS,
 ) -> Generator[Outcome, None, None]:
     """Each task's outcome as it comes. Closing the generator stops the workers."""
     if not tasks:
@@ -46,7 +55,7 @@ def run_locally(
     def feed(worker: ChildProcess) -> None:
         try:
             while True:
-                finished.put(worker.run(waiting.get_nowait()))
+                finished.put(worker.run(waiting.get_nowait(), timeout))
         except queue.Empty:
             worker.close()
         except BaseException as error:

@@ -12,8 +12,9 @@ from typing import Any, TypeAlias
 from mrseg.cohort.cluster import connected, run_on_cluster
 from mrseg.cohort.find import find_scans
 from mrseg.cohort.ledger import Ledger
-from mrseg.cohort.local import check_counts, run_locally
-from mrseg.cohort.scan import Outcome, Progress, Run, Scan
+from mrseg.cohort.local import check_counts, check_timeout, run_locally
+from mrseg.cohort.other_contrast import check_no_result_is_displaced
+from mrseg.cohort.scan import TIMEOUT_SECONDS, Outcome, Progress, Run, Scan
 from mrseg.cohort.summary import summarize
 from mrseg.cohort.table import check_summary_is_ours
 from mrseg.cohort.tasks import Segment
@@ -35,6 +36,7 @@ def run_batch(
     priors: Mapping[str, AnyPath] | None = None,
     jobs: int = 1,
     threads: int | None = None,
+    timeout: float | None = TIMEOUT_SECONDS,
     client: Any = None,
     overwrite: bool = False,
     redo_older: bool = False,
@@ -46,13 +48,20 @@ def run_batch(
     `inputs` are image files, folders, glob patterns and CSV or TSV manifests. `channels`, `mask`,
     `exclude` and `priors` go with every scan whose manifest row has none of its own; `settings`
     are those of `mrseg.segment`. `client` is a Dask Client or a scheduler's address; without one,
-    `jobs` processes run here. `threads` is for each scan.
+    `jobs` processes run here. `threads` and `timeout` (in seconds) are for each scan.
 
     Finished results are kept, but `overwrite` redoes the stale ones, and `redo_older` those of an
     older model. A scan that fails raises nothing: see the returned run's `problems`.
     """
     plan = Plan(
-        absolute(output), Settings(**settings), jobs, threads, overwrite, redo_older, progress
+        absolute(output),
+        Settings(**settings),
+        jobs,
+        threads,
+        timeout,
+        overwrite,
+        redo_older,
+        progress,
     )
     shared = Inputs(
         "",
@@ -63,7 +72,7 @@ def run_batch(
     )
     shared.check_against(plan.settings)
     scans, notices = find_scans(_several(inputs), plan.output, shared)
-    plan.check()
+    plan.check(scans)
     with connected(client) as connection:
         outcomes = plan.carry_out(scans, connection)
     return plan.sum_up(outcomes, notices)
@@ -77,19 +86,28 @@ class Plan:
     settings: Settings
     jobs: int
     threads: int | None
+    timeout: float | None
     overwrite: bool
     redo_older: bool
     progress: Progress | None
-    bids: bool = False
+    dataset: Path | None = None  # the BIDS data set that the scans are of
 
-    def check(self) -> None:
+    def check(self, scans: Sequence[Scan]) -> None:
         check_counts(self.jobs, self.threads)
+        check_timeout(self.timeout)
         check_writable(self.output)
         check_summary_is_ours(self.output)
+        check_no_result_is_displaced(self.output, scans)
 
-    def carry_out(self, scans: Sequence[Scan], client: Any) -> tuple[Outcome, ...]:
+    def carry_out(
+        self, scans: Sequence[Scan], client: Any, *, missing: Sequence[Scan] = ()
+    ) -> tuple[Outcome, ...]:
+        """`missing` are participants without a scan. They get a row, but are no failure."""
         ledger = Ledger(self.output)
-        entries = {entry.id: entry for entry in ledger.register(scans, self.settings)}
+        registered = ledger.register([*scans, *missing], self.settings)
+        entries = {entry.id: entry for entry in registered[: len(scans)]}
+        for scan, entry in zip(missing, registered[len(scans) :], strict=True):
+            ledger.record(entry, Outcome(entry.id, "missing", scan.fault))
         outcomes: dict[str, Outcome] = {}
         progress = self.progress or (lambda *_: None)
 
@@ -113,13 +131,13 @@ class Plan:
                     output=self.output,
                     overwrite=self.overwrite,
                     redo_older=self.redo_older,
-                    bids=self.bids,
+                    dataset=self.dataset,
                 )
             )
         if client is None:
-            coming = run_locally(tasks, jobs=self.jobs, threads=self.threads)
+            coming = run_locally(tasks, jobs=self.jobs, threads=self.threads, timeout=self.timeout)
         else:
-            coming = run_on_cluster(tasks, client, threads=self.threads)
+            coming = run_on_cluster(tasks, client, threads=self.threads, timeout=self.timeout)
         with closing(coming):
             for outcome in coming:
                 note(outcome)

@@ -10,8 +10,10 @@ from typing import Literal, TypeAlias
 from mrseg.settings import Inputs
 
 SUMMARY_NAMES = ("volumes.tsv", "volumes.json", "report.html", "report_files")
+TIMEOUT_SECONDS = 3600.0  # for one scan
 
-Status = Literal["segmented", "kept", "stale", "failed", "drawn"]  # the last: a report's pictures
+# "drawn" is of a report's pictures, and "missing" of a BIDS participant without a scan.
+Status = Literal["segmented", "kept", "stale", "failed", "drawn", "missing"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,7 +22,7 @@ class Scan:
 
     inputs: Inputs
     id: str = ""  # empty until one is chosen from its path
-    origin: str  # the manifest that lists it, or else the image itself
+    origin: str  # the manifest that lists it, its BIDS participant's folder, or the image itself
     place: tuple[str, str] | None = None  # its folder and stem, where BIDS dictates them
     fault: str = ""  # why it cannot be run, if that is known already
 
@@ -41,7 +43,7 @@ class Outcome:
 
     @property
     def ok(self) -> bool:
-        return self.status not in ("stale", "failed")
+        return self.status not in ("stale", "failed", "missing")
 
 
 @dataclass(frozen=True, kw_only=True)

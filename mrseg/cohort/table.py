@@ -30,6 +30,7 @@ _STATUSES = {
     "ok": "The scan has a finished result.",
     "failed": "The scan could not be segmented: see error.",
     "stale": "Its result is of other inputs or settings than were last asked for: see error.",
+    "missing": "The BIDS participant has no usable scan.",
     "pending": "It has not been segmented yet.",
 }
 _ID = (

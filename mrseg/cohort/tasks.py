@@ -8,13 +8,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mrseg._version import MODEL_VERSION
-from mrseg.cohort.bids_files import describe_images
+from mrseg.cohort.bids_files import describe_images, provenance
 from mrseg.cohort.ledger import Entry, Ledger
 from mrseg.cohort.scan import Outcome, Status
 from mrseg.cohort.staleness import why_stale
 from mrseg.doubts import codes_of
 from mrseg.errors import InputError, OutputError
 from mrseg.io.results import loading, saving
+from mrseg.io.results.names import sidecar_name
 from mrseg.io.results.sidecar import read_sidecar
 from mrseg.record import Record
 from mrseg.settings import Inputs, Settings
@@ -30,7 +31,7 @@ class Segment:
     output: Path
     overwrite: bool
     redo_older: bool
-    bids: bool
+    dataset: Path | None  # the BIDS data set that the scan is of
 
     @property
     def id(self) -> str:
@@ -79,14 +80,26 @@ class Segment:
             from mrseg.qa.figures.overlay import overlay_png
 
             figure = overlay_png(result)
-        saving.save(result, folder, overwrite=overwrite, figure_png=figure, threads=threads)
+        source = self._place_in_dataset()
+        metadata = provenance(sidecar_name(stem), result.labels, source) if source else {}
+        saving.save(
+            result,
+            folder,
+            overwrite=overwrite,
+            figure_png=figure,
+            metadata=metadata,
+            threads=threads,
+        )
         return result
+
+    def _place_in_dataset(self) -> Path | None:
+        return Path(self.entry.image).relative_to(self.dataset) if self.dataset else None
 
     def _finish(self, status: Status, record: Record | None) -> Outcome:
         """Add the files that follow the sidecar, which a killed run may have left out."""
         sidecar = read_sidecar(self.entry.sidecar(self.output))
-        if self.bids:
-            describe_images(sidecar)
+        if source := self._place_in_dataset():
+            describe_images(sidecar, source, anew=status == "segmented")
         warnings = sidecar.content["warnings"]
         if self.settings.figure:
             preview = Preview(self.id, sidecar.path, self.output)

@@ -2,6 +2,22 @@
 
 from __future__ import annotations
 
+import re
+
+# A folder's name may hold spaces, so a path ends only at a file's extension or the next path.
+_FILE_END = r"""\.(?:nii|gz|mgz|mnc|hdr|img|nrrd|zip|dcm|[ct]sv|xlsx|json)[.,:;)'"]*\s"""
+_NAME = rf"(?:(?!{_FILE_END})[^/\\\n])+"
+_FOLDERS = re.compile(rf"""(?<![^\s'"(=])(?:[A-Za-z]:)?[/\\]+(?:{_NAME}(?<![\s'"(])[/\\]+)+""")
+
+
+def without_folders(text: str) -> str:
+    """With each absolute path cut down to its last name, since folders often name people.
+
+    >>> without_folders("/data/Dr. Ann Lee/a.nii and/or '/x/b.nii' is 1/2 empty.")
+    "a.nii and/or 'b.nii' is 1/2 empty."
+    """
+    return _FOLDERS.sub("", text)
+
 
 def printable(text: str) -> str:
     """Without control characters, or the stray bytes of a file name that is not UTF-8."""

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from small_cohort import MRSEG, command, write_scan
+from small_cohort import MRSEG, command, tree, write_scan
 
-from mrseg.cohort import run_bids
+from mrseg.cohort import run_batch, run_bids
 from mrseg.errors import InputError, OutputError
 
 SCANS = [
@@ -18,6 +18,7 @@ SCANS = [
     "sub-02/ses-a/anat/sub-02_ses-a_run-2",
     "sub-02/ses-b/anat/sub-02_ses-b_part-mag",
     "sub-03/anat/sub-03_desc-preproc",
+    "sub-03/anat/sub-03_space-own_res-2",
 ]
 QUICK = {"model": "plain", "figure": False}
 
@@ -92,7 +93,7 @@ def test_pybids_finds_the_files(dataset, derived):
     assert len(layout.get(suffix="dseg", **query)) == len(SCANS)
     (found,) = layout.get(subject="02", session="a", run=2, label="GM", **query)
     assert found.filename == "sub-02_ses-a_run-2_label-GM_probseg.nii.gz"
-    (labels,) = layout.get(subject="03", suffix="dseg", **query)
+    (labels,) = layout.get(subject="03", desc="preproc", suffix="dseg", **query)
     assert labels.get_metadata()["inputs"][0]["name"] == "sub-03_desc-preproc_T1w.nii.gz"
 
 
@@ -120,3 +121,76 @@ def test_refusals_write_nothing(dataset, tmp_path):
     with pytest.raises(OutputError, match="did not make"):
         run_bids(dataset, tmp_path)
     assert list(map(str, tmp_path.iterdir())) == [theirs]
+
+
+def statuses(folder):
+    return pd.read_csv(folder / "volumes.tsv", sep="\t", index_col="id").status.to_dict()
+
+
+def test_each_image_leads_to_its_scan(dataset, derived):
+    link = json.loads((derived / "dataset_description.json").read_text())["DatasetLinks"]["raw"]
+    images = list(derived.glob("sub-03/anat/*_res-2_*.nii.gz"))
+    assert len(images) == 10
+    for image in images:
+        about = json.loads(image.with_name(image.name.replace(".nii.gz", ".json")).read_text())
+        (source,) = about["Sources"]
+        scan = derived / link / source.removeprefix("bids:raw:")
+        assert scan.samefile(dataset / f"{SCANS[-1]}_T1w.nii.gz")
+        assert about["Resolution"] == "4 x 4 x 4 mm"
+    table = pd.read_csv(derived / f"{SCANS[0]}_dseg.tsv", sep="\t", index_col="abbreviation")
+    assert table.mapping.to_dict() == {"CSF": 3, "GM": 1, "WM": 2}
+
+
+def test_the_report_and_the_description_name_no_folder(tmp_path):
+    root = tmp_path / "Dr. Ann Lee" / "study"
+    write_scan(root / "sub-1/anat/sub-1_T1w.nii", 0)
+    write_scan(root / "sub-2/anat/sub-2_T1w.nii", 0).write_text("damaged")
+    run = run_bids(root, tmp_path / "out", **QUICK)
+    assert "Ann Lee" in run.problems[0].reason
+    page, description = run.report.read_text(), run.report.with_name("dataset_description.json")
+    assert '"error": "sub-2_T1w.nii ' in page
+    for text in page, description.read_text():
+        assert "Ann" not in text and tmp_path.name not in text
+
+
+def test_ignored_scans_are_left_out_and_every_participant_has_a_row(tmp_path):
+    root, out = tmp_path / "in", tmp_path / "out"
+    for name in "1", "1_acq-bad", "2_acq-bad", "3":
+        write_scan(root / f"sub-{name[0]}/anat/sub-{name}_T1w.nii", 0)
+    (root / "sub-4").mkdir()
+    (root / ".bidsignore").write_bytes(b"\xef\xbb\xbf*acq-bad*\r\n# a pilot\r\n/sub-3/\r\n")
+    run = run_bids(root, out, **QUICK)
+    assert [(outcome.id, outcome.ok) for outcome in run.outcomes] == [("sub-1", True)]
+    assert "Left out 3 scan(s) that .bidsignore lists" in run.notices[-1]
+    assert statuses(out) == {"sub-1": "ok", "sub-2": "missing", "sub-4": "missing"}
+
+    write_scan(root / "sub-4/anat/sub-4_run-1_T1w.nii", 0)
+    run_bids(root, out, **QUICK)
+    assert statuses(out) == {"sub-1": "ok", "sub-2": "missing", "sub-4_run-1": "ok"}
+
+
+def test_group_takes_labels_and_lists_an_arrays_participant_without_a_scan(
+    dataset, derived, tmp_path
+):
+    out = shutil.copytree(derived, tmp_path / "out")
+    with pytest.raises(InputError, match="sub-04 has no T1w scan"):
+        run_bids(dataset, out, participants=["04"])
+    flags = "--skip_bids_validator", "--no-figure", "--participant_label"
+    assert command("bids", dataset, out, "group", *flags, "01", "04").returncode == 0
+    assert statuses(out) == {"sub-01": "ok", "sub-01_acq-fast": "ok", "sub-04": "missing"}
+    assert "no results of sub-9" in command("bids", dataset, out, "group", *flags, "9").stderr
+
+
+@pytest.mark.parametrize("name", ["sub-1_T2w.nii", "sub-1_acq-x_T2w.nii"])
+def test_another_contrasts_folder_is_refused_unchanged(tmp_path, name):
+    root, out = tmp_path / "in", tmp_path / "out"
+    write_scan(root / "sub-1/anat/sub-1_T1w.nii", 0)
+    write_scan(root / "sub-1/anat" / name, 1)
+    run_bids(root, out, **QUICK)
+    before = tree(out)
+    with pytest.raises(OutputError, match=r"result of sub-1_T1w\.nii.*own output folder"):
+        run_bids(root, out, contrast="t2", overwrite=True, **QUICK)
+    (root / "list.csv").write_text("id,image\nsub-1,sub-1/anat/sub-1_T2w.nii\n")
+    with pytest.raises(OutputError, match="own output folder"):
+        run_batch(root / "list.csv", out, **QUICK)
+    assert tree(out) == before

@@ -2,6 +2,7 @@
 
 import subprocess
 from contextlib import suppress
+from types import SimpleNamespace
 
 import pandas as pd
 import psutil
@@ -100,6 +101,33 @@ def test_a_deadly_scan_costs_dask_no_worker(client, tmp_path):
     outcomes = run_on_cluster(tasks, client, threads=None)
     assert {o.id: o.ok for o in outcomes} == {"deadly": False, "unlucky": True, "fine": True}
     assert set(client.nthreads()) == before
+
+
+@pytest.mark.parametrize(
+    ("stand_in", "words"),
+    [(None, "cannot import mrseg"), (SimpleNamespace(__version__="0.0.1"), "has mrseg 0.0.1")],
+)
+def test_a_worker_without_this_mrseg_is_named(cohort, client, tmp_path, stand_in, words):
+    def replace_mrseg():
+        import sys
+
+        for name in [name for name in sys.modules if name.startswith("mrseg.")]:
+            del sys.modules[name]
+        sys.modules["mrseg"] = stand_in
+
+    odd = min(client.nthreads())
+    client.run(replace_mrseg, workers=[odd])
+    with pytest.raises(InputError, match=f"{odd} {words}"):
+        run_batch(cohort[0], tmp_path / "out", client=client)
+    assert not any(tmp_path.iterdir())
+    client.run(replace_mrseg)  # as if they had joined after that check
+    with pytest.raises(InputError, match=rf"worker tcp://\S+ {words}"):
+        list(run_on_cluster([Mock("fine", tmp_path)], client, threads=None))
+
+
+def test_the_time_limit_holds_on_dask(client, tmp_path):
+    (outcome,) = run_on_cluster([Mock("endless", tmp_path)], client, threads=None, timeout=0.5)
+    assert "timed out after 0.5 s" in outcome.reason
 
 
 def test_a_bad_address_is_refused_before_anything_is_written(cohort, tmp_path):

@@ -1,4 +1,3 @@
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -45,6 +44,14 @@ def test_a_busy_worker_ends_with_its_parent(tmp_path, stop):
     [(1, None, (1, 8)), (3, None, (3, 2)), (4, 1, (4, 1)), (4, 8, (4, 2)), (20, None, (8, 1))],
 )
 def test_workers_share_the_cores(monkeypatch, jobs, threads, shares):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
+    monkeypatch.setattr("mrseg.cohort.local.usable_cores", lambda: 8)
     monkeypatch.setattr("mrseg.threads.usable_threads", lambda requested: requested or 8)
     assert share_cores(jobs, threads) == shares
+
+
+def test_a_task_that_hangs_is_stopped_once_and_the_next_still_runs(tmp_path):
+    tasks = [Mock(name, tmp_path) for name in ("endless", "frozen", "last")]
+    outcomes = list(run_locally(tasks, jobs=1, threads=1, timeout=4))
+    assert ["timed out after 4 s" in outcome.reason for outcome in outcomes] == [True, True, False]
+    assert outcomes[-1].ok
+    assert [has_ended(pid) for task in tasks for pid in task.pids()] == [True] * 3

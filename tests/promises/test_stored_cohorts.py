@@ -151,3 +151,13 @@ def test_a_scan_whose_id_changes_keeps_its_result_and_has_one_row(study):
     after = rows(study / "cohort")
     assert after.keys() == before.keys() - {"007"} | {"P7"}
     assert after["P7"]["GM_ml"] == before["007"]["GM_ml"]
+
+
+def test_resuming_takes_the_absolute_path_out_of_the_description(study):
+    path = study / BIDS / "dataset_description.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"Authors": ["Ann"]}))
+    assert "file:///" in path.read_text()
+    run_bids(study / "bids", study / BIDS, figure=False)
+    assert "file:" not in path.read_text()
+    description = json.loads(path.read_text())
+    assert (description["DatasetLinks"], description["Authors"]) == ({"raw": "../.."}, ["Ann"])

@@ -107,7 +107,7 @@ def test_a_stripped_scan_needs_no_slow_import(scan):
 
 
 def test_threads_follow_the_environment_and_the_cores(monkeypatch):
-    monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1, 2, 3}, raising=False)
+    monkeypatch.setattr("mrseg.threads.usable_cores", lambda: 4)
     for setting, expected in ("", 4), ("2", 2), ("3,1", 3), ("64", 4), ("lots", 4):
         monkeypatch.setenv("OMP_NUM_THREADS", setting)
         assert usable_threads() == expected

@@ -46,7 +46,7 @@ def earlier_result(folder: Path, stem: str, image: Source, *, overwrite: bool) -
             f"{path} is {what}, which would be replaced. Add --overwrite, or choose another folder."
         ) from error
     first = earlier.sources[0]
-    if _differ_by_suffix(first, image) and not is_same_scan(first, image):
+    if differ_by_suffix(first.name, image.name) and not is_same_scan(first, image):
         # --overwrite means "do this scan again": in a loop over T1w and T2w it would lose one.
         raise OutputError(
             f"{path} is the result of {first.name}, and {image.name} would get the same name. "
@@ -64,9 +64,8 @@ def is_same_scan(a: Source, b: Source) -> bool:
     return a.sha256 == b.sha256 or (a.path is not None and a.path == b.path)
 
 
-def _differ_by_suffix(a: Source, b: Source) -> bool:
-    names_differ = without_extensions(a.name) != without_extensions(b.name)
-    return names_differ and stem_of(a.name) == stem_of(b.name)
+def differ_by_suffix(a: str, b: str) -> bool:
+    return without_extensions(a) != without_extensions(b) and stem_of(a) == stem_of(b)
 
 
 def files_to_replace(

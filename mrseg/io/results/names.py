@@ -28,7 +28,13 @@ _MRI_SUFFIXES = (
     "MP2RAGE|MPM|MTS|MTR|MESE|MEGRE|VFA|IRT1|T1rho|[A-Za-z0-9]+map|bold|boldref|sbref|dwi|asl|m0scan"
 )
 _BIDS_NAME = re.compile(rf"({_ENTITIES})_(?:{_MRI_SUFFIXES})")
-_LAST_ENTITIES = re.compile(r"_(label|desc)-([^_]+)")
+# The end of BIDS's order of entities. It has no place yet for a transform's from, to and mode.
+_ORDER = (
+    *("space", "split", "recording", "chunk", "atlas", "seg", "scale", "res", "den"),
+    *("from", "to", "mode", "label", "desc"),
+)
+_EXTENDED = ("seg", "label", "desc")
+OF_A_SPACE = ("res", "den")
 
 
 def has_image_extension(name: str) -> bool:
@@ -75,17 +81,34 @@ def sidecar_name(stem: str) -> str:
     return stem + SIDECAR_ENDING
 
 
+def entities_of(name: str) -> dict[str, str]:
+    return dict(re.findall(r"(?:^|_)([a-z]+)-([^_]+)", name))
+
+
 def file_name(stem: str, ending: str) -> str:
-    """BIDS allows an entity once, so a label or desc that the stem has is extended.
+    """BIDS allows an entity once, and fixes their order.
+
+    A seg, label or desc that the stem has is extended. Any other is replaced, and a new space
+    takes the old one's resolution with it.
 
     >>> file_name("sub-01_desc-preproc", "_desc-brain_mask.nii.gz")
     'sub-01_desc-preprocBrain_mask.nii.gz'
+    >>> file_name("sub-01_space-ACPC_res-1", "_space-MNI_label-GM_probseg.nii.gz")
+    'sub-01_space-MNI_label-GM_probseg.nii.gz'
     """
-    added, _, suffix = ending.rpartition("_")
-    if not added or not re.fullmatch(_ENTITIES, stem):
+    new, _, suffix = ending.rpartition("_")
+    if not new or not re.fullmatch(_ENTITIES, stem):
         return stem + ending
-    last = {"label": "", "desc": ""} | dict(_LAST_ENTITIES.findall(added))
-    for key, earlier in _LAST_ENTITIES.findall(stem):
-        last[key] = earlier + last[key][:1].upper() + last[key][1:]
-    closing = "".join(f"_{key}-{value}" for key, value in last.items() if value)
-    return f"{_LAST_ENTITIES.sub('', stem + added)}{closing}_{suffix}"
+    entities, added = entities_of(stem), entities_of(new)
+    if "space" in added:
+        if added["space"] == entities.get("space"):
+            added.setdefault("desc", "warped")  # or it could be named as its native twin
+        entities = {key: value for key, value in entities.items() if key not in OF_A_SPACE}
+    for key, value in added.items():
+        earlier = entities.get(key, "") if key in _EXTENDED else ""
+        entities[key] = earlier + value[:1].upper() + value[1:] if earlier else value
+    # What comes before all of the new entities stays in the order that the stem has.
+    first = min(_ORDER.index(key) for key in (*added, "label") if key in _ORDER)
+    moved = _ORDER[first:]
+    keys = [key for key in entities if key not in moved] + [key for key in moved if key in entities]
+    return "_".join([*(f"{key}-{entities[key]}" for key in keys), suffix])

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mrseg.io.results.names import SIDECAR_ENDING, file_name
+from mrseg.io.results.names import OF_A_SPACE, SIDECAR_ENDING, file_name
 from mrseg.record import Record, TissueClass
 from mrseg.settings import Settings
 
@@ -32,7 +32,7 @@ class Output:
     essential: bool = False  # every release wrote it, so a sidecar without it is damaged
     heading: str = ""  # a table's first columns, by which a leftover is known to be mrseg's
     tabulate: Callable[[Any], bytes] | None = None
-    description: str = ""  # for an image that BIDS wants a JSON beside
+    description: str = ""  # for the JSON beside an image in a BIDS data set
 
     @property
     def is_image(self) -> bool:
@@ -63,15 +63,18 @@ class Output:
 
 
 _CLASS_HEADING = "index\tname\tcolor\tvolume_ml\tvoxels"
+_BIDS_LABELS = {"GM": 1, "WM": 2, "CSF": 3, "BONE": 4, "LESION": 7}  # its standard numbers
 
 
 def _class_table(classes: Sequence[TissueClass]) -> bytes:
     """The look-up table of the labels. Channels after the first have mean_2, sd_2 and so on."""
     endings = ["", *(f"_{channel + 1}" for channel in range(1, len(classes[0].mean)))]
-    lines = [_CLASS_HEADING + "".join(f"\tmean{ending}\tsd{ending}" for ending in endings)]
+    moments = "".join(f"\tmean{ending}\tsd{ending}" for ending in endings)
+    lines = [f"{_CLASS_HEADING}{moments}\tabbreviation\tmapping"]
     for entry in classes:
         cells = [entry.index, entry.name, entry.color, _number(entry.volume_ml), entry.voxels]
         cells += [_number(x) for pair in zip(entry.mean, entry.sd, strict=True) for x in pair]
+        cells += [entry.name, _BIDS_LABELS.get(entry.name.upper(), "n/a")]
         lines.append("\t".join(map(str, cells)))
     return ("\n".join(lines) + "\n").encode()
 
@@ -170,4 +173,5 @@ def may_be_output(name: str) -> bool:
 def family_of(stem: str) -> str:
     """The stem without the entities that mrseg adds. Only within a family can names clash."""
     keys = {key for output in OUTPUTS for key in re.findall(r"_([a-z]+)-", output.ending)}
+    keys |= set(OF_A_SPACE if "space" in keys else ())
     return re.sub(rf"_({'|'.join(keys)})-[^_]+", "", stem)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -60,15 +60,16 @@ def save(
     *,
     overwrite: bool = False,
     figure_png: bytes | None = None,
+    metadata: Mapping[str, object] | None = None,
     threads: int = 1,
 ) -> dict[str, Path]:
-    """Write a result, and return its files by role.
+    """Write a result, and return its files by role. `metadata` are further keys of the sidecar.
 
     All files are complete in a hidden folder before any earlier one is touched. Then they are
     swapped by renaming: the old sidecar leaves first and the new one arrives last.
     """
     folder, stem = Path(folder), record.stem
-    names, contents = _files(record, figure_png)
+    names, contents = _files(record, figure_png, metadata or {})
     destination.check_names(stem, names.values())
     inputs = [Path(source.path) for source in record.sources if source.path]
 
@@ -93,7 +94,9 @@ def remove_staging(folder: Path, stem: str) -> None:
             pass
 
 
-def _files(record: Record, png: bytes | None) -> tuple[dict[str, str], dict[str, Chunks]]:
+def _files(
+    record: Record, png: bytes | None, metadata: Mapping[str, object]
+) -> tuple[dict[str, str], dict[str, Chunks]]:
     """The names and the bytes of what the record holds, by role."""
     names: dict[str, str] = {}
     contents: dict[str, Chunks] = {} if png is None else {"figure": [marked_png(png)]}
@@ -108,7 +111,7 @@ def _files(record: Record, png: bytes | None) -> tuple[dict[str, str], dict[str,
                 )
         elif output.role in (*contents, "sidecar"):
             names |= output.names(record.stem)
-    return names, contents | {"sidecar": [sidecar_bytes(record, names)]}
+    return names, contents | {"sidecar": [sidecar_bytes(record, names, metadata)]}
 
 
 def _write_all(contents: Iterable[Chunks], paths: Iterable[Path], threads: int) -> None:

@@ -55,7 +55,9 @@ class Sidecar:
         ]
 
 
-def sidecar_bytes(record: Record, names: Mapping[str, str]) -> bytes:
+def sidecar_bytes(
+    record: Record, names: Mapping[str, str], metadata: Mapping[str, object]
+) -> bytes:
     from mrseg.io.results.packed_mask import pack
 
     document = {
@@ -63,6 +65,7 @@ def sidecar_bytes(record: Record, names: Mapping[str, str]) -> bytes:
         "mrseg_version": __version__,
         "model_version": record.model_version,
         "stem": record.stem,
+        **metadata,
         "volumes_ml": record.volumes,
         "excluded_ml": record.excluded_ml,
         "icv_ml": record.icv_ml,

@@ -12,11 +12,13 @@ from pathlib import Path
 from typing import Any
 
 from mrseg._version import __version__
+from mrseg.io.images.dicom.address import may_be_dicom
 from mrseg.qa.colors import EDGE, EXCLUDED, INTRACRANIAL, class_colors
 from mrseg.qa.measures import DESCRIPTIONS, HEADLINE, LABELS
 from mrseg.qa.report.outliers import Departure, find_outliers
 from mrseg.qa.report.previews import PREVIEW_FOLDER, has_preview, preview_name, write_preview
 from mrseg.qa.report.rows import ReportRow
+from mrseg.qa.text import without_folders
 
 __all__ = ["ReportRow", "has_preview", "write_preview", "write_report"]
 
@@ -113,10 +115,10 @@ def _scan(
     outcome = json.dumps([_rounded(volume) for volume in row.volumes.values()])
     return {
         "id": row.id,
-        "image": row.image,
+        "image": "" if may_be_dicom(row.image) else without_folders(row.image),
         "status": row.status,
-        "error": row.error or "",
-        "warnings": list(row.warnings),
+        "error": without_folders(row.error or ""),
+        "warnings": list(map(without_folders, row.warnings)),
         "outliers": [entry.reason for entry in departures],
         "odd": [entry.column for entry in departures],
         "values": values,

@@ -21,4 +21,4 @@ class ReportRow:
     quality: Mapping[str, float | None] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     contrast: str = ""  # such as "T1w": quality is only compared between scans of one contrast
-    image: str = ""  # the scan's file name or path, shown to the reviewer
+    image: str = ""  # the scan's path; the reviewer is shown only a file's name

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mrseg.io.results.names import stem_of
+from mrseg.io.results.names import file_name, stem_of
 from mrseg.io.results.outputs import expected_names, name_pattern
 from mrseg.settings import Settings
 
@@ -62,6 +62,27 @@ def test_an_inputs_desc_is_extended_and_stays_last():
     assert names["labels"] == "sub-01_desc-preproc_dseg.nii.gz"
     assert names["map:GM"] == "sub-01_label-GM_desc-preproc_probseg.nii.gz"
     assert names["mask"] == "sub-01_desc-preprocBrain_mask.nii.gz"
+
+
+@pytest.mark.parametrize(
+    ("stem", "ending", "name"),
+    [
+        ("sub-1_res-2_desc-a", "_seg-b_dseg", "sub-1_seg-b_res-2_desc-a_dseg"),
+        ("sub-1_space-A_seg-a", "_seg-b_dseg", "sub-1_space-A_seg-aB_dseg"),
+        ("sub-1_run-1_res-1", "_space-B_label-GM_probseg", "sub-1_run-1_space-B_label-GM_probseg"),
+        (
+            "sub-1_space-A_res-1_label-x_desc-a",
+            "_space-B_res-2_label-GM_desc-modulated_probseg",
+            "sub-1_space-B_res-2_label-xGM_desc-aModulated_probseg",
+        ),
+        ("sub-1_space-B", "_space-B_dseg", "sub-1_space-B_desc-warped_dseg"),
+        ("sub-1_res-2_desc-a", "_from-A_to-B_xfm", "sub-1_res-2_from-A_to-B_desc-a_xfm"),
+        ("sub-1_res-2_run-1", "_desc-brain_mask", "sub-1_res-2_run-1_desc-brain_mask"),
+        ("my_space-A", "_space-B_dseg", "my_space-A_space-B_dseg"),
+    ],
+)
+def test_each_entity_comes_once_and_in_order(stem, ending, name):
+    assert file_name(stem, ending) == name
 
 
 @given(

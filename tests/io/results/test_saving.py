@@ -97,6 +97,7 @@ def test_the_files_and_the_table(tmp_path):
     assert list(rows[1].items()) == [
         *(("index", "2"), ("name", "GM"), ("color", "#000002"), ("volume_ml", "0.4")),
         *(("voxels", "40"), ("mean", "20"), ("sd", "1.5")),
+        *{"abbreviation": "GM", "mapping": "1"}.items(),
     ]
     with Image.open(paths["figure"]) as figure:
         figure.verify()
