@@ -23,6 +23,7 @@ Code = Literal[
     "spare_bytes",
     "missing_slices",
     "saturated",
+    "looks_like_labels",
     # Of masks, channels and priors
     "matched_by_shape",
     "mask_is_head",

@@ -185,7 +185,7 @@ BAD_IMAGES = {
     "zip": (holding(zipped()), "zip archive.*Unpack"),
     "tar": (holding(tarred()), "tar archive.*Unpack"),
     "zstd": (holding(b"\x28\xb5\x2f\xfd\x04", "bad.nii.zst"), "zstd -d"),
-    "NRRD": (holding(b"NRRD0004\ntype: short\n", "bad.nrrd"), "NRRD.*Convert"),
+    "NRRD": (holding(b"NRRD0004\ntype: short\n", "bad.nrrd"), "damaged.*NRRD"),
     "MetaImage": (holding(b"ObjectType = Image\nNDims = 3\n", "bad.mha"), "MetaImage.*Convert"),
     "PNG": (holding(b"\x89PNG\r\n\x1a\n" + bytes(99), "bad.png"), "picture"),
     "CIFTI": (cifti, "CIFTI"),

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from mrseg.cli import terminal
-from mrseg.cli.options import AsJson
+from mrseg.cli.options import AsJson, MaxVoxels
 from mrseg.errors import InputError, OutputError
+from mrseg.settings import MAX_VOXELS
 
 if TYPE_CHECKING:
     from mrseg.qa.comparison.scores import Comparison
@@ -40,6 +41,7 @@ def command(
             help="Renumber B's labels first, as in 3=1,1=3. 'auto' matches them by overlap.",
         ),
     ] = None,
+    max_voxels: MaxVoxels = MAX_VOXELS,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the figure.")] = False,
     as_json: AsJson = False,
 ) -> None:
@@ -49,7 +51,7 @@ def command(
 
     from mrseg.qa.comparison.scores import compare
 
-    comparison = compare(a, b, mapping=mapping, scan=scan)
+    comparison = compare(a, b, mapping=mapping, scan=scan, max_voxels=max_voxels)
     if path is not None:
         _save_figure(comparison, path)
     if as_json:

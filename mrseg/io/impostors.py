@@ -19,7 +19,6 @@ _SIGNATURES = (
     (rb"7z\xbc\xaf|Rar!", f"is a 7-Zip or RAR archive. {_UNPACK}"),
     (rb"\x28\xb5\x2f\xfd", "is compressed with Zstandard. Unpack it with `zstd -d`."),
     (rb"\x1f\x9d", "is compressed with Unix compress. Unpack it with `gzip -d`."),
-    (rb"NRRD000", f"is in NRRD format, {_CONVERT} 3D Slicer or ITK-SNAP."),
     (rb"(ObjectType|NDims) *=", f"is in MetaImage format, {_CONVERT} 3D Slicer or ITK-SNAP."),
     (rb"mrtrix image", f"is in MRtrix format, {_CONVERT} mrconvert."),
     (rb"MATRIX7", f"is in ECAT format, {_CONVERT} dcm2niix."),

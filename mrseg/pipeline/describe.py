@@ -14,6 +14,7 @@ from mrseg.pipeline.prepare import Prepared
 from mrseg.qa.colors import class_colors
 from mrseg.qa.measures import quality_measures
 from mrseg.qa.plausibility import doubts
+from mrseg.qa.saturation import saturation
 from mrseg.record import TissueClass
 from mrseg.result import Segmentation
 from mrseg.settings import Settings
@@ -55,12 +56,18 @@ def describe(prepared: Prepared, fit: Labelled, settings: Settings) -> Segmentat
             posteriors=fit.posteriors,
             bias=None if bias is None else bias[0],
         ),
-        warnings=(*prepared.warnings, *fit.warnings),
+        warnings=(*prepared.warnings, *_saturated(prepared, settings), *fit.warnings),
         notes=prepared.notes,
         settings=settings,
         sources=origin.sources,
     )
     return replace(result, warnings=tuple(dict.fromkeys((*result.warnings, *doubts(result)))))
+
+
+def _saturated(prepared: Prepared, settings: Settings) -> Iterator[str]:
+    if settings.model == "tissue":
+        for source, channel in zip(prepared.origin.sources, prepared.channels, strict=False):
+            yield from saturation(source.name, channel.raw)
 
 
 def _corrected(prepared: Prepared, bias: Array | None) -> Iterator[Array]:

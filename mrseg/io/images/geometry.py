@@ -39,20 +39,28 @@ def grid_of(image: SpatialImage) -> Grid:
 
 
 def locate(
-    header: Any, affine: NDArray[Any] | None, shape: tuple[int, ...], remarks: Remarks
+    header: Any,
+    affine: NDArray[Any] | None,
+    shape: tuple[int, ...],
+    remarks: Remarks,
+    space: str = "scanner",
 ) -> Grid:
-    """The grid that a header describes. An `affine` overrules it, as when nibabel saves."""
+    """The grid that a header describes. An `affine` overrules it, as when nibabel saves.
+
+    Wherever left and right are not certain, it warns with a code that `sides_are_known` knows.
+    """
     x, y, z = (*shape, 1, 1)[:3]
     with np.errstate(all="ignore"):  # a damaged header may hold any bits
         if isinstance(header, Nifti1Header):
             placing = _nifti_placing(header, affine, (x, y, z), remarks)
             oriented = bool(placing["sform_code"] or placing["qform_code"])
         else:
-            placing = _foreign_placing(header, affine, remarks)
-            oriented = not isinstance(header, AnalyzeHeader) or not np.allclose(
-                placing.get_best_affine(),
-                header.get_best_affine(),  # SPM's .mat has moved it
-            )
+            if affine is None and not hasattr(header, "get_affine"):
+                space = "unknown"
+            placing = _foreign_placing(header, affine, space, remarks)
+            oriented = space != "unknown"
+            if isinstance(header, AnalyzeHeader):  # only SPM's .mat can have moved it
+                oriented = not np.allclose(placing.get_best_affine(), header.get_best_affine())
         in_mm = placing.get_best_affine()
         in_mm[:3] *= _mm_per_unit(placing, remarks)
     grid = Grid((x, y, z), in_mm, placing, flat=len(shape) == 2, oriented=oriented)
@@ -91,7 +99,9 @@ def _with_thickness(affine: NDArray[Any], shape: tuple[int, ...], pixdim: Any) -
     return affine
 
 
-def _foreign_placing(header: Any, affine: NDArray[Any] | None, remarks: Remarks) -> Nifti1Header:
+def _foreign_placing(
+    header: Any, affine: NDArray[Any] | None, space: str, remarks: Remarks
+) -> Nifti1Header:
     is_analyze = isinstance(header, AnalyzeHeader)
     affine = header.get_best_affine() if affine is None else affine
     if not _is_usable(affine):
@@ -105,7 +115,13 @@ def _foreign_placing(header: Any, affine: NDArray[Any] | None, remarks: Remarks)
             "is in Analyze format, which does not record how the head lies: left and right are "
             "uncertain. Use a NIfTI file if sides matter.",
         )
-    return header_for(affine, "aligned" if is_analyze else "scanner")
+    elif space == "unknown":
+        remarks.warn(
+            "no_orientation",
+            "does not say how the head lies: left and right are uncertain. Convert the scan again "
+            "if sides matter.",
+        )
+    return header_for(affine, "aligned" if is_analyze or space == "unknown" else space)
 
 
 def _nifti_placing(

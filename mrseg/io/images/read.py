@@ -17,6 +17,7 @@ from mrseg.io.images.formats import files_of, memory, open_file
 from mrseg.io.images.formats.unread import RGB, UnreadImage, by, check_voxel_count
 from mrseg.io.images.geometry import locate
 from mrseg.io.images.grid import Grid
+from mrseg.io.images.patterns import unwrap
 from mrseg.io.images.values import check_values, marked_voxels
 from mrseg.io.remarks import Remarks
 from mrseg.record import Source
@@ -67,8 +68,10 @@ def read_volume(
             index = _chosen_volume(unread.shape, role, volume, remarks)
             check_voxel_count(unread.shape, max_voxels, remarks)
             unread.check_length()
-            grid = locate(unread.header, unread.affine, unread.shape, remarks)
+            grid = locate(unread.header, unread.affine, unread.shape, remarks, unread.space)
             data = decode(unread, index, remarks).reshape(grid.shape, order="F")
+            if role in ("image", "channel"):
+                unwrap(data, unread, remarks)
             check_values(data, grid, role, remarks)
     except MemoryError:
         raise remarks.refusal(

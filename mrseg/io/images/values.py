@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from mrseg.image.foreground import background_of
 from mrseg.image.region import lattice_sample
 from mrseg.io.images.grid import Grid
+from mrseg.io.images.patterns import check_not_labels
 from mrseg.io.remarks import COPY_AGAIN, Remarks
 
 MaskKind = Literal["binary", "labels", "soft", "scan"]
@@ -31,6 +32,7 @@ def check_values(data: NDArray[np.float32], grid: Grid, role: str, remarks: Rema
     if role in ("image", "channel"):
         _check_numbers(data, remarks)
         _check_scan(data, role, remarks)
+        check_not_labels(data, role, remarks)
     elif role in ("mask", "exclude"):
         data[...] = _checked_mask(data, grid, role, remarks)
     elif role == "labels":

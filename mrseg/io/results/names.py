@@ -19,7 +19,7 @@ UNNAMED = "image"  # the stem of an image that was made in memory
 
 # PAR/REC and AFNI pairs go by their data files, since other tools write .par files too.
 _EXTENSIONS = re.compile(
-    r"\.(nii|hdr|img|mgh|mgz|mnc|mnc2|rec|brik)(\.(gz|bz2|xz|zst))?$", re.IGNORECASE
+    r"\.(nii|hdr|img|mgh|mgz|mnc|mnc2|rec|brik|nrrd|nhdr)(\.(gz|bz2|xz|zst))?$", re.IGNORECASE
 )
 _ENTITIES = r"sub-[A-Za-z0-9+]+(?:_[a-z]+-[A-Za-z0-9+]+)*"
 # Only these count as a suffix, so that sub-01_before and sub-01_after keep their own names.

@@ -22,14 +22,16 @@ from mrseg.settings import MAX_VOXELS, ImageSource
 _MOST_LABELS = 5000
 
 
-def read_labels(source: ImageSource | Record) -> tuple[Volume, dict[int, str]]:
+def read_labels(
+    source: ImageSource | Record, max_voxels: int = MAX_VOXELS
+) -> tuple[Volume, dict[int, str]]:
     """A label image with whole numbers and 0 for background, and such names as are known."""
     if isinstance(source, Record):
-        volume = read_volume(source.labels, role="labels")
+        volume = read_volume(source.labels, role="labels", max_voxels=max_voxels)
         name = f"{source.stem} ({source.settings.model})"
         volume = replace(volume, source=replace(volume.source, name=name))
         return volume, {entry.index: entry.name for entry in source.classes}
-    volume = read_volume(source, role="labels")
+    volume = read_volume(source, role="labels", max_voxels=max_voxels)
     if problem := _problem(volume.data):
         raise InputError(f"{volume.source.path or volume.source.name} {problem}")
     return volume, _names_beside(volume.source.path)

@@ -20,7 +20,7 @@ from mrseg.qa.comparison.overlap import Overlap, surface_distances
 from mrseg.qa.comparison.table import HEADINGS, LabelComparison, cells_of
 from mrseg.qa.text import shorten
 from mrseg.record import Record, Source
-from mrseg.settings import ImageSource
+from mrseg.settings import MAX_VOXELS, ImageSource
 
 if TYPE_CHECKING:
     from mrseg.qa.figures.sheet import Sheet
@@ -89,14 +89,16 @@ def compare(
     *,
     mapping: Mapping[int, int] | Literal["auto"] | None = None,
     scan: ImageSource | None = None,
+    max_voxels: int = MAX_VOXELS,
 ) -> Comparison:
     """Dice, surface distances and volume differences for each label of two label images.
 
     `a` and `b` are paths, nibabel images or mrseg's results, on any grids in one space. `mapping`
     renumbers labels of `b` first: {3: 1, 1: 3} swaps two, {41: 2} merges, {4: 0} drops one, and
-    "auto" matches them by overlap. `scan` is drawn beneath the labels in the figure.
+    "auto" matches them by overlap. `scan` is drawn beneath the labels in the figure. Images
+    larger than `max_voxels` are refused.
     """
-    (own_a, names_a), (own_b, names_b) = read_labels(a), read_labels(b)
+    (own_a, names_a), (own_b, names_b) = read_labels(a, max_voxels), read_labels(b, max_voxels)
     first, second = on_one_grid(own_a, own_b)
     box = bounding_box((first.data != 0) | (second.data != 0), margin=1)
     if isinstance(mapping, str) and mapping == "auto":
@@ -136,7 +138,7 @@ def compare(
         mapping=mapping,
         warnings=tuple(dict.fromkeys(map(str, (*first.warnings, *second.warnings, *doubts)))),
         notes=tuple(dict.fromkeys((*first.notes, *second.notes, *notes))),
-        _volumes=(first, second, _backdrop(scan, (a, b), first)),
+        _volumes=(first, second, _backdrop(scan, (a, b), first, max_voxels)),
     )
 
 
@@ -206,12 +208,16 @@ def _volumes(volume: Volume, mapping: Mapping[int, int]) -> dict[int, float]:
     return {label: count * volume.grid.voxel_ml for label, count in voxels.items() if label}
 
 
-def _backdrop(scan: ImageSource | None, sources: tuple[Any, ...], base: Volume) -> Volume | None:
+def _backdrop(
+    scan: ImageSource | None, sources: tuple[Any, ...], base: Volume, max_voxels: int
+) -> Volume | None:
     if scan is not None:
-        return onto_grid(read_volume(scan, role="image"), base.grid, kind="scan")
+        return onto_grid(
+            read_volume(scan, role="image", max_voxels=max_voxels), base.grid, kind="scan"
+        )
     for source in sources:
         if isinstance(source, Record) and source.scan is not None:
-            return _backdrop(source.scan, (), base)
+            return _backdrop(source.scan, (), base, max_voxels)
     return None
 
 

@@ -6,8 +6,13 @@ import os
 import re
 
 from mrseg.io import impostors
-from mrseg.io.images.formats import described, mgh, minc, nifti
-from mrseg.io.images.formats.unread import MOST_SPARE_BYTES, UnreadImage, whole_content
+from mrseg.io.images.formats import described, mgh, minc, nifti, nrrd
+from mrseg.io.images.formats.unread import (
+    MOST_SPARE_BYTES,
+    UnreadImage,
+    check_voxel_count,
+    whole_content,
+)
 from mrseg.io.images.stream import streamed
 from mrseg.io.remarks import Remarks
 
@@ -22,6 +27,8 @@ _WIDEST_VOXEL = 8  # bytes
 def files_of(path: str) -> list[str]:
     """The files that make up the image at `path`: its header, its voxels, and SPM's matrix."""
     stem, ending, packed = _split(path)
+    if ending == ".nhdr" and (voxels := nrrd.voxel_file(path)):
+        return [path, voxels]
     for header_ending, voxel_ending in _PAIRS.items():
         if ending not in (header_ending, voxel_ending) or not os.path.isfile(path):
             continue
@@ -40,6 +47,9 @@ def open_file(files: list[str], remarks: Remarks, max_voxels: int) -> UnreadImag
         head = stream.content.peek(_HEAD)
     _, ending, _ = _split(path)
 
+    most_bytes = max_voxels * _WIDEST_VOXEL + MOST_SPARE_BYTES
+    if head.startswith(nrrd.MAGIC):
+        return nrrd.open_nrrd(files, remarks, max_voxels, most_bytes)
     if len(files) > 1:
         if ending == ".par":
             return described.open_parrec(path, files[1], remarks)
@@ -50,14 +60,14 @@ def open_file(files: list[str], remarks: Remarks, max_voxels: int) -> UnreadImag
     elif nifti.header_type(head) and (ending != ".hdr" or nifti.is_one_file(head)):
         return nifti.open_single(path, head, remarks)
     elif head.startswith((*minc.NETCDF_MAGICS, minc.HDF5_MAGIC)):
-        most = max_voxels * _WIDEST_VOXEL + MOST_SPARE_BYTES
-        return minc.open_minc(whole_content(path, remarks, most), remarks)
+        check_voxel_count(minc.stated_shape(path, head), max_voxels, remarks)
+        return minc.open_minc(whole_content(path, remarks, most_bytes), remarks)
     elif (partner := _partner_of(ending)) and head and not impostors.is_dicom(head):
         raise remarks.refusal(
             f"is one half of a pair, and its {partner} file is missing. Put both in one folder, "
             "under the same name."
         )
-    elif head.startswith(mgh.MAGIC):
+    elif mgh.has_magic(head):
         return mgh.open_mgh(path, head, remarks)
 
     raise remarks.about(path).refusal(

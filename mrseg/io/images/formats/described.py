@@ -48,12 +48,23 @@ def open_afni(description: str, voxels: str, remarks: Remarks) -> UnreadImage:
         shape, dtype = tuple(map(int, header.get_data_shape())), header.get_data_dtype()
         unread = contiguous(header, shape, dtype, path=voxels, offset=0, remarks=remarks)
         unread.affine = header.get_affine()
+        unread.space = _afni_space(header.info)
         factors = header.get_data_scaling()  # one a volume
 
     if factors is not None:
         unscaled = unread.pieces
         unread.pieces = lambda volume: (piece * factors[volume] for piece in unscaled(volume))
     return unread
+
+
+def _afni_space(info: dict[str, Any]) -> str:
+    """By the template's name, or else by the view: +orig, +acpc or +tlrc."""
+    template = str(info.get("TEMPLATE_SPACE", "")).upper()
+    if template.startswith("MNI"):
+        return "mni"
+    if template.startswith(("TLRC", "TT_")):
+        return "talairach"
+    return {1: "aligned", 2: "talairach"}.get(np.ravel(info.get("SCENE_DATA", 0))[0], "scanner")
 
 
 def _text(path: str, remarks: Remarks) -> io.StringIO:

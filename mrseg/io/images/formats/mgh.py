@@ -7,8 +7,12 @@ from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader
 from mrseg.io.images.formats.unread import UnreadImage, contiguous
 from mrseg.io.remarks import COPY_AGAIN, Remarks
 
-MAGIC = b"\0\0\0\1"  # the format's version
 _HAS_GEOMETRY = slice(28, 30)  # nibabel overwrites this flag
+
+
+def has_magic(head: bytes) -> bool:
+    """The version is 1. The byte above it says what the file holds, so labels have 257."""
+    return head[:2] == b"\0\0" and head[3:4] == b"\1"
 
 
 def open_mgh(path: str, head: bytes, remarks: Remarks) -> UnreadImage:

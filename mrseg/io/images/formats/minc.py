@@ -11,6 +11,7 @@ import math
 import re
 import struct
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +33,31 @@ class _Variable:
     values: Any  # an array, or a data set that is read when indexed
     axes: list[str]
     attributes: Mapping[str, Any]
+
+
+def stated_shape(path: str, head: bytes) -> tuple[int, ...]:
+    """The image's size, without reading its voxels; empty if only the whole file would tell."""
+    with suppress(Exception):  # `open_minc` says what is wrong
+        if head.startswith(NETCDF_MAGICS):
+            return _minc1_shape(head)
+        import h5py
+
+        with h5py.File(path, "r", locking=False) as file:
+            return tuple(file["minc-2.0/image/0/image"].shape)
+    return ()
+
+
+def _minc1_shape(head: bytes) -> tuple[int, ...]:
+    """netCDF begins with the names and lengths of its dimensions."""
+    records, _, count = struct.unpack_from(">3I", head, 4)
+    position, shape = 16, []
+    for _ in range(count):
+        (size,) = struct.unpack_from(">I", head, position)
+        name, length = struct.unpack_from(f">{size}s{-size % 4}xI", head, position + 4)
+        position += 8 + size + -size % 4
+        if _text(name) in (*_SPACE, "time"):
+            shape.append(length or records)
+    return tuple(shape)
 
 
 def open_minc(content: bytes, remarks: Remarks) -> UnreadImage:

@@ -105,6 +105,8 @@ def _unread_image(
         header, shape, dtype, path=path, offset=offset, remarks=remarks, unpack=unpack
     )
     slope, inter = float(header["scl_slope"]), float(header["scl_inter"])
+    if not isinstance(header, Nifti1Header):  # without a slope, SPM2 scales by two ranges
+        slope, inter = (float(number or 0) for number in header.get_slope_inter())
     if slope != 0 and math.isfinite(slope):  # anything else means "not scaled"
         unread.slope, unread.inter = slope, inter if math.isfinite(inter) else 0.0
     return unread

@@ -31,6 +31,7 @@ class UnreadImage:
 
     header: Any  # nibabel's
     affine: NDArray[Any] | None = None  # None: the header's own
+    space: str = "scanner"  # NIfTI's word for the affine's space, if the format is another
     shape: tuple[int, ...]  # the axes of space first
     dtype: np.dtype[Any]
     slope: float = 1.0
