@@ -42,6 +42,7 @@ Code = Literal[
     "unusual_brain_shape",
     # Of the fit
     "atlas_misfit",
+    "atlas_stretched",
     "contrast_unsure",
     "contrast_contradicted",
     "tissues_out_of_order",

@@ -1,15 +1,33 @@
-"""What any atlas holds: its maps, and the table of tissues that the model is built from."""
+"""What any atlas holds: its maps, and the tables that the models are built from."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import IntEnum
 
 from mrseg.image.lattice import Field
 
-# The maps that follow the tissues' among an atlas's priors: exp(share of ventricle), and the
-# prior of lying far from any grey matter.
-ZONES = ("ventricles", "no_gm")
+
+class HeadClass(IntEnum):
+    """The classes of the head's model, from the outside in."""
+
+    AIR = 0
+    SKULL = 1
+    SOFT_TISSUE = 2
+    EYES = 3
+    CSF = 4
+    VENTRICLES = 5
+    GM = 6
+    WM = 7
+
+
+INTRACRANIAL = slice(HeadClass.CSF, None)
+BRAIN = slice(HeadClass.VENTRICLES, None)
+
+# The maps that follow the tissues' among an atlas's priors: exp(share of ventricle), the prior
+# of lying far from any grey matter, and the density of vessels, sinuses, dura and bone.
+ZONES = ("ventricles", "no_gm", "meninges")
 
 
 @dataclass(frozen=True)
@@ -23,7 +41,10 @@ class Tissue:
 
 @dataclass(frozen=True, eq=False)
 class Atlas:
+    """Maps are read when they are first asked for. Their axes run up, forward and right."""
+
     tissues: tuple[Tissue, ...]  # CSF, GM and WM, and any others
     mixtures: tuple[tuple[str, str], ...]  # the pairs of tissues that share voxels
-    priors: Callable[[], Field]  # a positive map for each tissue, and then for each of ZONES
-    layers: Callable[..., Field]  # maps by name, for registration: gm, wm, lining and depth
+    log_priors: Callable[[], Field]  # a map for each tissue, and then for each of ZONES
+    head: Callable[[], Field]  # a prior for each HeadClass, at 4 mm
+    depth: Callable[[], Field]  # mm inside the skull's inner surface, on the same grid

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from mrseg.atlas.model import Atlas
 from mrseg.doubts import Doubt
+from mrseg.head.brain_mask import Posteriors, classify, envelope, mask_on, near_cavity
+from mrseg.head.cavity import Cavity, find_cavity
+from mrseg.head.fit import Head, fit_head
+from mrseg.head.view import View
 from mrseg.image.foreground import Levelled
-from mrseg.image.lattice import Array, Field, transform
+from mrseg.image.lattice import Array, Field
 from mrseg.image.speckle import without_speckle
-from mrseg.registration.placement import SPACING, Placement, place_atlas
+from mrseg.registration.warp import Warp
 
-SPILL_MM = 8  # foreground further than this outside the atlas's brain is not brain
+SPILL_MM = 6  # foreground further than this outside the skull's cavity is not brain
 MOST_SPILL = 0.04  # of the brain's volume, in a stripped scan
 LEAST_KEPT = 0.6  # of a stripped scan's foreground, when it is peeled again
-LEAST_OVERLAP = 0.9  # Dice of the mask with the atlas's brain; good ones reach 0.94 or more
+LEAST_OVERLAP = 0.85  # Dice of the brain with the atlas's cavity; good ones reach 0.9 or more
+MOST_STRETCH = 1.45  # of the longest axis over the shortest; real heads reach 1.25
 
 SKULL_LEFT_ON = Doubt(
     "skull_left_on",
@@ -42,39 +47,55 @@ UNUSUAL_SHAPE = Doubt(
 class BrainMask:
     mask: Field
     masking: Literal["given", "foreground", "extracted"]
-    placement: Placement | None  # of the atlas on the masked scan
-    warnings: list[Doubt] = field(default_factory=list)
+    warp: Warp | None  # of the atlas
+    misfit: str | None  # why there is none
+    cavity: Cavity | None = None
+    warnings: tuple[Doubt, ...] = ()
 
 
-def given_mask(image: Levelled, mask: Field, atlas: Atlas) -> BrainMask:
-    return BrainMask(mask, "given", _place_in(image.scan, mask, atlas))
+def given_mask(image: Levelled, mask: Field, exclude: Array | None, atlas: Atlas) -> BrainMask:
+    """The whole image is modelled all the same, so the cavity does not depend on the mask."""
+    scan = without_speckle(image.scan)
+    head = fit_head(View.of(scan, image.foreground, exclude), atlas)
+    if isinstance(head, str):
+        return _fitted_within(scan, mask, atlas)
+    cavity = None if head.stripped else _look_inside(scan, head, atlas)[2]
+    return BrainMask(mask, "given", head.warp, None, cavity, _doubts(head))
 
 
 def find_mask(
-    image: Levelled, atlas: Atlas, *, strip: bool | None, surely_brain: bool
+    image: Levelled, exclude: Array | None, atlas: Atlas, *, strip: bool | None, surely_brain: bool
 ) -> BrainMask:
     """`strip` forces the choice. Unless `surely_brain`, only a head that the atlas fits is cut."""
     foreground = image.scan.like(image.foreground)
     scan = without_speckle(image.scan)
-    placement = place_atlas(scan, atlas)
-    as_it_is = BrainMask(foreground, "foreground", placement)
-    if placement is None or placement.misfit:
+    head = fit_head(View.of(scan, image.foreground, exclude), atlas)
+    if isinstance(head, str):
+        as_it_is = BrainMask(foreground, "foreground", None, head)
         return as_it_is if strip is False else _by_shape(scan, atlas, as_it_is, strip, surely_brain)
-    has_skull = _spill(foreground, placement, atlas) > MOST_SPILL
-    if strip is False and has_skull:
-        return replace(as_it_is, warnings=[SKULL_LEFT_ON])
+    as_it_is = BrainMask(foreground, "foreground", head.warp, None, warnings=_doubts(head))
+    has_skull = not head.stripped or _spill(head, atlas) > MOST_SPILL
     if not (has_skull or strip):
         return as_it_is
 
-    from mrseg.head.extraction import extract
+    found, hull, cavity = _look_inside(scan, head, atlas)
+    if strip is False:
+        return replace(as_it_is, cavity=cavity, warnings=(*as_it_is.warnings, SKULL_LEFT_ON))
+    mask = mask_on(scan, head, found, hull, cavity.mask if cavity else None)
+    if head.stripped or image.foreground.mean(where=mask) < 0.99:
+        mask &= image.foreground  # what was cleared or padded must not come back as fluid
+    if exclude is not None:  # a cavity or a tumour may reach the brain's surface
+        mask |= exclude & near_cavity(scan, head, found)
+    expected = found.depth > 0
+    overlap = 2 * np.sum(hull & expected) / (hull.sum() + expected.sum())
+    doubts = as_it_is.warnings + (UNUSUAL_SHAPE,) * bool(overlap < LEAST_OVERLAP)
+    return BrainMask(scan.like(mask), "extracted", head.warp, None, cavity, doubts)
 
-    mask = extract(scan, placement, atlas)
-    if not has_skull or image.foreground.mean(where=mask.data) < 0.99:
-        # Part of the background was cleared already, and must not come back as fluid.
-        mask = mask.like(mask.data & image.foreground)
-    return BrainMask(
-        mask, "extracted", _place_in(image.scan, mask, atlas), _doubts(mask, placement, atlas)
-    )
+
+def _look_inside(scan: Field, head: Head, atlas: Atlas) -> tuple[Posteriors, Array, Cavity | None]:
+    found = classify(head, atlas)
+    hull = envelope(found)
+    return found, hull, find_cavity(scan, head, atlas, found, hull)
 
 
 def _by_shape(
@@ -88,32 +109,36 @@ def _by_shape(
             mask = scan.like(peel(outline, scan.shape))
             kept = np.count_nonzero(mask.data) / np.count_nonzero(as_it_is.mask.data)
             if kept > 0 and (strip or outline.has_skull or kept < LEAST_KEPT):
-                return BrainMask(mask, "extracted", _place_in(scan, mask, atlas), [BY_SHAPE])
+                return replace(as_it_is, mask=mask, masking="extracted", warnings=(BY_SHAPE,))
         elif outline.has_skull:
-            return replace(as_it_is, warnings=[SKULL_LEFT_ON])
+            return replace(as_it_is, warnings=(SKULL_LEFT_ON,))
     if strip or (surely_brain and as_it_is.mask.data.mean() > 0.97):
-        return replace(as_it_is, warnings=[NO_BRAIN_FOUND])
+        return replace(as_it_is, warnings=(NO_BRAIN_FOUND,))
     return as_it_is
 
 
-def _doubts(mask: Field, placement: Placement, atlas: Atlas) -> list[Doubt]:
-    small = mask.shrunk(SPACING)
-    found = small.data.ravel() > 0.5
-    expected = _depth(small.points(), placement, atlas) > 0
-    if 2 * np.sum(found & expected) >= LEAST_OVERLAP * (found.sum() + expected.sum()):
-        return []
-    return [UNUSUAL_SHAPE]
+def _fitted_within(scan: Field, mask: Field, atlas: Atlas) -> BrainMask:
+    head = fit_head(View.of(scan.like(scan.data * mask.data), mask.data), atlas)
+    if isinstance(head, str):
+        return BrainMask(mask, "given", None, head)
+    return BrainMask(mask, "given", head.warp, None, warnings=_doubts(head))
 
 
-def _place_in(scan: Field, mask: Field, atlas: Atlas) -> Placement | None:
-    return place_atlas(scan.like(scan.data * mask.data), atlas)
+def _doubts(head: Head) -> tuple[Doubt, ...]:
+    longest, middle, shortest = head.warp.stretches
+    if longest < MOST_STRETCH * shortest:
+        return ()
+    text = (
+        f"The atlas had to stretch one axis {max(longest / middle, middle / shortest):.1f} times "
+        "to fit, so the header's voxel size is probably wrong, and every volume with it. Check "
+        "the slice thickness in the header."
+    )
+    return (Doubt("atlas_stretched", text),)
 
 
-def _spill(foreground: Field, placement: Placement, atlas: Atlas) -> float:
-    small = foreground.shrunk(SPACING)
-    depth = _depth(small.points(small.data > 0.5), placement, atlas)
-    return float(np.sum(depth < -SPILL_MM) / (np.sum(depth > 0) + 1))
-
-
-def _depth(points: Array, placement: Placement, atlas: Atlas) -> Array:
-    return atlas.layers("depth").at(transform(np.linalg.inv(placement.to_scan), points))[0]
+def _spill(head: Head, atlas: Atlas) -> float:
+    """How much of a stripped scan lies well outside the skull, relative to what lies inside."""
+    depth = atlas.depth()
+    near = depth.data > -3 * SPILL_MM
+    filled = head.view.read(np.eye(4), head.warp.to_scan(depth.points(near))) >= 0
+    return float(np.sum(depth.data[near][filled] < -SPILL_MM) / np.sum(depth.data > 0))

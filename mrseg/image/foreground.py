@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
 from mrseg.image.boxes import corners
 from mrseg.image.lattice import Array, Field
+from mrseg.image.morphology import dilated, regrown
 from mrseg.image.region import lattice_sample, spread_sample
 
+LEAST_PADDING = 0.01  # of the image
 SPIKE = 3.0  # a value this many ranges beyond the usual range is a fault, not anatomy
 SAMPLE, LEAST_SAMPLE = 200_000, 5000  # voxels
 BRIGHTEST = 1.5  # what the top of the usual range becomes
@@ -38,9 +42,12 @@ def level(raw: Field) -> Levelled:
     sample = flat[spread_sample(flat.size, SAMPLE)]
     fills = _fill_values(raw.data, sample[np.isfinite(sample)])
     foreground = np.isfinite(raw.data)
-    for fill in fills:
-        foreground &= raw.data != fill
     sample = sample[np.isfinite(sample) & ~np.isin(sample, fills)]
+    for fill in fills:
+        filled = raw.data == fill
+        if fill and RARE < np.mean(sample < fill) < 1 - RARE / 50:  # tissue has this value too
+            filled = regrown(~dilated(~filled), filled, 3)
+        foreground &= ~filled
     if len(sample) < LEAST_SAMPLE:
         sample = raw.data[foreground]
     if not len(sample):
@@ -49,7 +56,11 @@ def level(raw: Field) -> Levelled:
     low, dark, high = np.percentile(sample.astype(float), [0.2, 2, 99.8])
     spread = (high - low) or np.ptp(sample.astype(float)) or 1.0
     # A bias field multiplies, so 0 has to mean no signal, also after a shift or z-scoring.
-    if fills and fills[0] <= dark + NEAR_DARKEST * spread:
+    # A fill value is that zero, unless it lies far below, or the air around the head reaches 0.
+    padded = bool(fills) and (
+        fills[0] < low - spread or (fills[0] < 0 <= low < NEAR_DARKEST * spread)
+    )
+    if fills and not padded and fills[0] <= dark + NEAR_DARKEST * spread:
         offset = fills[0]
     elif dark < -NEAR_DARKEST * spread:
         offset = low - BELOW_DARKEST * spread * bool(fills)
@@ -78,14 +89,23 @@ def _in_background(voxels: Array, foreground: Array) -> tuple[Array, ...]:
 
 
 def _fill_values(data: Array, sample: Array) -> list[float]:
-    """The values that stand for nothing: the background's, and 0."""
+    """The values that stand for nothing: the background's, any padding's, and 0."""
     background = background_of(data)
     fills = [background] if abs(background) > 0 else []
+    fills += [value for value in _paddings(data, sample) if value not in (0, *fills)]
     # Beside another fill value, or among values of both signs, a rare 0 is an intensity.
     zeros = np.mean(sample == 0) if len(sample) else 0.0
     if zeros > RARE or not (fills or np.count_nonzero(sample < 0) > RARE * len(sample)):
         fills.append(0.0)
     return fills
+
+
+def _paddings(data: Array, sample: Array) -> Iterator[float]:
+    """Values that fill a corner of the image, and a fair part of the rest."""
+    blocks = (data[ends] for ends in product((slice(3), slice(-3, None)), repeat=3))
+    for value in sorted({float(block.min()) for block in blocks if block.min() == block.max()}):
+        if np.count_nonzero(sample == value) > LEAST_PADDING * len(sample):
+            yield value
 
 
 def background_of(data: Array) -> float:

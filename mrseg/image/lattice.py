@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -38,8 +39,11 @@ class Field:
 
     def points(self, where: Array | None = None) -> Array:
         """The places in mm of all voxels, or of those in a mask: (3, n)."""
-        indices = np.indices(self.shape).reshape(3, -1) if where is None else np.nonzero(where)
-        return transform(self.affine, np.asarray(indices, np.float32))
+        if where is not None:
+            return transform(self.affine, np.asarray(np.nonzero(where), np.float32))
+        i, j, k = np.ix_(*(np.arange(size, dtype=np.float32) for size in self.shape))
+        rows = self.affine[:3].astype(np.float32)
+        return np.stack([((a * i + d) + b * j + c * k).ravel() for a, b, c, d in rows])
 
     def cropped(self, box: tuple[slice, ...]) -> Field:
         return Field(self.data[box], starting_at(self.affine, [axis.start for axis in box]))
@@ -52,6 +56,11 @@ class Field:
         """Like `shrunk`, but larger voxels are divided, so that all sides are about equal."""
         return self._tiled(np.where(np.array(self.shape) > 1, self._counts(spacing), 1))
 
+    def tiling(self, spacing: float) -> Field:
+        """The grid of `shrunk`, without its values."""
+        counts = np.minimum(self._counts(spacing), self.shape)
+        return Field(np.broadcast_to(np.float32(0), tuple(counts)), self._tiled_affine(counts))
+
     def _counts(self, spacing: float) -> Array:
         # The offset keeps round sizes, which headers store inexactly, away from ties.
         return np.maximum(np.array(self.shape) * self.zooms / spacing + 0.51, 1).astype(int)
@@ -61,10 +70,13 @@ class Field:
             (_averaging if new <= old else _interpolating)(old, new)
             for old, new in zip(self.shape, counts, strict=True)
         ]
+        return Field(along_axes(self.data, matrices), self._tiled_affine(counts))
+
+    def _tiled_affine(self, counts: Array) -> Array:
         steps = np.array(self.shape) / counts
         to_old = np.diag([*steps, 1.0])
         to_old[:3, 3] = (steps - 1) / 2
-        return Field(along_axes(self.data, matrices), self.affine @ to_old)
+        return self.affine @ to_old
 
     def blurred(self, sigma: float) -> Field:
         """Gaussian smoothing; `sigma` is in mm."""
@@ -166,6 +178,7 @@ def interpolate(data: Array, voxels: Array) -> Array:
     return np.stack([blend(layer, 0, 0) for layer in layers]).reshape(*data.shape[:-3], -1)
 
 
+@lru_cache(64)
 def _averaging(old: int, new: int) -> Array:
     edges = np.linspace(0, old, new + 1)[:, None]
     cells = np.arange(old)
@@ -173,11 +186,13 @@ def _averaging(old: int, new: int) -> Array:
     return (overlap * new / old).astype(np.float32)
 
 
+@lru_cache(64)
 def _interpolating(old: int, new: int) -> Array:
     places = np.clip((np.arange(new) + 0.5) * old / new - 0.5, 0, old - 1)
     return np.clip(1 - np.abs(places[:, None] - np.arange(old)), 0, None).astype(np.float32)
 
 
+@lru_cache(64)
 def _gaussian(size: int, sigma: float) -> Array:
     gaps = (np.arange(size)[:, None] - np.arange(size)) / max(sigma, 1e-6)
     # Cut off, because denormal weights make the product many times slower.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
 from mrseg.image.lattice import Array, Field
 
@@ -19,6 +18,8 @@ def closed(mask: Field, sigma: float) -> Array:
 
 def attached(mask: Array, seeds: Array) -> Array:
     """The connected parts of a mask that hold a fair share of the seeds."""
+    from scipy import ndimage
+
     parts, count = ndimage.label(mask)
     held = np.bincount(parts[seeds], minlength=count + 1)
     held[0] = 0
@@ -42,6 +43,8 @@ def dilated(mask: Array) -> Array:
 
 def filled(mask: Array) -> Array:
     """With holes filled slice by slice, so that those that open onto a cut face count too."""
+    from scipy import ndimage
+
     axis = int(np.argmin(mask.shape)) if min(mask.shape) < max(mask.shape) / 2 else 0
     in_plane = ndimage.generate_binary_structure(3, 1)
     np.moveaxis(in_plane, axis, 0)[[0, 2]] = False

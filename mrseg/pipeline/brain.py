@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +39,13 @@ def find_brain(scan: Scan, atlas: Atlas, settings: Settings) -> Brain:
             warnings.append(Doubt("mask_without_values", text))
         elif lost:
             notes.append(text)
+    if scan.exclude is not None:
+        beyond = np.count_nonzero(scan.exclude & ~mask) * origin.first.grid.voxel_ml
+        if beyond > HARMLESS_LOSS_ML:
+            notes.append(
+                f"{beyond:,.1f} mL of the region to exclude lie outside the brain's mask, and are "
+                "not part of the excluded volume."
+            )
     return Brain(found, _region(scan, mask), tuple(warnings), tuple(notes))
 
 
@@ -46,10 +53,12 @@ def _choose_mask(scan: Scan, atlas: Atlas, settings: Settings) -> tuple[BrainMas
     """The mask, and any notes on the choice."""
     image = scan.image
     if scan.mask is not None:
-        return given_mask(image, scan.mask, atlas), []
-    found = find_mask(image, atlas, strip=settings.strip, surely_brain=settings.model == "tissue")
+        return given_mask(image, scan.mask, scan.exclude, atlas), []
+    found = find_mask(
+        image, scan.exclude, atlas, strip=settings.strip, surely_brain=settings.model == "tissue"
+    )
     if found.masking == "extracted" and not settings.strip and _priors_span_head(scan, found):
-        head = BrainMask(image.scan.like(image.foreground), "foreground", found.placement)
+        head = replace(found, mask=image.scan.like(image.foreground), masking="foreground")
         return head, ["The priors have classes outside the brain, so the skull was kept."]
     return found, []
 

@@ -7,7 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from nibabel import Nifti1Image
 
+from mrseg.head.cavity import Cavity
 from mrseg.image.lattice import Array
 from mrseg.pipeline.images import Canvas, most_likely, rounded
 from mrseg.pipeline.prepare import Prepared
@@ -15,11 +17,14 @@ from mrseg.qa.colors import class_colors
 from mrseg.qa.measures import quality_measures
 from mrseg.qa.plausibility import doubts
 from mrseg.qa.saturation import saturation
-from mrseg.record import TissueClass
+from mrseg.record import TISSUES, TissueClass
 from mrseg.result import Segmentation
 from mrseg.settings import Settings
 from mrseg.tissue.contrast import SUFFIXES
 from mrseg.tissue.labelled import Labelled
+
+WHOLE_BRAIN = 0.6, 1.15  # the share of the cavity that a mask of the whole brain fills
+WORTH_A_NOTE = 0.002  # of the cavity
 
 
 def describe(prepared: Prepared, fit: Labelled, settings: Settings) -> Segmentation:
@@ -31,7 +36,9 @@ def describe(prepared: Prepared, fit: Labelled, settings: Settings) -> Segmentat
     if bias is not None:
         values /= bias
     fields = fit.bias if fit.bias is not None and settings.save_bias else ()
+    classes = tuple(_classes(prepared, fit.names, labels, shares, values))
     excluded = region.excluded
+    excluded_ml = None if excluded is None else float(excluded.sum() * grid.voxel_ml)
     result = Segmentation(
         stem=origin.stem,
         labels=canvas.image(labels),
@@ -42,8 +49,9 @@ def describe(prepared: Prepared, fit: Labelled, settings: Settings) -> Segmentat
         posteriors=canvas.maps(fit.names, rounded(fit.posteriors)) if settings.posteriors else {},
         corrected=tuple(canvas.image(row, whole=True) for row in _corrected(prepared, fit.bias)),
         bias=tuple(canvas.image(field, whole=True, outside=1) for field in fields),
-        classes=tuple(_classes(prepared, fit.names, labels, shares, values)),
-        excluded_ml=None if excluded is None else float(excluded.sum() * grid.voxel_ml),
+        classes=classes,
+        excluded_ml=excluded_ml,
+        **_intracranial(prepared, classes, excluded_ml or 0),
         contrasts=tuple(SUFFIXES[contrast] for contrast in fit.contrasts),
         masking=prepared.masking,
         atlas_used=fit.atlas_used,
@@ -57,7 +65,7 @@ def describe(prepared: Prepared, fit: Labelled, settings: Settings) -> Segmentat
             bias=None if bias is None else bias[0],
         ),
         warnings=(*prepared.warnings, *_saturated(prepared, settings), *fit.warnings),
-        notes=prepared.notes,
+        notes=(*prepared.notes, *_completion(prepared.cavity)),
         settings=settings,
         sources=origin.sources,
     )
@@ -68,6 +76,31 @@ def _saturated(prepared: Prepared, settings: Settings) -> Iterator[str]:
     if settings.model == "tissue":
         for source, channel in zip(prepared.origin.sources, prepared.channels, strict=False):
             yield from saturation(source.name, channel.raw)
+
+
+def _intracranial(
+    prepared: Prepared, classes: tuple[TissueClass, ...], excluded_ml: float
+) -> dict[str, Any]:
+    """The fluid is what the tissues leave of the cavity, wherever the mask happens to end."""
+    cavity = prepared.cavity
+    if cavity is None:
+        return {}
+    volumes = {entry.name: entry.volume_ml for entry in classes}
+    masked = (sum(volumes.values()) + excluded_ml) / (cavity.volume_ml * (1 - cavity.unseen))
+    fluid = None
+    if set(TISSUES) <= set(volumes) and WHOLE_BRAIN[0] < masked < WHOLE_BRAIN[1]:
+        solid = sum(volumes.values()) - volumes["CSF"] + excluded_ml + cavity.unseen_tissue_ml
+        fluid = max(cavity.volume_ml - solid, 0.0)
+    outline = Nifti1Image(cavity.mask.data.T.astype(np.uint8), cavity.mask.affine[:, [2, 1, 0, 3]])
+    return {"icv_ml": cavity.volume_ml, "intracranial_csf_ml": fluid, "intracranial": outline}
+
+
+def _completion(cavity: Cavity | None) -> Iterator[str]:
+    if cavity and cavity.unseen > WORTH_A_NOTE:
+        yield (
+            f"The field of view cuts the skull, so {cavity.unseen:.1%} of the intracranial volume "
+            "was completed from the atlas."
+        )
 
 
 def _corrected(prepared: Prepared, bias: Array | None) -> Iterator[Array]:

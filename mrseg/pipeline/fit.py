@@ -20,7 +20,9 @@ from mrseg.tissue.plan import plan_model
 def fit_model(prepared: Prepared, atlas: Atlas, settings: Settings, workers: Workers) -> Labelled:
     voxels, name = prepared.voxels, prepared.origin.name
     try:
-        anatomy = locate_tissues(voxels, atlas, prepared.placement)
+        anatomy = locate_tissues(
+            voxels, atlas, prepared.warp, prepared.misfit, skull=prepared.cavity is not None
+        )
         contrasts = name_contrasts(anatomy.levels, settings.contrast)
         if settings.model == "plain":
             return fit_plain(voxels, contrasts, k=settings.k)

@@ -10,7 +10,10 @@ import numpy as np
 from mrseg.atlas.model import Atlas
 from mrseg.doubts import Doubt
 from mrseg.errors import InputError
+from mrseg.head.cavity import Cavity
+from mrseg.head.fit import place_atlas
 from mrseg.head.masking import BrainMask
+from mrseg.head.view import View
 from mrseg.image.foreground import level
 from mrseg.image.lattice import Array
 from mrseg.image.orientation import Frame
@@ -20,8 +23,8 @@ from mrseg.io.images.resample import onto_grid
 from mrseg.pipeline.brain import Brain
 from mrseg.pipeline.read import FurtherChannel, Origin, Scan
 from mrseg.record import Source
-from mrseg.registration.alignment import align
-from mrseg.registration.placement import Placement
+from mrseg.registration.alignment import align, nearest_rigid
+from mrseg.registration.warp import Warp
 from mrseg.tissue.voxels import Voxels
 
 LEAST_COVER, GOOD_COVER = 0.5, 0.98  # of the brain, by a channel
@@ -47,7 +50,9 @@ class Prepared:
     voxels: Voxels
     channels: tuple[Channel, ...]
     masking: Literal["given", "foreground", "extracted"]
-    placement: Placement | None
+    warp: Warp | None  # of the atlas
+    misfit: str | None  # why there is none
+    cavity: Cavity | None
     warnings: tuple[str, ...]  # of every step so far
     notes: tuple[str, ...]
 
@@ -60,6 +65,7 @@ def prepare(scan: Scan, brain: Brain, atlas: Atlas) -> Prepared:
         for name, volume in scan.priors.items()
     }
 
+    resampled = any(v is not channel.own for v, channel in zip(others, scan.channels, strict=True))
     warnings = [*scan.warnings, *brain.warnings, *(text for v in others for text in v.warnings)]
     for volume, channel in zip((scan.origin.first, *others), channels, strict=True):
         if channel.cover < GOOD_COVER:
@@ -69,10 +75,12 @@ def prepare(scan: Scan, brain: Brain, atlas: Atlas) -> Prepared:
         warnings.append(Doubt("priors_incomplete", text))
     return Prepared(
         origin=scan.origin,
-        voxels=Voxels(brain.region, values, usable, priors),
+        voxels=Voxels(brain.region, values, usable, priors, resampled),
         channels=channels,
         masking=brain.found.masking,
-        placement=brain.found.placement,
+        warp=brain.found.warp,
+        misfit=brain.found.misfit,
+        cavity=brain.found.cavity,
         warnings=(*warnings, *brain.found.warnings),
         notes=(*scan.notes, *brain.notes, *(text for v in others for text in v.notes)),
     )
@@ -80,8 +88,11 @@ def prepare(scan: Scan, brain: Brain, atlas: Atlas) -> Prepared:
 
 def _aligned(channel: FurtherChannel, scan: Scan, found: BrainMask, atlas: Atlas) -> Volume:
     own, name = channel.own, channel.own.source.name
-    moving = level(Frame(own.grid.shape, own.grid.affine).field(own.data)).scan
-    move, shift, alike = align(scan.image.scan, found.mask, found.placement, moving, atlas)
+    moving = level(Frame(own.grid.shape, own.grid.affine).field(own.data))
+    guess = None
+    if found.warp and (placed := place_atlas(View.of(moving.scan, moving.foreground), atlas)):
+        guess = nearest_rigid(placed[0].warp.affine, found.warp.affine)
+    move, shift, alike = align(scan.image.scan, found.mask, moving.scan, guess)
     if not alike:
         doubt = Doubt(
             "channel_not_aligned",

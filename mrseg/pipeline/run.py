@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from mrseg.atlas.icbm import ICBM152
 from mrseg.atlas.model import Atlas
+from mrseg.atlas.shipped import SHIPPED
 from mrseg.em import ConvergenceWarning
 from mrseg.pipeline.brain import find_brain
 from mrseg.pipeline.describe import describe
@@ -27,7 +27,7 @@ def run(
     inputs: Inputs,
     settings: Settings,
     *,
-    atlas: Atlas = ICBM152,
+    atlas: Atlas = SHIPPED,
     threads: int | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Segmentation:
@@ -49,7 +49,7 @@ def run(
 
 
 def find_mask(
-    image: ImageSource, settings: Settings, *, atlas: Atlas = ICBM152
+    image: ImageSource, settings: Settings, *, atlas: Atlas = SHIPPED
 ) -> tuple[Nifti1Image, list[str]]:
     """The first two steps alone: the brain mask, and the warnings about it."""
     with workers_for(1):

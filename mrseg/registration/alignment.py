@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from mrseg.atlas.model import Atlas
 from mrseg.image.lattice import Array, Field, transform
 from mrseg.image.region import spread_sample
-from mrseg.registration.placement import Placement, place_atlas, regress, rotation, with_slopes
+from mrseg.registration.affine import rotation
 
 LEVELS = (4.0, 4.0), (2.0, 1.2)  # voxel size and blur, in mm
 KNOTS = 10  # of the curve that predicts one channel from the other
@@ -24,23 +23,22 @@ LEAST_GAIN = 0.2  # of the channel's fitted scale, which each step is divided by
 
 
 def align(
-    first: Field, mask: Field, placement: Placement | None, other: Field, atlas: Atlas
+    first: Field, mask: Field, other: Field, guess: Array | None = None
 ) -> tuple[Array | None, float, bool]:
     """The 4x4 from the first image's mm to the other's, or None if they lie together already.
 
     Also how far that moves the brain on average, in mm, and whether the two then look alike.
+    The search starts from the headers, and from any `guess`.
     """
     if min((image.zooms * image.shape).min() for image in (first, other)) < LEAST_THICKNESS_MM:
         return None, 0.0, True
-    moves = [np.eye(4)]
-    if placement and not placement.misfit and (own := place_atlas(other, atlas)) and not own.misfit:
-        moves.append(_nearest_rigid(own.to_scan, placement.to_scan))
+    moves = [np.eye(4)] if guess is None else [np.eye(4), guess]
     for spacing, blur in LEVELS:
         inside = mask.shrunk(spacing).blurred(blur)
         points = inside.points(inside.data > WELL_INSIDE * inside.data.max())
         points = points[:, spread_sample(points.shape[1], SAMPLE)]
         curve = _curve(first.shrunk(spacing).blurred(blur).at(points))
-        moving = with_slopes(other.shrunk(spacing).blurred(blur))
+        moving = _with_slopes(other.shrunk(spacing).blurred(blur))
         move, likeness = max(
             (_register(points, curve, moving, m) for m in moves), key=lambda r: r[1]
         )
@@ -50,7 +48,8 @@ def align(
     return (move if alike and shift > LEAST_SHIFT_MM else None), shift, alike
 
 
-def _nearest_rigid(atlas_to_other: Array, atlas_to_first: Array) -> Array:
+def nearest_rigid(atlas_to_other: Array, atlas_to_first: Array) -> Array:
+    """A guess, from where the atlas lies in each image."""
     move = atlas_to_other @ np.linalg.inv(atlas_to_first)
     left, _, right = np.linalg.svd(move[:3, :3])
     move[:3, :3] = left @ right
@@ -80,12 +79,12 @@ def _register(points: Array, curve: Array, moving: Field, move: Array) -> tuple[
         if seen.mean() < LEAST_SEEN:
             return move, 0.0
         values, *slopes = moving.at(moved)
-        pattern = values - smooth @ regress(smooth, values, seen)
-        expected = basis @ regress(basis, pattern, seen)
+        pattern = values - smooth @ _regress(smooth, values, seen)
+        expected = basis @ _regress(basis, pattern, seen)
         likeness = float(1 - seen @ (pattern - expected) ** 2 / (seen @ pattern**2 + 1e-12))
         slope = np.transpose(slopes) @ move[:3, :3]
         effects = np.column_stack([slope, np.cross(lever, slope), pattern, smooth])
-        step = regress(effects, expected, seen)
+        step = _regress(effects, expected, seen)
         step = step[:6] / max(step[6], LEAST_GAIN)
         step *= min(1, LONGEST_STEP_MM / max(np.abs(step).max(), 1e-9))
         change = np.eye(4)
@@ -95,3 +94,14 @@ def _register(points: Array, curve: Array, moving: Field, move: Array) -> tuple[
         if np.abs(step).max() < SETTLED_MM:
             break
     return move, likeness
+
+
+def _with_slopes(scan: Field) -> Field:
+    return scan.like(np.concatenate([scan.data[None], scan.gradient()]))
+
+
+def _regress(columns: Array, target: Array, weights: Array) -> Array:
+    weighted = columns.T * weights
+    normal = weighted @ columns
+    ridge = 1e-6 * np.trace(normal) / len(normal) + 1e-12
+    return np.linalg.solve(normal + ridge * np.eye(len(normal)), weighted @ target)

@@ -1,4 +1,4 @@
-"""A first look at the brain, at 2 mm: where the atlas lies, and roughly where each tissue is."""
+"""A first look at the brain, at 2 mm: the atlas's priors, and each tissue's brightness."""
 
 from __future__ import annotations
 
@@ -6,23 +6,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrseg.atlas.model import Atlas
+from mrseg.atlas.model import ZONES, Atlas, HeadClass
 from mrseg.image.bias import regress_bias
 from mrseg.image.lattice import Array, Field
-from mrseg.registration.placement import Placement
-from mrseg.registration.warp import Warp, warp_atlas
+from mrseg.record import TISSUES
+from mrseg.registration.warp import Warp
 from mrseg.tissue.voxels import Voxels
 
 SPACING = 2.0
 FULL = 0.9  # a coarse voxel with this share of brain shows a tissue's own brightness
 LEAST_FULL, LEAST_IN_ZONE, LEAST_BY_SHAPE = 30, 20, 10  # coarse voxels
-PURE_GM, PURE_WM, NO_TISSUE = 0.8, 0.9, 0.3  # shares in the atlas
+PURE_GM, PURE_WM, MOSTLY_CSF = 0.8, 0.9, 0.7  # priors in the atlas
+RIM_BLUR_MM, NEAR_BRAIN = 1.5, 0.005  # the atlas is read where the blurred mask is above this
 LEAST_VENTRICLES = 0.6  # share of the atlas's ventricles that a mask with its CSF holds
 # Percentiles of a zone's brightness, when fluid is dark and when it is bright. Much of the cortex
 # is mixed with fluid, so its level is taken from the side away from CSF's.
 CSF_PERCENTILE, CORTEX_PERCENTILE = {False: 30, True: 70}, {False: 65, True: 40}
 CORTEX_PERCENTILE_BY_SHAPE = {False: 60, True: 50}
 FAR_NEAR_TOUCHING = 25, 55, 90  # percentiles of a voxel's nearness to fluid
+LEFT_BY_STRIPPING = 0.002  # of the meninges' prior
 INTERIOR = 0.97  # of the blurred mask's peak
 BLURS_A_RADIUS_INTERIOR, BLURS_A_RADIUS_NEARNESS = 12, 20
 
@@ -31,29 +33,37 @@ BLURS_A_RADIUS_INTERIOR, BLURS_A_RADIUS_NEARNESS = 12, 20
 class Anatomy:
     inside: Field  # each coarse voxel's share of brain
     warp: Warp | None
+    log_priors: Array | None  # the atlas's, on the coarse grid
     misfit: str | None  # why there is no warp
     levels: Array  # (channels, 3): the usual brightness of CSF, GM and WM
     lacks_fluid: bool  # the ventricles were masked out, as in a mask of GM and WM alone
 
 
-def locate_tissues(voxels: Voxels, atlas: Atlas, placement: Placement | None) -> Anatomy:
+def locate_tissues(
+    voxels: Voxels, atlas: Atlas, warp: Warp | None, misfit: str | None, *, skull: bool
+) -> Anatomy:
     region = voxels.region
     inside = Field(region.mask, region.affine).shrunk(SPACING)
-    known = inside.like(np.ones(inside.shape, np.float32))
-    if region.excluded is not None:
-        known = Field(~region.excluded, region.affine).shrunk(SPACING)
     channels, present = _coarse_channels(voxels, inside)
-    if not placement or placement.misfit:
-        why = placement.misfit if placement else "the scan is a slice, a slab or a very small brain"
-        return Anatomy(inside, None, why, _levels(channels, present, inside, None), False)
+    if warp is None:
+        return Anatomy(inside, None, None, misfit, _levels(channels, present, inside, None), False)
 
-    whole = [c for c, at in zip(channels, present, strict=True) if at.sum() == present[0].sum()]
-    warp = warp_atlas(inside.like(np.stack(whole)), inside, known, placement.to_scan, atlas)
-    layers = atlas.layers("gm", "wm", "lining")
-    maps = np.zeros((3, *inside.shape), np.float32)
-    maps[:, present[0]] = warp.pull(layers, inside, present[0])
-    lacks_fluid = _lacks_ventricles(warp, layers, inside.like(inside.data + 1 - known.data))
-    return Anatomy(inside, warp, None, _levels(channels, present, inside, maps), lacks_fluid)
+    near = inside.blurred(RIM_BLUR_MM).data > NEAR_BRAIN
+    log_priors = np.zeros((len(atlas.log_priors().data), *inside.shape), np.float32)
+    for layer, values in zip(
+        log_priors, atlas.log_priors().at(warp.places(inside)[:, near]), strict=True
+    ):
+        layer[near] = values
+    names = [*(tissue.name for tissue in atlas.tissues), *ZONES]
+    if not skull:
+        log_priors[names.index("meninges")] += np.log(LEFT_BY_STRIPPING)
+    csf, gm, wm, ventricles = (log_priors[names.index(n)] for n in (*TISSUES, "ventricles"))
+    maps = np.stack([np.exp(gm), np.exp(wm), (ventricles > 0.5) & (csf > np.log(MOSTLY_CSF))])
+    whole = (
+        inside if region.excluded is None else Field(region.whole, region.affine).shrunk(SPACING)
+    )
+    levels = _levels(channels, present, inside, maps)
+    return Anatomy(inside, warp, log_priors, None, levels, _lacks_ventricles(atlas, warp, whole))
 
 
 def _coarse_channels(voxels: Voxels, inside: Field) -> tuple[list[Array], list[Array]]:
@@ -83,13 +93,10 @@ def _levels(
     return np.array(levels)
 
 
-def _in_ventricles(gm: Array, wm: Array, lining: Array) -> Array:
-    return (gm + wm < NO_TISSUE) & (lining > 0.5)
-
-
-def _lacks_ventricles(warp: Warp, layers: Field, inside: Field) -> bool:
-    coarse = inside.shrunk(2 * SPACING)
-    share = coarse.data.ravel()[_in_ventricles(*warp.pull(layers, coarse))]
+def _lacks_ventricles(atlas: Atlas, warp: Warp, inside: Field) -> bool:
+    head = atlas.head()
+    points = warp.to_scan(head.points(head.data[HeadClass.VENTRICLES] > MOSTLY_CSF))
+    share = inside.at(points)[inside.covers(points)]
     return len(share) > LEAST_IN_ZONE and float(share.mean()) < LEAST_VENTRICLES
 
 
@@ -100,8 +107,8 @@ def interior(inside: Field) -> Array:
 
 
 def _levels_by_atlas(scan: Field, where: Array, maps: Array) -> tuple[float, ...] | None:
-    gm, wm, lining = maps[:, where]
-    zones = _in_ventricles(gm, wm, lining), gm > PURE_GM, wm > PURE_WM
+    gm, wm, ventricles = maps[:, where]
+    zones = ventricles > 0, gm > PURE_GM, wm > PURE_WM
     if min(zone.sum() for zone in zones) < LEAST_IN_ZONE:
         return None
     flat = scan.data[where] / regress_bias(scan, where, np.stack([gm, wm]))[0][where]

@@ -10,14 +10,12 @@ import numpy as np
 from mrseg.atlas.model import ZONES, Atlas
 from mrseg.image.lattice import Array, Field
 from mrseg.image.region import Region, spread_sample
-from mrseg.registration.warp import Warp
 from mrseg.threads import Workers
 from mrseg.tissue.partial_volume import Components
 
 VENTRICLE_LOG_ODDS = 2.0  # for CSF in the ventricles, which hold GM-like choroid plexus
 LEAST_PRIOR = 0.002  # is added to a user's priors, so that no class is ruled out
 SAMPLE = 100_000  # voxels, to see which of those classes meet
-RIM_BLUR_MM, NEAR_BRAIN = 1.5, 0.005  # the atlas is read where the blurred mask is above this
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +38,11 @@ class Classes:
         return tuple(dict.fromkeys(self.labels))
 
     def log_map(self, name: str) -> Array:
-        """That of a tissue, or of one of an atlas's zones."""
-        return self.log_maps[(*self.tissues, *ZONES).index(name)]
+        return self.log_maps[self.row_of(name)]
+
+    def row_of(self, name: str) -> int:
+        """The map of a tissue, or of one of an atlas's zones."""
+        return (*self.tissues, *ZONES).index(name)
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -82,15 +83,13 @@ def from_priors(names: tuple[str, ...], priors: Array) -> Classes:
     return Classes(names, names, pairs, components, components.shares, log_maps, alike=False)
 
 
-def from_atlas(
-    atlas: Atlas, warp: Warp, inside: Field, region: Region, workers: Workers
-) -> Classes:
-    """The tissues of the atlas's table, with its priors warped onto the region."""
+def from_atlas(atlas: Atlas, log_priors: Field, region: Region, workers: Workers) -> Classes:
+    """The tissues of the atlas's table, with its warped priors refined to the region's grid."""
     tissues = tuple(tissue.name for tissue in atlas.tissues)
     labels = tuple(tissue.label for tissue in atlas.tissues)
     pairs = tuple((tissues.index(a), tissues.index(b)) for a, b in atlas.mixtures)
     components = Components.of(len(tissues), pairs)
-    log_maps = _warped_log_maps(atlas.priors(), warp, inside, region, workers)
+    log_maps = _refined(log_priors, region, workers)
     return Classes(tissues, labels, pairs, components, _exponents(atlas, components), log_maps)
 
 
@@ -101,21 +100,16 @@ def _exponents(atlas: Atlas, components: Components) -> Array:
         "ventricles": VENTRICLE_LOG_ODDS * (shares["CSF"] > 0.5),
         # CSF mixed with WM looks just like GM, so it is allowed only where there is no GM.
         "no_gm": (shares["CSF"] > 0) & (shares["WM"] > 0),
+        "meninges": 0 * shares["CSF"],  # a class of its own, with a flat density
     }
     return np.column_stack([*own, *(zones[name] for name in ZONES)])
 
 
-def _warped_log_maps(
-    priors: Field, warp: Warp, inside: Field, region: Region, workers: Workers
-) -> Array:
-    near = inside.blurred(RIM_BLUR_MM).data > NEAR_BRAIN
-    pulled = warp.pull(priors, inside, near)
-    log_maps = np.empty((len(pulled), region.size), np.float32)
+def _refined(coarse: Field, region: Region, workers: Workers) -> Array:
+    log_maps = np.empty((len(coarse.data), region.size), np.float32)
 
     def refine(number: int) -> None:
-        coarse = np.zeros(inside.shape, np.float32)
-        coarse[near] = np.log(pulled[number])
-        log_maps[number] = inside.like(coarse).stretched(region.shape)[region.mask]
+        log_maps[number] = coarse.like(coarse.data[number]).stretched(region.shape)[region.mask]
 
-    workers.each(refine, range(len(pulled)))
+    workers.each(refine, range(len(log_maps)))
     return log_maps

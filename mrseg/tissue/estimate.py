@@ -13,11 +13,11 @@ from mrseg.tissue.fluid import Fluid
 from mrseg.tissue.model import CENTRE, Parameters, TissueModel
 from mrseg.tissue.partial_volume import at_least
 
-SAMPLE = 50_000
-THINNING = 5  # the first rounds take every fifth voxel of the sample
+SAMPLE = 120_000
+THINNING = 11  # the first rounds take one in so many voxels of the sample
 LEAST_TO_THIN = 10_000
 SDS_A_SPREAD = 6  # at the start, in the range that holds two thirds of the voxels
-TOLERANCE = 1e-5
+TOLERANCE, ROUGH_TOLERANCE = 1e-5, 2.5e-4
 MOST_STEPS = 300
 FLUID_TAIL = 0.5  # in noise SDs: the purest voxels lie this far beyond CSF's mean
 ROUNDING = 1e-3  # of float32 log-densities, when a scan has next to no noise
@@ -72,7 +72,7 @@ def estimate(
             model,
             # Each sample has its own floor, and a start below it would lose at the first step.
             params._replace(covariances=at_least(params.covariances, model.floor)),
-            tol=TOLERANCE * stride**2,
+            tol=ROUGH_TOLERANCE if stride > 1 else TOLERANCE,
             max_iter=MOST_STEPS,
             accelerate=True,
             keep_path=False,

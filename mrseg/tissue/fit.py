@@ -11,12 +11,11 @@ import numpy as np
 from mrseg.doubts import Doubt
 from mrseg.em import Fit
 from mrseg.image.bias import DEGREE, BiasBasis
-from mrseg.image.lattice import Array, transform
+from mrseg.image.lattice import Array
 from mrseg.image.region import Region
 from mrseg.record import TISSUES
 from mrseg.threads import Workers
 from mrseg.tissue import noise
-from mrseg.tissue.classes import RIM_BLUR_MM
 from mrseg.tissue.contrast import SUFFIXES, keeps_order
 from mrseg.tissue.estimate import estimate, separation
 from mrseg.tissue.labelled import Labelled, histogram_of
@@ -26,8 +25,7 @@ from mrseg.tissue.plan import Plan
 from mrseg.tissue.voxels import Voxels
 
 LEAST_SEPARATION = 2.0  # in SDs; two Gaussians that are closer make one peak, and EM merges them
-UNLIKELY_WM = 0.05  # a prior
-ON_SURFACE = 0.85  # of the blurred mask
+RESAMPLED_NOISE = 2.0  # the variance that resampling adds to a channel, relative to its own
 STIFF_FIELD = Doubt(
     "linear_bias_field",
     "GM and WM are hard to tell from shading in this scan, so only a simple slope was corrected. "
@@ -68,10 +66,10 @@ def fit_tissues(
     values = values.copy() if fields is None else values / region.kept(fields)
     sample = values[0, plan.chosen]
     values -= CENTRE
-    posteriors, shares = label_voxels(classes, params, values, region, smoothness, workers)
-    if plan.warp:
-        strays = _white_on_surface(posteriors, region, plan)
-        posteriors[:, strays] = shares[:, strays] = [[name == "CSF"] for name in classes.names]
+    last = found.fit.expectations
+    flat = last.flat * float(last.prior_total.mean())
+    trusted = _wary_of_others(params, plan.lead) if voxels.resampled else params
+    posteriors, shares = label_voxels(classes, trusted, flat, values, region, smoothness, workers)
 
     means = params.means + CENTRE
     masses = classes.owner.T * found.fit.expectations.responsibilities.mean(axis=1)
@@ -118,12 +116,10 @@ def _estimate(values: Array, region: Region, plan: Plan, bias: bool) -> _Estimat
     return found
 
 
-def _white_on_surface(posteriors: Array, region: Region, plan: Plan) -> Array:
-    """What looks like WM outside the cortex: vessels and fat on T1, bone and dura on T2."""
-    white = posteriors[plan.classes.names.index("WM")] > 0.5
-    suspects = np.flatnonzero(white & (plan.classes.log_map("WM") < np.log(UNLIKELY_WM)))
-    places = transform(region.affine, region.voxels(suspects).astype(np.float32))
-    return suspects[plan.inside.blurred(RIM_BLUR_MM).at(places) < ON_SURFACE]
+def _wary_of_others(params: Parameters, lead: int) -> Parameters:
+    """Slices that lay elsewhere hold another mix of tissues, so the lead channel counts most."""
+    others = np.diag(np.arange(params.means.shape[1]) != lead)
+    return params._replace(covariances=params.covariances * (1 + RESAMPLED_NOISE * others))
 
 
 def _parameters(plan: Plan, found: _Estimate, masses: Array, denoised: bool) -> dict[str, Any]:
@@ -135,7 +131,7 @@ def _parameters(plan: Plan, found: _Estimate, masses: Array, denoised: bool) -> 
         "denoised": denoised,
         "bias_orders": found.basis.orders.tolist(),
         "bias_coefficients": found.fit.params.bias.tolist(),
-        "scan_to_atlas": plan.warp.to_atlas.tolist() if plan.warp else None,
+        "scan_to_atlas": np.linalg.inv(plan.warp.affine).tolist() if plan.warp else None,
     }
 
 

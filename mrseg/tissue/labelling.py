@@ -21,13 +21,17 @@ NEIGHBOURS = 6
 def label_voxels(
     classes: Classes,
     params: Parameters,
+    flat: float,
     values: Array,
     region: Region,
     smoothness: float,
     workers: Workers,
 ) -> Array:
-    """Posteriors and shares, (2, classes, n), from corrected and centred (channels, n) values."""
-    result = _by_channel_set(classes, params, values, classes.log_maps, None, workers)
+    """Posteriors and shares, (2, classes, n), from corrected and centred (channels, n) values.
+
+    `flat` is the density of the class that may have any intensity, on the weights' scale.
+    """
+    result = _by_channel_set(classes, params, flat, values, classes.log_maps, None, workers)
     if smoothness:
         # A stronger coupling can overturn surer voxels.
         doubt = (1 - SURE) * np.exp(-NEIGHBOURS * max(smoothness - WEAK_COUPLING, 0))
@@ -35,7 +39,7 @@ def label_voxels(
         if len(unsure):
             field = neighbour_field(result[0], unsure, region, smoothness)
             values, log_maps = values.take(unsure, axis=1), classes.log_maps.take(unsure, axis=1)
-            revised = _by_channel_set(classes, params, values, log_maps, field, workers)
+            revised = _by_channel_set(classes, params, flat, values, log_maps, field, workers)
             for row, new in zip(
                 result.reshape(-1, region.size), revised.reshape(-1, len(unsure)), strict=True
             ):
@@ -46,6 +50,7 @@ def label_voxels(
 def _by_channel_set(
     classes: Classes,
     params: Parameters,
+    flat: float,
     values: Array,
     log_maps: Array,
     field: Array | None,
@@ -54,12 +59,12 @@ def _by_channel_set(
     """A voxel that some channels do not reach is judged on the others."""
     sets = channel_sets(values)
     if len(sets) == 1 and len(sets[0][0]) == len(values):
-        return _Labeller(classes, params, workers)(values, log_maps, field)
+        return _Labeller(classes, params, flat, workers)(values, log_maps, field)
     result = np.empty((2, len(classes.names), values.shape[1]), np.float32)
     for channels, voxels in sets:
         covariances = params.covariances[:, channels][:, :, channels]
         marginal = params._replace(means=params.means[:, channels], covariances=covariances)
-        result[:, :, voxels] = _Labeller(classes, marginal, workers)(
+        result[:, :, voxels] = _Labeller(classes, marginal, flat, workers)(
             values[channels][:, voxels],
             log_maps[:, voxels],
             None if field is None else field[:, voxels],
@@ -68,7 +73,7 @@ def _by_channel_set(
 
 
 class _Labeller:
-    def __init__(self, classes: Classes, params: Parameters, workers: Workers) -> None:
+    def __init__(self, classes: Classes, params: Parameters, flat: float, workers: Workers) -> None:
         components = classes.components
         gaussians = components.gaussians(params.means, params.covariances)
         to_class = classes.to_class
@@ -82,6 +87,17 @@ class _Labeller:
         slopes = gaussians.hidden[:, :, None] * share_slopes[:, None, :]
         slopes[:, 0] += shares
         self.sums = np.hstack([self.owner, slopes.reshape(len(shares), -1)]).T.astype(np.float32)
+        if classes.from_atlas:  # vessels, dura and bone are no tissue, and so count as CSF
+            fluid = np.array([name == "CSF" for name in classes.names], np.float32)
+            odds, sums = np.zeros_like(self.log_odds[0]), np.zeros_like(self.sums[:, 0])
+            odds[0] = np.log(flat)
+            odds[gaussians.coefficients.shape[1] + classes.row_of("meninges")] = 1
+            sums[: 2 * self.count] = *fluid, *fluid
+            self.log_odds, self.owner = (
+                np.vstack([self.log_odds, odds]),
+                np.vstack([self.owner, fluid]),
+            )
+            self.sums = np.column_stack([self.sums, sums])
         self.workers = workers
 
     def __call__(self, values: Array, log_maps: Array, field: Array | None = None) -> Array:

@@ -33,6 +33,7 @@ class Expectations(NamedTuple):
     responsibilities: Array  # (components, n)
     corrected: Array  # (channels, n)
     prior_total: Array  # (n,): what the groups' weighted priors add up to
+    flat: float  # the density of a class that may have any intensity
 
 
 class TissueModel:
@@ -52,8 +53,8 @@ class TissueModel:
     ) -> None:
         components, exponents = classes.components, classes.exponents
         self.held = held
-        # One channel cannot tell a broad tissue from mixing, but several can.
-        self.one_covariance = classes.alike and len(values) == 1
+        # A tissue with a spread of its own can grow broad, and take over its neighbour's voxels.
+        self.one_covariance = classes.alike
         self.components, self.values, self.functions = components, values, functions
         self.log_maps, self.exponents = log_maps, exponents
         self.membership = np.eye(components.group.max() + 1)[components.group]
@@ -65,7 +66,10 @@ class TissueModel:
         low, high = np.percentile(values, [2, 98], axis=1)
         spread = np.maximum(high - low, 1e-3)
         self.floor = (LEAST_NOISE * spread / 2) ** 2
-        self.outlier = np.float32(OUTLIER_DENSITY / spread.prod())
+        self.flat = np.float32(1 / spread.prod())
+        self.outlier = np.full(self.size, OUTLIER_DENSITY * self.flat)
+        if classes.from_atlas:
+            self.outlier += self.flat * np.exp(log_maps[classes.row_of("meninges")])
 
     def e_step(self, params: Parameters) -> tuple[Expectations, float]:
         gaussians = self.components.gaussians(params.means, params.covariances)
@@ -84,16 +88,16 @@ class TissueModel:
             part = slice(start, start + CHUNK)
             joint = coefficients @ features[:, part]
             np.exp(np.clip(joint, NEGLIGIBLE, -NEGLIGIBLE, out=joint), out=joint)
-            total[part] = joint.sum(axis=0) + self.outlier
+            total[part] = joint.sum(axis=0) + self.outlier[part]
             np.multiply(joint, 1 / total[part], out=responsibilities[:, part])
         objective = np.log(total).sum(dtype=float) - (self.bias_cost * params.bias**2).sum() / 2
         objective += self.pseudocount * (log_weights - np.logaddexp.reduce(log_weights)).sum()
         return Expectations(
-            gaussians, responsibilities, corrected, prior_total
+            gaussians, responsibilities, corrected, prior_total, float(self.flat)
         ), objective / self.size
 
     def m_step(self, expectations: Expectations, params: Parameters) -> Parameters:
-        gaussians, responsibilities, corrected, prior_total = expectations
+        gaussians, responsibilities, corrected, prior_total, _ = expectations
         bias = params.bias
         if bias.size:
             natural = gaussians.coefficients.T.astype(np.float32) @ responsibilities

@@ -62,8 +62,8 @@ def plan_model(
 
     anatomical = not priors and k == len(TISSUES)
     warp = anatomy.warp if anatomical and atlas and not contrasts.contradicted else None
-    if atlas and warp:
-        classes = from_atlas(atlas, warp, anatomy.inside, region, workers)
+    if atlas and warp and anatomy.log_priors is not None:
+        classes = from_atlas(atlas, anatomy.inside.like(anatomy.log_priors), region, workers)
     elif priors:
         classes = from_priors(tuple(priors), np.stack(list(priors.values())))
     else:

@@ -15,3 +15,4 @@ class Voxels:
     values: Array  # (channels, n) with a median of 1; NaN where a further channel has none
     usable: Array  # (n,): those that are fit to learn from
     priors: Mapping[str, Array]  # the user's, (n,) each
+    resampled: bool = False  # a further channel came from another grid, or was moved

@@ -8,8 +8,8 @@ import pytest
 from made_up_scans import array, dice, image_of, sample_shares, scan_of
 
 import mrseg
-from mrseg.atlas.icbm import ICBM152
 from mrseg.atlas.model import Tissue
+from mrseg.atlas.shipped import SHIPPED
 from mrseg.image.lattice import Field
 from mrseg.pipeline.run import run
 from mrseg.settings import Inputs, Settings
@@ -23,16 +23,16 @@ def near_spot(grid, radius):
 
 def atlas_with_a_mass(place):
     def priors():
-        maps = ICBM152.priors()
-        return maps.like(np.insert(maps.data, place, 1e-4 + near_spot(maps, 10), axis=0))
+        maps = SHIPPED.log_priors()
+        return maps.like(np.insert(maps.data, place, np.log(1e-4 + near_spot(maps, 10)), axis=0))
 
-    tissues = list(ICBM152.tissues)
+    tissues = list(SHIPPED.tissues)
     tissues.insert(place, Tissue("mass", "mass", confined=True))
-    mixtures = (*ICBM152.mixtures, ("WM", "mass"))
-    return replace(ICBM152, tissues=tuple(tissues), mixtures=mixtures, priors=priors)
+    mixtures = (*SHIPPED.mixtures, ("WM", "mass"))
+    return replace(SHIPPED, tissues=tuple(tissues), mixtures=mixtures, log_priors=priors)
 
 
-@pytest.mark.parametrize("place", [0, len(ICBM152.tissues)])
+@pytest.mark.parametrize("place", [0, len(SHIPPED.tissues)])
 def test_a_fourth_class_in_the_atlas_is_fitted_and_leaves_the_others_alone(place):
     shares, affine = sample_shares()
     healthy = scan_of(shares, affine)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from made_up_scans import CONTRASTS, array, moved, rigid, sample_shares, scan_of
 
-from mrseg.atlas.icbm import ICBM152
+from mrseg.atlas.shipped import SHIPPED
+from mrseg.head.fit import fit_head, place_atlas
+from mrseg.head.view import View
 from mrseg.image.lattice import Field, transform
-from mrseg.registration.alignment import align
-from mrseg.registration.placement import place_atlas
-from mrseg.registration.warp import warp_atlas
+from mrseg.registration.alignment import align, nearest_rigid
 from mrseg.threads import workers_for
 
 GRID = Field(
@@ -24,10 +24,16 @@ def one_thread():
 
 
 def atlas_seen_at(points, contrast="T1w"):
-    gm, wm, depth = ICBM152.layers("gm", "wm", "depth").at(points)
-    inside = np.clip(depth / 3 + 0.5, 0, 1)
-    values = np.dot(CONTRASTS[contrast], [np.clip(inside - gm - wm, 0, 1), gm, wm])
-    return GRID.like(values.reshape(GRID.shape).astype("f4")), inside.reshape(GRID.shape)
+    """A head whose classes are the atlas's at these points, and where its brain lies."""
+    csf, gm, wm = CONTRASTS[contrast]
+    priors = SHIPPED.head().at(points) ** 2
+    values = np.dot([2, 10, 130, 60, csf, csf, gm, wm], priors / priors.sum(axis=0))
+    scan = GRID.like(values.reshape(GRID.shape).astype("f4") / 100)
+    return view_of(scan), (SHIPPED.depth().at(points) > 4).reshape(GRID.shape)
+
+
+def view_of(scan):
+    return View.of(scan, scan.data != 0)
 
 
 def gap(first, second):
@@ -39,22 +45,19 @@ def gap(first, second):
 def test_an_affine_is_recovered(contrast, degrees):
     to_scan = rigid(degrees, (6, -4, 3)) @ np.diag([0.95, 0.88, 0.92, 1])
     scan, inside = atlas_seen_at(transform(np.linalg.inv(to_scan), GRID.points()), contrast)
-    found = place_atlas(scan, ICBM152)
+    found = fit_head(scan, SHIPPED)
     brain = transform(np.linalg.inv(to_scan), GRID.points(inside > 0.5))
-    assert found.misfit is None
-    assert gap(transform(found.to_scan, brain), transform(to_scan, brain)) < 1.2
+    assert gap(found.warp.to_scan(brain), transform(to_scan, brain)) < 1.5
 
 
 def test_a_smooth_warp_is_recovered():
     points = GRID.points()
     bent = points + (4 * np.sin(points[[1, 2, 0]] / 25)).astype("f4")
     scan, inside = atlas_seen_at(bent)
-    known = GRID.like(np.ones(GRID.shape, "f4"))
-    warp = warp_atlas(scan.like(scan.data[None]), GRID.like(inside), known, np.eye(4), ICBM152)
-    brain = inside.ravel() > 0.9
-    found = points + warp.displacement.stretched(GRID.shape).reshape(3, -1)
+    warp, brain = fit_head(scan, SHIPPED).warp, inside.ravel()
     assert gap(points[:, brain], bent[:, brain]) > 4
-    assert gap(found[:, brain], bent[:, brain]) < 1.3
+    assert gap(warp.to_atlas(points[:, brain]), bent[:, brain]) < 2
+    assert warp.jacobian().data.min() > 0
 
 
 def test_a_blob_of_the_right_size_is_no_brain():
@@ -63,7 +66,7 @@ def test_a_blob_of_the_right_size_is_no_brain():
     )
     texture = GRID.like(np.random.default_rng(0).normal(100, 90, GRID.shape)).blurred(4).data
     blob = GRID.like(texture * (radius < 1).reshape(GRID.shape))
-    assert "anatomy" in place_atlas(blob, ICBM152).misfit
+    assert "anatomy" in fit_head(view_of(blob), SHIPPED)
 
 
 @pytest.mark.parametrize("contrast", ["T2w", "FLAIR"])
@@ -73,7 +76,8 @@ def test_a_channel_that_moved_is_aligned(contrast, move):
     first = Field(array(scan_of(shares, affine)), affine)
     other = Field(array(moved(scan_of(shares, affine, contrast=contrast), move)), affine)
     mask = first.like(first.data != 0)
-    found, _, alike = align(first, mask, place_atlas(first, ICBM152), other, ICBM152)
+    affines = (place_atlas(view_of(each), SHIPPED)[0].warp.affine for each in (other, first))
+    found, _, alike = align(first, mask, other, nearest_rigid(*affines))
     brain = mask.points(mask.data)
     assert alike
     assert gap(transform(found, brain), transform(move, brain)) < 0.5

@@ -1,0 +1,204 @@
+"""Registers the atlas to a scan of any contrast, with or without its skull, and judges the fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import permutations, product
+from typing import NamedTuple
+
+import numpy as np
+
+from mrseg.atlas.model import Atlas, HeadClass
+from mrseg.em import Fit
+from mrseg.head.appearance import BLANK_VALUE, MISSING_VALUE, Appearance
+from mrseg.head.model import HeadModel, Level, State, Template, flat_start, log_field, template_at
+from mrseg.head.view import View
+from mrseg.image.lattice import Array, Field
+from mrseg.registration.affine import rotation
+from mrseg.registration.elastic import Stiffness
+from mrseg.registration.warp import Warp
+
+SEARCH, SEARCH_STEPS = Level(blur=5, stride=3, reach=26), 12
+AFFINE, AFFINE_STEPS = Level(blur=2.5, stride=2, reach=18), 8
+ROUGH, ROUGH_STEPS = Level(blur=3, stride=1, reach=16), 8
+SHARP, SHARP_STEPS = Level(blur=0, stride=1, reach=16), 5
+ROUGH_STIFFNESS, SHARP_STIFFNESS = Stiffness(2, 60), Stiffness(1, 30)
+# Ventricles that are still growing by this share of their volume a step get further, softer steps.
+GROWING, MOST_STEPS, YIELDING = 0.02, 40, Stiffness(0.1, 3)
+
+CRANIUM_MM, VAULT_MM = 140, 90  # the top of a head without the neck, and without the face too
+MUCH_BLANK = 0.15  # of the image
+SCALE_RANGE = 0.6, 1.2  # lengths relative to the atlas: skulls of about 450 to 2900 mL
+LEAST_HEAD_ML = 400
+LEAST_COVERAGE = 0.5
+LEAST_AGREEMENT, SURE_AGREEMENT = 0.3, 0.35  # after the warp, and after the affine alone
+INNER_MM = 10  # the pattern is compared this far inside the skull, where no outline can match
+STRIPPED = 0.5  # a scan that fills less of the scalp than this, relative to the brain
+TOO_SMALL = "the scan is a slice, a slab or a very small brain"
+
+
+class Outline(NamedTuple):
+    centre: tuple[float, ...]
+    width: float  # mm
+
+
+@dataclass(frozen=True, eq=False)
+class Head:
+    """The head's model, fitted to one scan."""
+
+    view: View
+    warp: Warp
+    log_field: Field  # in the atlas's space: the logarithm of the root of the bias field
+    appearance: Appearance
+    stripped: bool  # there is nothing outside the brain
+    coverage: float  # the share of the skull's cavity that the scan has values for
+    agreement: float
+
+
+def fit_head(view: View, atlas: Atlas) -> Head | str:
+    """The fitted model, or the reason why the atlas does not fit."""
+    placed = place_atlas(view, atlas)
+    if placed is None:
+        return TOO_SMALL
+    state, stripped = placed
+    if reason := _misfit(view, template_at(atlas, AFFINE), state.warp):
+        return reason
+    rough, sharp = template_at(atlas, ROUGH), template_at(atlas, SHARP)
+    state, stiffness = _follow_ventricles(HeadModel(view, rough, stripped, ROUGH_STIFFNESS), state)
+    fit = HeadModel(view, sharp, stripped, stiffness).run(state, SHARP_STEPS)
+    roots, state = fit.expectations.roots, fit.params
+    agreement = _agreement(sharp, roots)
+    if agreement < LEAST_AGREEMENT:
+        return "the anatomy does not match a human brain"
+    no_data = roots == MISSING_VALUE if stripped else roots < 0
+    return Head(
+        view=view,
+        warp=state.warp,
+        log_field=log_field(atlas, state.bias),
+        appearance=fit.expectations.appearance,
+        stripped=stripped,
+        coverage=1 - float(no_data[sharp.depth > 0].mean()),
+        agreement=agreement,
+    )
+
+
+def place_atlas(view: View, atlas: Atlas) -> tuple[State, bool] | None:
+    """The affine fit, and whether the scan is stripped. None if it is far too small for a head."""
+    small = view.roots.like(view.roots.data > 0.45).shrunk(6)
+    head = small.points(small.data > 0.5)
+    if min(small.shape) < 3 or head.shape[1] * small.zooms.prod() < 1000 * LEAST_HEAD_ML:
+        return None
+    search, fine = HeadModel(view, template_at(atlas, SEARCH), None), template_at(atlas, AFFINE)
+
+    def tried(pose: Array, outline: Outline) -> Fit[State]:
+        return search.run(flat_start(atlas, _start(head, pose, outline)), SEARCH_STEPS)
+
+    def merit(fit: Fit[State]) -> float:
+        # An outline alone scores as well with the atlas's skin on it as with its brain.
+        return fit.objective + _agreement(search.template, fit.expectations.roots) ** 2
+
+    # What stands out from the background is a head or, if the rest is blank, perhaps a brain.
+    outlines = _outlines(atlas)[: 1 + bool(np.mean(view.roots.data == BLANK_VALUE) > MUCH_BLANK)]
+    upright = {outline: tried(np.eye(3), outline) for outline in outlines}
+    outline = max(upright, key=lambda key: merit(upright[key]))
+    leading, best = upright[outline], None
+    for poses in _poses():
+        fits = (tried(pose, each) for pose in poses for each in (outlines if best else [outline]))
+        found = max([leading, *fits], key=merit)
+        if best is None or found is not leading:
+            stripped = _is_stripped(view, fine, found.params.warp)
+            refined = HeadModel(view, fine, stripped).run(found.params, AFFINE_STEPS)
+            leading, best = found, (refined.params, stripped)
+            if _agreement(fine, refined.expectations.roots) > SURE_AGREEMENT:
+                break
+    return best
+
+
+def _poses() -> Iterator[list[Array]]:
+    """Starts, in rounds: a nodding head, any tilt, then a header with wrong sizes or axes."""
+    yield [rotation(np.radians((angle, 0, 0))) for angle in (25, -25)]
+    tilts = [*product((-30, 0, 30), (-30, 30), (-30, 30)), (50, 0, 0), (-50, 0, 0)]
+    squashes = [np.diag(np.where(axis, 0.55, 1)) for axis in np.eye(3)]
+    swaps = [np.eye(3)[list(order)] for order in permutations(range(3))]
+    quarters = [swap * signs for swap in swaps for signs in product((1, -1), repeat=3)]
+    yield [
+        *(rotation(np.radians(angles)) for angles in tilts),
+        *squashes,
+        *(turn for turn in quarters if np.linalg.det(turn) > 0),
+    ]
+
+
+def _outline_of(points: Array) -> Outline:
+    below_top = np.percentile(points[2], 99.8) - points[2]
+    low, high = np.percentile(points[:2, below_top < VAULT_MM], [1, 99], axis=1)
+    centre = points[:, below_top < CRANIUM_MM].mean(axis=1)
+    return Outline(tuple(centre), float(np.sqrt(np.prod(high - low))))
+
+
+@cache
+def _outlines(atlas: Atlas) -> tuple[Outline, Outline]:
+    """The atlas's head and brain."""
+    head, depth = atlas.head(), atlas.depth()
+    whole, brain = head.data[HeadClass.AIR] < 0.5, depth.data > 2
+    return _outline_of(head.points(whole)), _outline_of(head.points(brain))
+
+
+def _start(head: Array, pose: Array, outline: Outline) -> Array:
+    own = _outline_of(np.linalg.inv(pose) @ head)
+    affine = np.eye(4)
+    affine[:3, :3] = np.clip(own.width / outline.width, *SCALE_RANGE) * pose
+    affine[:3, 3] = pose @ own.centre - affine[:3, :3] @ outline.centre
+    return affine
+
+
+def _is_stripped(view: View, template: Template, warp: Warp) -> bool:
+    roots = view.read(warp.affine, template.probes.points)
+    scalp, brain = (
+        (template.depth < -8) & (template.priors[HeadClass.AIR] < 0.5),
+        template.depth > 8,
+    )
+
+    def filled(zone: Array) -> float:
+        return np.sum(roots[zone] >= 0) / (np.sum(roots[zone] >= BLANK_VALUE) + 1)
+
+    return bool(filled(scalp) < STRIPPED * filled(brain))
+
+
+def _misfit(view: View, template: Template, warp: Warp) -> str | None:
+    if np.mean(view.read(warp.affine, template.probes.points)[template.depth > 8] >= 0) < (
+        LEAST_COVERAGE
+    ):
+        return "the scan covers less than half of a brain"
+    if not SCALE_RANGE[0] < np.cbrt(warp.stretches.prod()) < SCALE_RANGE[1]:
+        return "the brain is not the size of a human's"
+    return None
+
+
+def _follow_ventricles(model: HeadModel, state: State) -> tuple[State, Stiffness]:
+    """The rough warp, and the stiffness to go on with."""
+    state = model.run(state, ROUGH_STEPS).params
+    ventricles = model.template.atlas.head().data[HeadClass.VENTRICLES]
+    weights = model.template.probes.grid.like(ventricles).shrunk(8).data
+    volumes = [float(np.vdot(state.warp.jacobian().data, weights))]
+    if volumes[0] < 1.3 * weights.sum() * state.warp.stretches.prod():
+        return state, SHARP_STIFFNESS
+
+    def settled(fit: Fit[State]) -> bool:
+        volumes.append(float(np.vdot(fit.params.warp.jacobian().data, weights)))
+        return volumes[-1] < (1 + GROWING) * volumes[-2]
+
+    state = replace(model, stiffness=YIELDING).run(state, MOST_STEPS, settled).params
+    return state, YIELDING
+
+
+def _agreement(template: Template, roots: Array) -> float:
+    """The multiple correlation of the brain's inner pattern with the atlas's classes."""
+    inner = (template.depth > INNER_MM) & (roots >= 0)
+    if inner.sum() < 100:
+        return 0.0
+    columns = template.probes.maps[0][HeadClass.CSF :, inner].T.astype(float)
+    values = roots[inner].astype(float)
+    fitted = columns @ np.linalg.lstsq(columns.T @ columns, columns.T @ values, rcond=1e-8)[0]
+    return float(np.sqrt(max(0, 1 - np.var(values - fitted) / (np.var(values) + 1e-12))))

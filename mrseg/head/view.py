@@ -1,0 +1,51 @@
+"""The scan as the head's model reads it: coarse, as roots of its intensities, with its gaps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mrseg.head.appearance import BLANK_VALUE, MISSING_VALUE
+from mrseg.image.lattice import Array, Field, transform
+
+SPACING = 2.0
+LEAST_FILLED = 0.3  # a coarse voxel with less foreground than this is blank
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    roots: Field  # about 1 in the brain; BLANK_VALUE or MISSING_VALUE where there is no intensity
+    unit: float  # the scan's value that has the root 1
+
+    @classmethod
+    def of(cls, scan: Field, foreground: Array, unknown: Array | None = None) -> View:
+        small, filled = scan.shrunk(SPACING), scan.like(foreground).shrunk(SPACING).data
+        values = np.maximum(small.data, 0) / np.maximum(filled, 0.5)
+        sample = values.ravel()[:: values.size // 100_000 | 1]
+        bright = sample[sample > sample.mean()]
+        unit = float(np.percentile(bright, 60)) if bright.size else 1.0
+        roots = np.sqrt(values / np.float32(unit))
+        roots[filled < LEAST_FILLED] = BLANK_VALUE
+        if unknown is not None:
+            roots[scan.like(unknown).shrunk(SPACING).data > LEAST_FILLED] = MISSING_VALUE
+        return cls(small.like(roots), unit)
+
+    @cached_property
+    def _padded(self) -> Array:
+        return np.pad(self.roots.data, 1, constant_values=MISSING_VALUE)
+
+    def read(self, affine: Array, points: Array) -> Array:
+        """The nearest voxel to `affine @ points`. Interpolating would invent mixed voxels."""
+        to_voxels = np.linalg.inv(self.roots.affine) @ affine
+        to_voxels[:3, 3] += 1.5  # the padding, and rounding
+        shape = self._padded.shape
+        voxels = transform(to_voxels, points)
+        np.clip(voxels, 0, np.array(shape, np.float32)[:, None] - 1, out=voxels)
+        i, j, k = voxels.astype(np.int32)
+        return self._padded.ravel().take((i * shape[1] + j) * shape[2] + k)
+
+
+def unshaded(roots: Array, log_field: Array) -> Array:
+    return np.where(roots < 0, roots, roots * np.exp(-log_field))

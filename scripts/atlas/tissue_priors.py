@@ -1,0 +1,63 @@
+"""The tissue model's priors: ICBM152's GM and WM, blended with the labelled atlas's anatomy.
+
+ICBM's maps were classified by intensity. They hold partial volume, as the tissue model does, but
+call half of the thalamus WM, half of the brainstem GM, and the ventricles' lining GM. There the
+labelled atlas alone counts.
+"""
+
+import numpy as np
+import to_mni as mni
+from to_mni import GRID, total
+
+from mrseg.image.boxes import bounding_box
+from mrseg.image.lattice import Field
+
+LABELLED_SHARE = 0.5  # of the priors, away from the nuclei, brainstem and ventricles
+BRAINSTEM_GM = 0.1
+ANYWHERE = 0.02  # the prior of CSF and WM where the atlas has none: the warp is not exact
+HARDLY = 0.002  # that of grey matter far from any in the atlas
+GM_REACH_MM = 3.0  # folds differ between brains, so cortex may lie this far from the atlas's
+STRAY_GM = 0.1  # of the GM within that reach is added to a voxel's prior
+SOME_GM = 0.15  # with this share of GM within reach, a voxel is no longer far from GM
+VESSELS = 0.01  # their density in the sulci and cisterns, relative to that of dura and bone
+
+
+def log_priors(maps, icbm_gm, icbm_wm):
+    """At 2 mm: a layer for each of the shipped atlas's tissues, and then for each of ZONES."""
+    grid = GRID.shrunk(2)
+
+    def halved(*groups):
+        return GRID.like(total(maps, *groups)).shrunk(2).data
+
+    def zone(share, blur, full):
+        return np.clip(grid.like(share).blurred(blur).data / full, 0, 1)
+
+    def from_icbm(field):
+        fine = field.at(GRID.points()).reshape(GRID.shape) / field.data.max()
+        return GRID.like(fine).shrunk(2).data
+
+    outside = halved(mni.AIR, mni.SKULL, mni.SOFT_TISSUE, mni.EYES)
+    around, ventricles = outside + halved(mni.OUTER_CSF), halved(mni.VENTRICLES)
+    grey, stem = halved(mni.CORTEX, mni.DARK_NUCLEI), halved(mni.BRAINSTEM, mni.DIENCEPHALON)
+    nuclei = halved(mni.THALAMUS, mni.PUTAMEN, mni.PALLIDUM)
+    white = halved(mni.TRACTS) + (1 - BRAINSTEM_GM) * stem
+    labelled = np.stack([around + ventricles, grey + BRAINSTEM_GM * stem, white, nuclei])
+    gm, wm = from_icbm(icbm_gm), from_icbm(icbm_wm)
+    classified = np.stack([np.clip(1 - gm - wm, 0, 1), gm, wm, 0 * gm])
+    share = np.maximum(zone(nuclei + stem + ventricles, 2, 0.4), LABELLED_SHARE)
+    csf, gm, wm, deep = classified + share * (labelled - classified)
+
+    lining = zone(ventricles, 2, 0.1) * (1 - zone(grey + nuclei, 1, 0.6))
+    nearby = grid.like(gm).blurred(GM_REACH_MM).data
+    no_gm = np.maximum(lining, np.clip(1 - nearby / SOME_GM, 0, 1) * wm)
+    gm = gm + STRAY_GM * nearby * (1 - lining)
+    meninges = zone(outside, 2.5, 0.5) ** 2 + VESSELS * around**2
+    layers = np.stack(
+        [
+            *np.log([csf + ANYWHERE, gm + HARDLY, wm + ANYWHERE, deep + HARDLY / 2]),
+            zone(ventricles, 2, 0.12),
+            *np.log([no_gm + ANYWHERE, meninges + 1e-5]),
+        ]
+    )
+    box = bounding_box(around < 0.99, 4)
+    return Field(layers[(slice(None), *box)], grid.cropped(box).affine)
