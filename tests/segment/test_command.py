@@ -86,7 +86,7 @@ def test_too_little_to_fit_is_refused(model):
     with pytest.raises(mrseg.InputError, match="only background"):
         mrseg.segment(scan, mask=image_of(corner, scan.affine), model=model)
     with pytest.raises(mrseg.InputError, match="too few distinct values"):
-        mrseg.segment(image_of(np.ceil(array(scan) / 40), scan.affine), k=6, model=model)
+        mrseg.segment(image_of(40 * np.ceil(array(scan) / 40), scan.affine), k=6, model=model)
 
 
 def test_mask_writes_the_mask_and_never_replaces_the_scan(tmp_path):
