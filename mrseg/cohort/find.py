@@ -79,7 +79,8 @@ def _settled(scan: Scan, notices: list[str]) -> Scan:
         return scan
     from mrseg.cohort.exports import with_single_series
 
-    return with_single_series(scan, notices)
+    inputs = replace(scan.inputs, image=_series_or_file(scan.image))
+    return with_single_series(replace(scan, inputs=inputs), notices)
 
 
 def _images(path: str, as_typed: str, output: Path, notices: list[str]) -> list[str]:

@@ -10,6 +10,7 @@ from dataclasses import replace
 from mrseg.cohort.manifest_ids import ID_COLUMNS, ids_of
 from mrseg.cohort.scan import Scan
 from mrseg.errors import InputError
+from mrseg.io.images.dicom import address
 from mrseg.io.results.names import has_image_extension
 from mrseg.io.tables.read import Row, read_table
 from mrseg.record import TISSUES
@@ -122,8 +123,11 @@ def _channel_cells(row: Row, folder: str) -> list[str]:
     )
     cells = []
     for _, cell in numbered:
-        if cell and os.path.exists(_locate(cell, folder)):
+        parts = re.split(r"\s*[;|,]\s*", cell)  # DICOM folders have no extension to split after
+        if cell and _exists(_locate(cell, folder)):
             cells.append(cell)
+        elif all(part and _exists(_locate(part, folder)) for part in parts):
+            cells += parts
         else:
             cells += _split_files(cell)
     return cells
@@ -144,13 +148,17 @@ def _split_files(cell: str) -> list[str]:
     return list(filter(None, files))
 
 
+def _exists(path: str) -> bool:
+    return os.path.exists(address.split(path).container)
+
+
 def _locate(cell: str, folder: str) -> str:
     """The path as written, or else as another system would have spelled it."""
     spellings = [cell, cell.replace("\\", "/")]
     spellings += [unicodedata.normalize(form, spellings[1]) for form in ("NFC", "NFD")]
     spellings.append(os.fsdecode(spellings[1].encode()))  # a job may run in an ASCII locale
     paths = [os.path.join(folder, os.path.expanduser(text)) for text in spellings]
-    path = next(filter(os.path.exists, paths), paths[0 if cell.isascii() else -1])
+    path = next(filter(_exists, paths), paths[0 if cell.isascii() else -1])
     if os.pardir in path.split(os.sep) and "\0" not in path:  # ".." may lead out of a linked folder
         path = os.path.join(os.path.realpath(os.path.dirname(path)), os.path.basename(path))
     return os.path.abspath(path)

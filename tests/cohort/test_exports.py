@@ -76,11 +76,14 @@ def test_a_manifest_names_a_folder_or_a_series(tmp_path):
     for folder, description in ("clear", "localizer"), ("both", "flair"):
         write_series(tmp_path / folder, SMALL, 2)
         write_series(tmp_path / folder, SMALL, 3, SeriesDescription=description)
-    (tmp_path / "m.csv").write_text("id,image,channel\na,clear,\nb,both,\nc,both#2,both#3\n")
+    (tmp_path / "m.csv").write_text(
+        "id,image,channel\na,clear,\nb,both,\nc,both/IM2_0001,both#3; clear#2\n"
+    )
     (a, b, c), _, _ = found(tmp_path / "m.csv")
     assert a.image.endswith("clear#2") and not a.fault and not c.fault
     assert "one of 2, 3" in b.fault and "flair" not in b.fault
-    assert c.inputs.channels == (f"{tmp_path}/both#3",)
+    assert c.inputs.channels == (f"{tmp_path}/both#3", f"{tmp_path}/clear#2")
+    assert c.image == f"{tmp_path}/both#2"
 
 
 def test_a_batch_resumes_notices_changes_and_names_nobody(tmp_path):
