@@ -45,7 +45,7 @@ def command(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the figure.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Give Dice, surface distances and volume differences between two label images."""
+    """Give Dice, surface distances, volume differences and lesion counts of two label images."""
     mapping = _parse_mapping(renumber or [])
     path = None if figure is None else _figure_path(figure.expanduser(), overwrite)
 
@@ -108,6 +108,7 @@ def _print_table(comparison: "Comparison", figure: Path | None) -> None:
         *("  ".join([label.ljust(first), *map(str.rjust, rest, widths)]) for label, *rest in table),
         "",
         f"{comparison.agreement:.1%} of the labelled voxels agree.",
+        *([f"{comparison.lesions} A is the reference."] if comparison.lesions else []),
         "Distances are between surfaces. Volumes count labelled voxels, not tissue fractions.",
         f"Figure: {figure}" if figure else "Add -o FILE.png for a figure of where they differ.",
     ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from numbers import Integral
 from pathlib import Path
@@ -16,6 +16,13 @@ from mrseg.image.boxes import bounding_box
 from mrseg.io.images.read import Volume, read_volume
 from mrseg.io.images.resample import onto_grid
 from mrseg.qa.comparison.label_images import on_one_grid, read_labels
+from mrseg.qa.comparison.lesions import (
+    LesionComparison,
+    compare_lesions,
+    is_lesion_mask,
+    lesion_label,
+    lesion_labels,
+)
 from mrseg.qa.comparison.overlap import Overlap, surface_distances
 from mrseg.qa.comparison.table import HEADINGS, LabelComparison, cells_of
 from mrseg.qa.text import shorten
@@ -25,7 +32,7 @@ from mrseg.settings import MAX_VOXELS, ImageSource
 if TYPE_CHECKING:
     from mrseg.qa.figures.sheet import Sheet
 
-__all__ = ["Comparison", "LabelComparison", "compare"]
+__all__ = ["Comparison", "LabelComparison", "LesionComparison", "compare"]
 
 _LEAST_COMMON_GROUND = 0.5
 
@@ -42,6 +49,7 @@ class Comparison:
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     _volumes: tuple[Volume, Volume, Volume | None] = field(repr=False)  # A, B and the scan
+    lesions: LesionComparison | None = None  # None unless a side has a class named "lesion"
 
     @property
     def dice(self) -> dict[int, float]:
@@ -55,6 +63,7 @@ class Comparison:
             "b": self.b,
             "labels": [asdict(entry) for entry in self.labels],
             "agreement": self.agreement,
+            "lesions": self.lesions and asdict(self.lesions),
             "mapping": {str(old): new for old, new in self.mapping.items()},
             "warnings": list(self.warnings),
             "notes": list(self.notes),
@@ -78,6 +87,7 @@ class Comparison:
         return (
             figure_html(self.plot().encoded(), f"Where {self.a} and {self.b} differ")
             + table_html(HEADINGS, map(cells_of, self.labels))
+            + (f"<p>{self.lesions}</p>" if self.lesions else "")
             + remarks_html("Warning", self.warnings)
             + remarks_html("Note", self.notes)
         )
@@ -97,45 +107,59 @@ def compare(
     renumbers labels of `b` first: {3: 1, 1: 3} swaps two, {41: 2} merges, {4: 0} drops one, and
     "auto" matches them by overlap. `scan` is drawn beneath the labels in the figure. Images
     larger than `max_voxels` are refused.
+
+    Where a side has a class named "lesion", lesions are also counted, with `a` as the reference.
+    A binary mask is then compared with that class alone, unless `mapping` pairs the labels.
     """
     (own_a, names_a), (own_b, names_b) = read_labels(a, max_voxels), read_labels(b, max_voxels)
     first, second = on_one_grid(own_a, own_b)
     box = bounding_box((first.data != 0) | (second.data != 0), margin=1)
-    if isinstance(mapping, str) and mapping == "auto":
-        mapping = Overlap(first.data[box], second.data[box]).renumbering()
-    mapping = _checked(mapping)
-    second = replace(second, data=_renumbered(second.data, mapping))
-    names_b = {label: name for label, name in names_b.items() if label not in mapping}
+    misaligned = list(_alignment_doubts(first.data[box], second.data[box]))
+    # Volumes are counted on each image's own grid, so that resampling cannot change them.
+    in_a, in_b = _counts(own_a), _counts(own_b)
+
+    automatic = isinstance(mapping, str) and mapping == "auto"
+    of_a: dict[int, int] = {}
+    of_b = {} if automatic else _checked(mapping)
+    if (automatic or not mapping) and (paired := _mask_pairing(in_a, in_b, names_a, names_b)):
+        of_a, of_b, notes = paired
+    else:
+        if automatic:
+            of_b = Overlap(first.data[box], second.data[box]).renumbering()
+        notes = [f"B's labels were renumbered: {_as_option(of_b)}."] if of_b else []
+    first, in_a, names_a = _renumbered(first, in_a, names_a, of_a)
+    second, in_b, names_b = _renumbered(second, in_b, names_b, of_b)
 
     overlap = Overlap(first.data[box], second.data[box])
     dice = overlap.dice()
     distances = surface_distances(first.data[box], second.data[box], first.grid.affine)
-    # Volumes are counted on each image's own grid, so that resampling cannot change them.
-    in_a, in_b = _volumes(own_a, {}), _volumes(own_b, mapping)
     labels = tuple(
         _entry(
             label,
             names_a.get(label) or names_b.get(label),
             dice.get(label, 0.0),
             distances.get(label),
-            (in_a.get(label, 0.0), in_b.get(label, 0.0)),
+            (in_a.get(label, 0) * own_a.grid.voxel_ml, in_b.get(label, 0) * own_b.grid.voxel_ml),
         )
         for label in sorted(in_a.keys() | in_b.keys())
     )
+    lesions = None
+    if pair := lesion_labels(names_a, names_b):
+        lesions = compare_lesions(first.data[box] == pair[0], second.data[box] == pair[1])
 
     doubts = [
-        *_numbering_doubts(overlap, mapping, names_a, names_b),
+        *_numbering_doubts(overlap, of_b, names_a, names_b),
         *_one_sided(in_a, in_b),
-        *_alignment_doubts(first.data[box], second.data[box]),
+        *misaligned,
     ]
-    notes = [f"B's labels were renumbered: {_as_option(mapping)}."] if mapping else []
     name_a, name_b = _telling_names(own_a.source, own_b.source)
     return Comparison(
         a=name_a,
         b=name_b,
         labels=labels,
         agreement=overlap.agreement(),
-        mapping=mapping,
+        lesions=lesions,
+        mapping=of_b,
         warnings=tuple(dict.fromkeys(map(str, (*first.warnings, *second.warnings, *doubts)))),
         notes=tuple(dict.fromkeys((*first.notes, *second.notes, *notes))),
         _volumes=(first, second, _backdrop(scan, (a, b), first, max_voxels)),
@@ -191,21 +215,48 @@ def _checked(mapping: object) -> dict[int, int]:
     return {int(old): int(new) for old, new in mapping.items() if old != new}
 
 
-def _renumbered(labels: NDArray[Any], mapping: Mapping[int, int]) -> NDArray[Any]:
+def _mask_pairing(
+    in_a: Collection[int], in_b: Collection[int], names_a: dict[int, str], names_b: dict[int, str]
+) -> tuple[dict[int, int], dict[int, int], list[str]] | None:
+    """New numbers for A and B that set a lesion mask against the other's lesions, and a note."""
+    sides = {"A": (in_a, names_a), "B": (in_b, names_b)}
+    for mask, other in ("B", "A"), ("A", "B"):
+        labels, names = sides[other]
+        if (lesion := lesion_label(names)) and is_lesion_mask(*sides[mask]):
+            (marked,) = sides[mask][0]
+            new = {
+                mask: _checked({marked: lesion}),
+                other: {label: 0 for label in labels if label != lesion},
+            }
+            note = (
+                f"{mask} was taken for a lesion mask, and compared with {other}'s lesions alone. "
+                "If it marks something else, pair the labels with --map."
+            )
+            return new["A"], new["B"], [note]
+    return None
+
+
+def _renumbered(
+    image: Volume, counts: dict[int, int], names: dict[int, str], mapping: Mapping[int, int]
+) -> tuple[Volume, dict[int, int], dict[int, str]]:
+    """An image with new numbers, its labels' voxel counts, and the names that still hold."""
     if not mapping:
-        return labels
-    present = np.unique(labels)
-    new = np.array([mapping.get(int(label), label) for label in present], dtype=labels.dtype)
-    return new[np.searchsorted(present, labels)]
+        return image, counts, names
+    present = np.unique(image.data)
+    new = np.array([mapping.get(int(label), label) for label in present], dtype=image.data.dtype)
+    merged: dict[int, int] = {}
+    for label, count in counts.items():
+        if number := mapping.get(label, label):
+            merged[number] = merged.get(number, 0) + count
+    kept = {label: name for label, name in names.items() if label not in mapping}
+    if (lesion := lesion_label(names)) and mapping.get(lesion):
+        kept[mapping[lesion]] = names[lesion]
+    return replace(image, data=new[np.searchsorted(present, image.data)]), merged, kept
 
 
-def _volumes(volume: Volume, mapping: Mapping[int, int]) -> dict[int, float]:
-    voxels: dict[int, int] = {}
-    present, counts = np.unique(volume.data[volume.data != 0], return_counts=True)
-    for label, count in zip(present.astype(int).tolist(), counts.tolist(), strict=True):
-        new = mapping.get(label, label)
-        voxels[new] = voxels.get(new, 0) + count
-    return {label: count * volume.grid.voxel_ml for label, count in voxels.items() if label}
+def _counts(image: Volume) -> dict[int, int]:
+    present, counts = np.unique(image.data[image.data != 0], return_counts=True)
+    return dict(zip(present.astype(int).tolist(), counts.tolist(), strict=True))
 
 
 def _backdrop(
