@@ -15,13 +15,16 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
 
 TISSUES = ("CSF", "GM", "WM")
+LESION = "lesion"  # the name of the fourth class, with `lesions`
+
+Location = Literal["periventricular", "juxtacortical", "infratentorial", "deep"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Source:
     """Where an input came from."""
 
-    role: str  # "image", "channel", "mask", "exclude" or "prior:<name>"
+    role: str  # "image", "channel", "mask", "exclude", "prior:<name>", "regions" or "region names"
     name: str  # the file's name, or a stand-in for an image made in memory
     path: str | None  # absolute
     sha256: str
@@ -38,6 +41,26 @@ class TissueClass:
     voxels: int  # how many carry the label
     mean: tuple[float, ...]
     sd: tuple[float, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Structure:
+    """One named structure, under FreeSurfer's code and name."""
+
+    index: int
+    name: str
+    color: str  # "#rrggbb"
+    volume_ml: float  # the sum of its probabilities
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lesion:
+    """One connected lesion."""
+
+    index: int
+    volume_ml: float
+    centre: tuple[float, float, float]  # in the scan's mm
+    location: Location
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -62,9 +85,12 @@ class Record:
     corrected: tuple[Nifti1Image, ...] = ()  # one a channel; none without a bias field
     bias: tuple[Nifti1Image, ...] = ()  # one a channel, with `save_bias`
     converted: tuple[Nifti1Image, ...] = ()  # the first input alone, if it came as DICOM
+    structures: Nifti1Image | None = None  # None also if the atlas does not fit
     intracranial: Nifti1Image | None = None  # but this mask: a coarse grid, parallel to that one
 
     classes: tuple[TissueClass, ...]
+    structure_table: tuple[Structure, ...] = ()
+    lesions: tuple[Lesion, ...] | None = None  # None: not looked for
     excluded_ml: float | None = None
     icv_ml: float | None = None  # the intracranial volume; None where no skull is known
     intracranial_csf_ml: float | None = None  # all the fluid in it, wherever the mask ends
@@ -105,3 +131,8 @@ class Record:
     def volumes(self) -> dict[str, float]:
         """Each class's volume in mL."""
         return {entry.name: entry.volume_ml for entry in self.classes}
+
+    @property
+    def structure_volumes(self) -> dict[str, float]:
+        """Each structure's volume in mL."""
+        return {entry.name: entry.volume_ml for entry in self.structure_table}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, fields
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
@@ -21,6 +21,7 @@ ContrastChoice = Literal["auto", "t1", "t2", "pd", "flair"]
 
 MAX_CLASSES = 255  # labels are stored as uint8
 MAX_VOXELS = 600_000_000  # a 0.4 mm whole head has about 260 million
+DETAIL_OF = {"mni_resolution": "mni", "lesion_threshold": "lesions"}
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Inputs:
     mask: ImageSource | None = None
     exclude: ImageSource | None = None
     priors: Mapping[str, ImageSource] = field(default_factory=dict)
+    regions: ImageSource | None = None  # a label image in MNI space
 
     def __post_init__(self) -> None:
         for name in self.priors:
@@ -46,6 +48,8 @@ class Inputs:
             raise InputError("Only one prior was given. Give one for each class, two at least.")
 
     def check_against(self, settings: Settings) -> None:
+        asked = settings.atlas_options + ("--regions",) * (self.regions is not None)
+        _check_atlas_is_used(asked, settings, priors=bool(self.priors))
         if self.priors and settings.model == "plain":
             raise InputError("--model plain takes no priors. Drop --prior, or use --model tissue.")
         if self.priors and settings.k not in (Settings.k, len(self.priors)):
@@ -71,6 +75,11 @@ class Settings:
     posteriors: bool = False
     save_bias: bool = False
     figure: bool = True
+    structures: bool = False
+    mni: bool = False
+    mni_resolution: int = 1  # in mm
+    lesions: bool = False
+    lesion_threshold: float = 0.5  # the probability above which a voxel is lesion
 
     def __post_init__(self) -> None:
         for name in SWITCHES:
@@ -94,6 +103,29 @@ class Settings:
             raise InputError("--model plain has no bias field to save. Drop one of the two.")
         if self.save_bias and not self.bias:
             raise InputError("--save-bias and --no-bias contradict each other. Drop one of them.")
+        self._set_count("mni_resolution", 1, 2)
+        if not isinstance(self.lesion_threshold, Real) or not 0 < self.lesion_threshold < 1:
+            raise InputError(
+                "lesion_threshold must be a probability above 0 and below 1, "
+                f"not {self.lesion_threshold!r}."
+            )
+        object.__setattr__(self, "lesion_threshold", float(self.lesion_threshold))
+        self.check_details([n for n in DETAIL_OF if getattr(self, n) != getattr(Settings, n)])
+        _check_atlas_is_used(self.atlas_options, self)
+
+    @property
+    def atlas_options(self) -> tuple[str, ...]:
+        """The flags of the options that are on and rest on the atlas."""
+        return tuple(
+            f"--{name}" for name in ("structures", "mni", "lesions") if getattr(self, name)
+        )
+
+    def check_details(self, given: Iterable[str]) -> None:
+        """Refuse a setting that would do nothing, because its option is off."""
+        for name in given:
+            if not getattr(self, option := DETAIL_OF[name]):
+                flag = name.replace("_", "-")
+                raise InputError(f"--{flag} does nothing without --{option}. Add that, or drop it.")
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -113,6 +145,23 @@ class Settings:
 
 
 SWITCHES = tuple(each.name for each in fields(Settings) if each.type == "bool")
+
+
+def _check_atlas_is_used(
+    options: tuple[str, ...], settings: Settings, *, priors: bool = False
+) -> None:
+    obstacles = {
+        "--prior replaces the atlas": priors,
+        "--model plain uses no atlas": settings.model == "plain",
+        "--no-atlas leaves the atlas out": not settings.atlas,
+        f"-k {settings.k} gives other classes": settings.k != Settings.k,
+    }
+    for cause, holds in obstacles.items():
+        if options and holds:
+            raise InputError(
+                f"{options[0]} needs the atlas and its CSF, GM and WM, but {cause}. "
+                "Drop one of the two."
+            )
 
 
 def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from mrseg.errors import InputError
-from mrseg.settings import Settings
+from mrseg.settings import DETAIL_OF, Settings
 
 Output = Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder for results.")]
 Channels = Annotated[
@@ -26,6 +26,10 @@ Exclude = Annotated[
 Priors = Annotated[
     list[str] | None,
     Option("--prior", metavar="NAME=FILE", help="A class and its map. Replaces the atlas."),
+]
+Regions = Annotated[
+    Path | None,
+    Option("--regions", metavar="ATLAS", help="Tissue volumes in each label of this MNI image."),
 ]
 Threads = Annotated[
     int | None,
@@ -72,13 +76,30 @@ _FLAGS: dict[str, Any] = {
     "posteriors": Annotated[bool, Option("--posteriors", help="Also write the posteriors.")],
     "save_bias": Annotated[bool, Option("--save-bias", help="Also write the bias field.")],
     "figure": Annotated[bool, Option("--figure/--no-figure", help="Draw the overlay.")],
+    "structures": Annotated[
+        bool, Option("--structures", help="Name structures, such as the hippocampus.")
+    ],
+    "mni": Annotated[
+        bool, Option("--mni", help="Also write the maps in MNI space, and the transforms.")
+    ],
+    "mni_resolution": Annotated[
+        int | None, Option(metavar="1|2", help="The voxels' size in MNI space. By default 1 mm.")
+    ],
+    "lesions": Annotated[bool, Option("--lesions", help="Find white matter lesions.")],
+    "lesion_threshold": Annotated[
+        float | None,
+        Option(
+            metavar="P",
+            help=f"The least probability of a lesion. By default {Settings.lesion_threshold}.",
+        ),
+    ],
 }
 
 
 def with_settings(command: Callable[..., None]) -> Callable[..., None]:
     """Replace a command's parameter `settings` with a flag for each of Settings' fields."""
     keyword = inspect.Parameter.KEYWORD_ONLY
-    defaults = Settings().as_dict()
+    defaults = Settings().as_dict() | dict.fromkeys(DETAIL_OF)  # None shows that none was given
     parameters = []
     for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
         if name != "settings":
@@ -97,7 +118,10 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
             chosen[flag] = str(chosen[flag]).strip().lower()
         if chosen["k"].removeprefix("-").isdecimal():
             chosen["k"] = int(chosen["k"])
-        command(settings=Settings(**chosen), **arguments)
+        details = {flag: value for flag in DETAIL_OF if (value := chosen.pop(flag)) is not None}
+        settings = Settings(**chosen, **details)
+        settings.check_details(details)
+        command(settings=settings, **arguments)
 
     with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

@@ -1,6 +1,9 @@
 """mrseg segment: one scan."""
 
 import json
+import re
+from collections import Counter
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,6 +14,13 @@ from mrseg.settings import Inputs, Settings
 
 if TYPE_CHECKING:
     from mrseg.result import Segmentation
+
+_FILES_SHOWN = {
+    "labels": "Labels",
+    "structures": "Structures",
+    "lesions": "Lesions",
+    "figure": "Figure",
+}
 
 
 @options.with_settings
@@ -23,6 +33,7 @@ def command(
     mask: options.Mask = None,
     exclude: options.Exclude = None,
     priors: options.Priors = None,
+    regions: options.Regions = None,
     settings: Settings,
     threads: options.Threads = None,
     overwrite: options.Overwrite = False,
@@ -37,7 +48,10 @@ def command(
 
     if series is not None:
         image = Path(with_series(image, series))
-    inputs = Inputs(image, tuple(channels or ()), mask, exclude, options.parse_priors(priors))
+    inputs = Inputs(
+        image, tuple(channels or ()), mask, exclude, options.parse_priors(priors), regions
+    )
+    inputs.check_against(settings)
     output = output.expanduser()
     replaced = check_destination(output, stem_of(image), inputs, settings, overwrite=overwrite)
     with terminal.progress(quiet=quiet) as announce:
@@ -57,6 +71,8 @@ def _print_json(result: "Segmentation", files: dict[str, Path]) -> None:
         "excluded_ml": result.excluded_ml,
         "icv_ml": result.icv_ml,
         "intracranial_csf_ml": result.intracranial_csf_ml,
+        "structures_ml": result.structure_volumes,
+        "lesions": None if result.lesions is None else [asdict(each) for each in result.lesions],
         "model_version": result.model_version,
         "contrasts": result.contrasts,
         "masking": result.masking,
@@ -86,6 +102,26 @@ def _print_table(result: "Segmentation", files: dict[str, Path]) -> None:
     for name, ml, share in rows:
         print(f"{name:<{width}}  {ml:>9}  {share:>6}".rstrip())
     print()
-    for role in "labels", "figure":
+    if result.structure_table:
+        _print_structures(result.structure_volumes)
+    if result.lesions is not None:
+        places = Counter(lesion.location for lesion in result.lesions).most_common()
+        print(f"Lesions found: {', '.join(f'{n} {place}' for place, n in places) or 'none'}\n")
+    for role, title in _FILES_SHOWN.items():
         if role in files:
-            print(f"{role.capitalize()}: {printable(str(files[role]))}")
+            print(f"{title}: {printable(str(files[role]))}")
+
+
+def _print_structures(volumes: dict[str, float]) -> None:
+    """Twins share a line."""
+    rows = {"Structure (mL)": {"Left": "Left", "Right": "Right", "": "Total"}}
+    for name in dict.fromkeys(re.sub("^(Left|Right)-", "", name) for name in volumes):
+        sides = {
+            side: volumes[key] for side in ("Left", "Right") if (key := f"{side}-{name}") in volumes
+        }
+        sides[""] = volumes.get(name, sum(sides.values()))
+        rows[name] = {side: f"{ml:.2f}" for side, ml in sides.items()}
+    width = max(map(len, rows))
+    for name, cells in rows.items():
+        print(name.ljust(width), *(cells.get(side, "").rjust(8) for side in ("Left", "Right", "")))
+    print()

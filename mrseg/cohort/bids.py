@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,11 @@ from mrseg.cohort.bids_layout import Found, find_bids_scans, participant_names
 from mrseg.cohort.cluster import connected
 from mrseg.cohort.ledger import Ledger
 from mrseg.cohort.other_contrast import check_suffix_belongs
-from mrseg.cohort.run import AnyPath, Plan, absolute
+from mrseg.cohort.run import AnyPath, Plan, absolute, companion
 from mrseg.cohort.scan import TIMEOUT_SECONDS, Progress, Run
 from mrseg.errors import InputError, OutputError
 from mrseg.io.results.sidecar import find_sidecars
-from mrseg.settings import Settings
+from mrseg.settings import Inputs, Settings
 
 _SUFFIXES = {"auto": "T1w", "t1": "T1w", "t2": "T2w", "pd": "PDw", "flair": "FLAIR"}
 
@@ -25,6 +26,7 @@ def run_bids(
     output: AnyPath,
     *,
     participants: str | Iterable[str] | None = None,
+    regions: AnyPath | None = None,
     jobs: int = 1,
     threads: int | None = None,
     timeout: float | None = TIMEOUT_SECONDS,
@@ -43,6 +45,8 @@ def run_bids(
     root, chosen = absolute(dataset), Settings(**settings)
     out, suffix = absolute(output), _SUFFIXES[chosen.contrast]
     plan = Plan(out, chosen, jobs, threads, timeout, overwrite, redo_older, progress, root)
+    shared = Inputs("", regions=None if regions is None else companion(regions))
+    shared.check_against(chosen)
     found = find_bids_scans(root, participant_names(participants), suffix)
     # One job of an array may have a participant without a scan, who is still to have a row.
     if not found.scans and not (participants and any(root.glob(f"sub-*/**/*_{suffix}.nii*"))):
@@ -53,12 +57,13 @@ def run_bids(
         )
     check_is_ours(out)
     check_suffix_belongs(out, suffix)
-    plan.check(found.scans)
+    scans = [replace(s, inputs=replace(s.inputs, regions=shared.regions)) for s in found.scans]
+    plan.check(scans)
     missing = [each for each in found.missing if not find_sidecars(out / each.id)]
     with connected(client) as connection:
         with Ledger(out).locked():
             describe_dataset(out, root)
-        outcomes = plan.carry_out(found.scans, connection, missing=missing)
+        outcomes = plan.carry_out(scans, connection, missing=missing)
     if not outcomes:
         raise _no_scans(root, suffix, found)
     if participants is None:

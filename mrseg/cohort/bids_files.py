@@ -24,7 +24,14 @@ BIDS_VERSION = "1.10.0"
 DESCRIPTION_NAME = "dataset_description.json"
 
 _INPUT = "raw"  # the input data set's name in a BIDS URI
-_NOT_IN_BIDS = ("*_overlay.png", "/volumes.tsv", "/volumes.json", "/report.html", "/report_files")
+_NOT_IN_BIDS = (
+    "*_overlay.png",
+    "/volumes.tsv",
+    "/volumes.json",
+    "/report.html",
+    "/report_files",
+    "*_lesions.tsv",
+)
 _README = """Brain tissue segmentations made by mrseg.
 
 Under sub-*/[ses-*/]anat/, each scan has its labels (*_dseg.nii.gz, named in *_dseg.tsv), a map for

@@ -29,7 +29,13 @@ def find_scans(
     """The scans, each once, and notices for the user. `shared` has what goes with every image."""
     scans: dict[tuple[str, str], Scan] = {}
     notices: list[str] = []
-    companions = {*shared.channels, shared.mask, shared.exclude, *shared.priors.values()}
+    companions = {
+        *shared.channels,
+        shared.mask,
+        shared.exclude,
+        shared.regions,
+        *shared.priors.values(),
+    }
     for entry in given:
         path = os.path.abspath(os.path.expanduser(entry))
         is_table = path.lower().endswith(MANIFEST_EXTENSIONS) and not os.path.isdir(path)

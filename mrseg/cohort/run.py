@@ -34,6 +34,7 @@ def run_batch(
     mask: AnyPath | None = None,
     exclude: AnyPath | None = None,
     priors: Mapping[str, AnyPath] | None = None,
+    regions: AnyPath | None = None,
     jobs: int = 1,
     threads: int | None = None,
     timeout: float | None = TIMEOUT_SECONDS,
@@ -46,9 +47,10 @@ def run_batch(
     """Segment many scans into `output`/<id>/, and write volumes.tsv and the report.
 
     `inputs` are image files, folders, glob patterns and CSV or TSV manifests. `channels`, `mask`,
-    `exclude` and `priors` go with every scan whose manifest row has none of its own; `settings`
-    are those of `mrseg.segment`. `client` is a Dask Client or a scheduler's address; without one,
-    `jobs` processes run here. `threads` and `timeout` (in seconds) are for each scan.
+    `exclude` and `priors` go with every scan whose manifest row has none of its own; `regions`
+    and `settings` are those of `mrseg.segment`. `client` is a Dask Client or a scheduler's
+    address; without one, `jobs` processes run here. `threads` and `timeout` (in seconds) are for
+    each scan.
 
     Finished results are kept, but `overwrite` redoes the stale ones, and `redo_older` those of an
     older model. A scan that fails raises nothing: see the returned run's `problems`.
@@ -65,10 +67,11 @@ def run_batch(
     )
     shared = Inputs(
         "",
-        channels=tuple(map(_companion, _several(channels))),
-        mask=None if mask is None else _companion(mask),
-        exclude=None if exclude is None else _companion(exclude),
-        priors={name: _companion(path) for name, path in (priors or {}).items()},
+        channels=tuple(map(companion, _several(channels))),
+        mask=None if mask is None else companion(mask),
+        exclude=None if exclude is None else companion(exclude),
+        priors={name: companion(path) for name, path in (priors or {}).items()},
+        regions=None if regions is None else companion(regions),
     )
     shared.check_against(plan.settings)
     scans, notices = find_scans(_several(inputs), plan.output, shared)
@@ -166,7 +169,7 @@ def absolute(path: AnyPath) -> Path:
     return Path(os.path.abspath(os.path.expanduser(path)))
 
 
-def _companion(path: AnyPath) -> str:
+def companion(path: AnyPath) -> str:
     if not absolute(path).is_file() and not may_be_dicom(str(absolute(path))):
         raise InputError(f"{path} is to go with every scan, but is not a file. Check the path.")
     return str(absolute(path))

@@ -44,6 +44,7 @@ def _changed_inputs(sidecar: Sidecar, inputs: Inputs) -> list[str]:
             *(("channel", channel) for channel in inputs.channels),
             ("mask", inputs.mask),
             ("exclude", inputs.exclude),
+            ("regions", inputs.regions),
             *((f"prior:{name}", prior) for name, prior in inputs.priors.items()),
         ]
     )

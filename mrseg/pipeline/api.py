@@ -26,6 +26,7 @@ def segment(
     mask: ImageSource | None = None,
     exclude: ImageSource | None = None,
     priors: Mapping[str, ImageSource] | None = None,
+    regions: ImageSource | None = None,
     model: Model = Settings.model,
     k: int | Literal["auto"] = Settings.k,
     contrast: ContrastChoice = Settings.contrast,
@@ -39,6 +40,11 @@ def segment(
     posteriors: bool = Settings.posteriors,
     save_bias: bool = Settings.save_bias,
     figure: bool = Settings.figure,
+    structures: bool = Settings.structures,
+    mni: bool = Settings.mni,
+    mni_resolution: int = Settings.mni_resolution,
+    lesions: bool = Settings.lesions,
+    lesion_threshold: float = Settings.lesion_threshold,
     threads: int | None = None,
 ) -> Segmentation:
     """Segment one scan. Every image may be a path or a nibabel image.
@@ -55,6 +61,8 @@ def segment(
         Voxels to keep out of the fit and of the tissues, such as lesions.
     priors
         A map for each class, by name, in the scan's space. They replace the atlas.
+    regions
+        A label image in MNI space, for each of whose regions the tissues' volumes are wanted.
     model, k
         "tissue" or the "plain" mixture of Gaussians, and the number of classes.
     contrast
@@ -69,6 +77,12 @@ def segment(
         Which volume of a series to read, from 0, and the largest image to accept.
     posteriors, save_bias, figure
         Whether the result has posterior maps and bias fields, and is saved with its figure.
+    structures
+        Whether to name the brain's structures, such as the hippocampus.
+    mni, mni_resolution
+        Whether to bring the scan and its maps into MNI space, and its voxels' size: 1 or 2 mm.
+    lesions, lesion_threshold
+        Whether to find white matter lesions, and the probability above which a voxel is one.
     threads
         How many to use. The result does not depend on it.
 
@@ -78,7 +92,7 @@ def segment(
         channels = [channels]  # type: ignore[list-item]
     if series is not None:
         image = with_series(image, series)
-    inputs = Inputs(image, tuple(channels), mask, exclude, dict(priors or {}))
+    inputs = Inputs(image, tuple(channels), mask, exclude, dict(priors or {}), regions)
     settings = Settings(
         model=model,
         k=k,
@@ -93,6 +107,11 @@ def segment(
         posteriors=posteriors,
         save_bias=save_bias,
         figure=figure,
+        structures=structures,
+        mni=mni,
+        mni_resolution=mni_resolution,
+        lesions=lesions,
+        lesion_threshold=lesion_threshold,
     )
     return run(inputs, settings, threads=threads)
 

@@ -20,7 +20,7 @@ from mrseg.io.results.outputs import OUTPUTS, family_of, name_pattern
 from mrseg.io.results.sidecar import ForeignSidecarError, Sidecar, read_sidecar
 from mrseg.record import Source
 
-DEFAULT_LABELS = r"CSF|GM|WM|(?:[Cc]lass)?\d+"
+DEFAULT_LABELS = r"CSF|GM|WM|lesion|(?:[Cc]lass)?\d+"
 _MAX_NAME_BYTES = 255
 
 

@@ -5,14 +5,14 @@ Saving, loading, overwriting and the check for stale results all read `OUTPUTS`.
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from mrseg.io.results import tables
 from mrseg.io.results.names import OF_A_SPACE, SIDECAR_ENDING, file_name
-from mrseg.record import Record, TissueClass
+from mrseg.record import Record
 from mrseg.settings import Settings
 
 
@@ -32,6 +32,7 @@ class Output:
     essential: bool = False  # every release wrote it, so a sidecar without it is damaged
     heading: str = ""  # a table's first columns, by which a leftover is known to be mrseg's
     tabulate: Callable[[Any], bytes] | None = None
+    even_if_empty: bool = False  # a table without rows says that none were found
     description: str = ""  # for the JSON beside an image in a BIDS data set
 
     @property
@@ -62,30 +63,11 @@ class Output:
         return {role: file_name(stem, self.ending.format(**parts[role])) for role in parts}
 
 
-_CLASS_HEADING = "index\tname\tcolor\tvolume_ml\tvoxels"
-_BIDS_LABELS = {"GM": 1, "WM": 2, "CSF": 3, "BONE": 4, "LESION": 7}  # its standard numbers
-
-
-def _class_table(classes: Sequence[TissueClass]) -> bytes:
-    """The look-up table of the labels. Channels after the first have mean_2, sd_2 and so on."""
-    endings = ["", *(f"_{channel + 1}" for channel in range(1, len(classes[0].mean)))]
-    moments = "".join(f"\tmean{ending}\tsd{ending}" for ending in endings)
-    lines = [f"{_CLASS_HEADING}{moments}\tabbreviation\tmapping"]
-    for entry in classes:
-        cells = [entry.index, entry.name, entry.color, _number(entry.volume_ml), entry.voxels]
-        cells += [_number(x) for pair in zip(entry.mean, entry.sd, strict=True) for x in pair]
-        cells += [entry.name, _BIDS_LABELS.get(entry.name.upper(), "n/a")]
-        lines.append("\t".join(map(str, cells)))
-    return ("\n".join(lines) + "\n").encode()
-
-
-def _number(value: float) -> str:
-    return f"{value:.8g}" if math.isfinite(value) else "n/a"
-
-
 OUTPUTS = (
     Output("labels", "_dseg.nii.gz", "labels", essential=True),
-    Output("table", "_dseg.tsv", "classes", heading=_CLASS_HEADING, tabulate=_class_table),
+    Output(
+        "table", "_dseg.tsv", "classes", heading=tables.CLASS_HEADING, tabulate=tables.class_table
+    ),
     Output("mask", "_desc-brain_mask.nii.gz", "mask", essential=True),
     Output("map", "_label-{label}_probseg.nii.gz", "maps", essential=True),
     Output(
@@ -115,6 +97,30 @@ OUTPUTS = (
         when=lambda _: False,  # the input decides, not the settings
         description="The scan, converted from DICOM.",
     ),
+    Output(
+        "structures",
+        "_seg-structures_dseg.nii.gz",
+        "structures",
+        when=lambda settings: settings.structures,
+        description="The brain's structures, under FreeSurfer's codes.",
+    ),
+    Output(
+        "structure_table",
+        "_seg-structures_dseg.tsv",
+        "structure_table",
+        when=lambda settings: settings.structures,
+        heading=tables.STRUCTURE_HEADING,
+        tabulate=tables.structure_table,
+    ),
+    Output(
+        "lesions",
+        "_lesions.tsv",
+        "lesions",
+        when=lambda settings: settings.lesions,
+        heading=tables.LESION_HEADING,
+        tabulate=tables.lesion_table,
+        even_if_empty=True,
+    ),
     Output("figure", "_overlay.png", when=lambda settings: settings.figure),
     Output("sidecar", SIDECAR_ENDING),  # last: it says that the result is finished
 )
@@ -140,7 +146,7 @@ def parts_of(record: Record, output: Output) -> Iterator[tuple[str, str, Any]]:
         names, values = output.names(record.stem, classes=list(held)), held.values()
     elif output.per_channel:
         names, values = output.names(record.stem, contrasts=record.contrasts[: len(held)]), held
-    elif held is None:
+    elif held is None or (output.tabulate and not held and not output.even_if_empty):
         return
     else:
         names, values = output.names(record.stem), [held]

@@ -26,6 +26,11 @@ SETTINGS_IF_ABSENT: dict[str, Any] = {
     "posteriors": False,
     "save_bias": False,
     "figure": True,
+    "structures": False,
+    "mni": False,
+    "mni_resolution": 1,
+    "lesions": False,
+    "lesion_threshold": 0.5,
 }
 
 # The first that matches the whole text counts. Those about one input begin with its name.

@@ -15,7 +15,7 @@ from mrseg.io.results import destination
 from mrseg.io.results.names import stem_of
 from mrseg.io.results.outputs import OUTPUTS, expected_names, family_of, parts_of
 from mrseg.io.results.sidecar import sidecar_bytes
-from mrseg.record import TISSUES, Record, Source
+from mrseg.record import LESION, TISSUES, Record, Source
 from mrseg.settings import ImageSource, Inputs, Settings
 
 __all__ = ["check_destination", "save"]
@@ -34,7 +34,8 @@ def check_destination(
     Returns what the user should be told: that another scan's result is about to be replaced.
     """
     folder = Path(folder)
-    classes = list(inputs.priors) or (TISSUES if settings.k == len(TISSUES) else ())
+    classes = list(inputs.priors) or list(TISSUES if settings.k == len(TISSUES) else ())
+    classes += [LESION] * settings.lesions
     names = expected_names(stem, settings, classes)
     destination.check_names(stem, names.values())
     atomic.check_writable(folder)
@@ -44,7 +45,7 @@ def check_destination(
         if os.path.lexists(folder / names["sidecar"]):
             image = _describe(inputs.image)
             earlier = destination.earlier_result(folder, stem, image, overwrite=overwrite)
-        given = (inputs.image, *inputs.channels, inputs.mask, inputs.exclude)
+        given = (inputs.image, *inputs.channels, inputs.mask, inputs.exclude, inputs.regions)
         paths = [path for source in (*given, *inputs.priors.values()) if (path := _path(source))]
         destination.files_to_replace(
             folder, stem, names.values(), earlier=earlier, inputs=paths, overwrite=overwrite

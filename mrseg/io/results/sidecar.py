@@ -16,7 +16,7 @@ from mrseg.errors import InputError
 from mrseg.io.results import release1
 from mrseg.io.results.names import SIDECAR_ENDING
 from mrseg.io.results.outputs import OUTPUTS, output_of
-from mrseg.record import Histogram, Record, Source, TissueClass
+from mrseg.record import Histogram, Lesion, Record, Source, Structure, TissueClass
 from mrseg.settings import Settings
 
 __all__ = ["FORMAT_VERSION", "Sidecar", "find_sidecars", "read_sidecar"]
@@ -81,6 +81,8 @@ def sidecar_bytes(
         "atlas_used": record.atlas_used,
         "files": names,
         "classes": [asdict(entry) for entry in record.classes],
+        "structures": [asdict(entry) for entry in record.structure_table],
+        "lesions": None if record.lesions is None else [asdict(each) for each in record.lesions],
         "parameters": record.parameters,
         "converged": record.converged,
         "trace": record.trace,
@@ -151,9 +153,12 @@ def _content(document: dict[str, Any]) -> dict[str, Any]:
     if not classes or not sources:
         raise ValueError("it lists no classes or no inputs")
     histogram = _known(document["histogram"], Histogram)
+    lesions = document.get("lesions")
     return {
         "stem": str(document["stem"]),
         "classes": classes,
+        "structure_table": tuple(map(_structure, document.get("structures", ()))),
+        "lesions": None if lesions is None else tuple(map(_lesion, lesions)),
         "excluded_ml": _number(document["excluded_ml"]),
         "icv_ml": _number(document.get("icv_ml")),
         "intracranial_csf_ml": _number(document.get("intracranial_csf_ml")),
@@ -188,6 +193,19 @@ def _tissue_class(entry: dict[str, Any]) -> TissueClass:
     }
     numbers["volume_ml"] = float(entry["volume_ml"])
     return TissueClass(**_known(entry, TissueClass) | numbers)
+
+
+def _structure(entry: dict[str, Any]) -> Structure:
+    return Structure(**_measured(entry, Structure))
+
+
+def _lesion(entry: dict[str, Any]) -> Lesion:
+    x, y, z = map(float, entry["centre"])
+    return Lesion(**_measured(entry | {"centre": (x, y, z)}, Lesion))
+
+
+def _measured(entry: dict[str, Any], kind: Any) -> dict[str, Any]:
+    return _known(entry | {"volume_ml": float(entry["volume_ml"])}, kind)
 
 
 def _number(value: Any) -> float | None:
