@@ -18,6 +18,7 @@ from mrseg.qa.figures.mosaic import key_cut
 from mrseg.qa.figures.notebook import result_html
 from mrseg.qa.figures.overlay import draw_overlay, overlay_png
 from mrseg.qa.figures.paint import Scene
+from mrseg.qa.figures.raster import encoded
 from mrseg.qa.figures.slices import AXIAL, PLANES
 
 
@@ -178,13 +179,36 @@ def test_the_figure_saves_at_any_resolution_and_as_vectors(tmp_path):
     assert b"/Subtype /Image" in (tmp_path / "figure.pdf").read_bytes()
 
 
+def test_the_saved_file_shows_what_the_figure_does():
+    record = replace(marked_record(), warnings=("Look twice.",))
+    saved, figure = overlay_png(record), draw_overlay(record)._repr_png_()
+    Image.open(io.BytesIO(saved)).verify()
+    first, second = (
+        ndimage.uniform_filter(pixels(png).mean(axis=-1), 25) for png in (saved, figure)
+    )
+    assert np.abs(first - second).max() < 25
+    for entry in record.classes:
+        in_saved, in_figure = (
+            coloured(pixels(png)[-200:, :880], entry.color) for png in (saved, figure)
+        )
+        assert in_saved.sum() > 50
+        assert ndimage.binary_dilation(in_figure, iterations=2)[in_saved].mean() > 0.95
+
+
+def test_pillow_reads_back_the_pixels_that_were_encoded():
+    noise = np.random.default_rng(0).integers(256, size=(7, 5, 3), dtype=np.uint8)
+    np.testing.assert_array_equal(pixels(encoded(Image.fromarray(noise))), noise)
+
+
 def test_the_notebook_view_keeps_markup_as_text():
     html = result_html(record_of(brain(), stem='"><b>x', warnings=("<script>",), notes=("<i>",)))
     assert "data:image/png;base64," in html and "<td>GM</td>" in html
     assert not any(markup in html for markup in ("<b>x", "<script>", "<i>"))
 
 
-def test_only_figures_import_matplotlib_and_none_imports_pyplot_or_scipy_modules(tmp_path):
+def test_only_a_figure_object_imports_matplotlib_and_none_pyplot_or_scipy(
+    tmp_path,
+):
     script = f"""
 import sys
 sys.path[:] = {sys.path!r}
@@ -197,8 +221,10 @@ from qa.phantoms import brain, record_of
 record = record_of(brain())
 plausibility.doubts(record)
 report.write_preview(record, {str(tmp_path)!r}, "a")
-assert "matplotlib" not in sys.modules
 notebook.result_html(record)
+assert "matplotlib" not in sys.modules
+from mrseg.qa.figures.overlay import draw_overlay
+draw_overlay(record)
 assert not {{"matplotlib.pyplot", "scipy.ndimage", "ipywidgets"}} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -42,6 +42,7 @@ def compare_lesions(a: NDArray[Any], b: NDArray[Any]) -> LesionComparison:
     (count_a, matched_a), (count_b, matched_b) = _counts(a, b), _counts(b, a)
     recall = matched_a / count_a if count_a else None
     precision = matched_b / count_b if count_b else None
+    f1: float | None
     if recall and precision:
         f1 = 2 * recall * precision / (recall + precision)
     else:

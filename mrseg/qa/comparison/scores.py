@@ -30,7 +30,7 @@ from mrseg.record import Record, Source
 from mrseg.settings import MAX_VOXELS, ImageSource
 
 if TYPE_CHECKING:
-    from mrseg.qa.figures.sheet import Sheet
+    from mrseg.qa.figures.sheet_figure import SheetFigure
 
 __all__ = ["Comparison", "LabelComparison", "LesionComparison", "compare"]
 
@@ -69,17 +69,19 @@ class Comparison:
             "notes": list(self.notes),
         }
 
-    def plot(self) -> Sheet:
+    def plot(self) -> SheetFigure:
         """A matplotlib figure of the slices in which A and B differ most."""
         from mrseg.qa.comparison.difference import draw_difference
+        from mrseg.qa.figures.sheet_figure import SheetFigure
 
-        return draw_difference(
+        sheet = draw_difference(
             *self._volumes,
             entries=self.labels,
             title=f"A: {shorten(self.a, 38)}    B: {shorten(self.b, 38)}",
             agreement=self.agreement,
             warnings=self.warnings,
         )
+        return SheetFigure.of(sheet)
 
     def _repr_html_(self) -> str:
         from mrseg.qa.figures.notebook import figure_html, remarks_html, table_html

@@ -5,12 +5,14 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+from PIL import Image
 
 from mrseg.doubts import sides_are_known
 from mrseg.qa.figures.layers import layer_of
 from mrseg.qa.figures.mosaic import arrange, cuts_through
 from mrseg.qa.figures.paint import Scene
-from mrseg.qa.figures.sheet import MARGIN, WIDTH, Sheet
+from mrseg.qa.figures.sheet import MARGIN, WIDTH, Picture, Sheet
+from mrseg.qa.figures.sheet_figure import SheetFigure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +30,8 @@ def draw_layer(record: Record, layer: str) -> Figure:
     sheet, top = Sheet.headed(record.stem, shown.title, record.warnings, body=mosaic.height + 70)
     picture = mosaic.compose(lambda cut: shown.picture(scene, cut, mosaic.scale, opacity=1))
     sheet.slices(mosaic, picture, top=top, sure=sides_are_known(record.warning_codes))
-    bar = sheet.chart(WIDTH / 3, top + mosaic.height + 14, WIDTH / 3, 16)
-    ramp = np.linspace(0, 1, 256)[None]
-    bar.imshow(ramp, cmap=shown.colormap, aspect="auto", extent=(shown.low, shown.high, 0, 1))
-    return sheet
+    left, width, bar_top = WIDTH // 3, WIDTH // 3, top + mosaic.height + 14
+    ramp = shown.colours(np.linspace(shown.low, shown.high, width)[None].repeat(16, axis=0))
+    sheet.pictures.append(Picture(left, bar_top, Image.fromarray(ramp)))
+    sheet.axis(left, bar_top + 16, width, float(shown.low), float(shown.high))
+    return SheetFigure.of(sheet)

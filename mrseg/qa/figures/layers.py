@@ -34,10 +34,14 @@ class Layer:
     def picture(self, scene: Scene, cut: Cut, scale: float, *, opacity: float) -> Image.Image:
         plane = cut.frame.plane
         values = take(scene.anatomy.turn(self.values), plane, cut.index)
-        shades = np.nan_to_num((values - self.low) / (self.high - self.low))
-        colours = colormaps[self.colormap](shades, bytes=True)[..., :3]
         weight = opacity * (take(scene.labels, plane, cut.index) != 0)
-        return cut.frame.show(tint(scene.grey(plane, cut.index), colours, weight), scale)
+        return cut.frame.show(
+            tint(scene.grey(plane, cut.index), self.colours(values), weight), scale
+        )
+
+    def colours(self, values: NDArray[Any]) -> NDArray[Any]:
+        shades = np.nan_to_num((values - self.low) / (self.high - self.low))
+        return colormaps[self.colormap](shades, bytes=True)[..., :3]
 
 
 def layer_names(record: Record) -> list[str]:

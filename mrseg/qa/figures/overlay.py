@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from mrseg.doubts import sides_are_known
 from mrseg.qa.colors import EDGE, EXCLUDED, INTRACRANIAL
 from mrseg.qa.figures.mosaic import Cut, arrange, cuts_through, key_cut
 from mrseg.qa.figures.paint import OPACITY, Scene
+from mrseg.qa.figures.raster import png_of
 from mrseg.qa.figures.sheet import FAINT, INK, MARGIN, PANEL, RULE, WIDTH, Sheet
 from mrseg.qa.figures.slices import SAGITTAL
 from mrseg.qa.measures import HEADLINE, LABELS
@@ -35,12 +37,14 @@ _TABLE = 930  # where the volumes begin
 
 def overlay_png(record: Record) -> bytes:
     """The figure as the bytes of a PNG file."""
-    return _draw(record).encoded()
+    return png_of(_draw(record))
 
 
 def draw_overlay(record: Record) -> Figure:
     """The figure, which needs no pyplot: show it in a notebook, or call its `savefig`."""
-    return _draw(record)
+    from mrseg.qa.figures.sheet_figure import SheetFigure
+
+    return SheetFigure.of(_draw(record))
 
 
 def _draw(record: Record) -> Sheet:
@@ -114,27 +118,23 @@ def _wholes(record: Record) -> list[tuple[str, str | None, float]]:
 def _draw_histogram(sheet: Sheet, record: Record, top: int, height: int) -> None:
     corrected = ", bias-corrected" if record.corrected else ""
     sheet.write(MARGIN, top + 28, f"Intensities in the mask{corrected}, and the fit", color=FAINT)
-    axes = sheet.chart(MARGIN, top + 48, _TABLE - MARGIN - 70, height - 88)
     edges, counts, curves = record.histogram.edges, record.histogram.counts, record.histogram.curves
-    centres = (edges[:-1] + edges[1:]) / 2
-    axes.fill(np.repeat(edges, 2), np.r_[0, np.repeat(counts, 2), 0], color=RULE, lw=0)
     total = curves.sum(axis=0)
-    axes.plot(centres, total, color=INK, lw=1, ls=(0, (3, 2)), zorder=3)
-    for entry, curve in zip(record.classes, curves, strict=True):
-        axes.plot(
-            centres,
-            _without_flat_tails(curve),
-            color=entry.color,
-            lw=2,
-            ls="-",
-        )
     # One towering bin, such as air in the mask, must not flatten the rest.
     peak = min(max(counts.max(), total.max()), 2 * np.sort(counts)[-3:].min() or np.inf)
-    axes.set_ylim(0, 1.05 * peak or 1)
-    if edges[-1] > edges[0]:
-        axes.set_xlim(edges[0], edges[-1])
-    axes.locator_params(axis="x", nbins=6)
-    axes.xaxis.set_major_formatter("{x:g}")
+    width, base = _TABLE - MARGIN - 70, top + height - 40
+    sides = MARGIN + width * (edges - edges[0]) / (edges[-1] - edges[0] or 1)
+    centres = (sides[:-1] + sides[1:]) / 2
+
+    def y_of(voxels: NDArray[Any]) -> NDArray[Any]:
+        return base - (height - 88) * np.minimum(1, voxels / (1.05 * peak or 1))
+
+    for (left, right), y in zip(pairwise(sides), y_of(counts), strict=True):
+        sheet.box(left, y, right - left, base - y, RULE)
+    for entry, curve in zip(record.classes, curves, strict=True):
+        sheet.curve(centres, y_of(_without_flat_tails(curve)), entry.color, width=2.7)
+    sheet.curve(centres, y_of(np.nan_to_num(total)), INK, width=1.4, dashed=True)
+    sheet.axis(MARGIN, base, width, float(edges[0]), float(edges[-1]))
 
 
 def _without_flat_tails(curve: NDArray[Any]) -> NDArray[Any]:

@@ -1,38 +1,77 @@
-"""A dark matplotlib figure that is laid out in pixels. Importing this imports matplotlib."""
+"""A dark figure as a list of marks, laid out in pixels from its top left.
+
+`raster.py` draws it for a saved result, and `sheet_figure.py` for those who want matplotlib's
+figure, whose import alone would take longer than the drawing.
+"""
 
 from __future__ import annotations
 
-import io
+import math
 import textwrap
-import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
-from matplotlib.artist import Artist
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
-from matplotlib.transforms import Affine2D, Bbox, BboxBase, Transform, TransformedBbox
-from PIL import Image
+from numpy.typing import NDArray
 
 from mrseg._version import __version__
 from mrseg.qa.text import printable, shorten
 
 if TYPE_CHECKING:
+    from PIL import Image
+
     from mrseg.qa.figures.mosaic import Mosaic
 
 WIDTH = 1600
 MARGIN = 36
+DPI = 100
 INK, FAINT, RULE, PANEL, ALERT = "#f2f4f7", "#9aa3af", "#39414d", "#14171c", "#ffc94d"
-_DPI = 100
 _HEADER = 84
 _LINE, _MAX_LINES = 24, 16  # of warnings
+_MIDDLE = 0.38  # of a line of text above its baseline, as a share of its size
+
+Alignment = Literal["left", "center", "right"]
 
 
-class Sheet(Figure):
-    """Places things by pixels from its top left, and shows itself in a notebook without pyplot."""
+class Box(NamedTuple):
+    left: int
+    top: int
+    right: int
+    bottom: int
+    color: str
+
+
+class Picture(NamedTuple):
+    left: int
+    top: int
+    image: Image.Image
+
+
+class Curve(NamedTuple):
+    points: NDArray[Any]  # (n, 2); NaN lifts the pen
+    width: float
+    color: str
+
+
+class Text(NamedTuple):
+    x: float
+    baseline: float
+    text: str
+    size: float  # in points
+    color: str
+    align: Alignment
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Each kind of mark is drawn over the kinds before it."""
+
+    height: int
+    boxes: list[Box] = field(default_factory=list)
+    pictures: list[Picture] = field(default_factory=list)
+    curves: list[Curve] = field(default_factory=list)
+    texts: list[Text] = field(default_factory=list)
 
     @classmethod
     def headed(
@@ -42,9 +81,7 @@ class Sheet(Figure):
         lines = _wrapped(alerts)
         band = len(lines) * _LINE + 20 if lines else 0
         top = _HEADER + band + 8
-        sheet = cls(figsize=(WIDTH / _DPI, (top + body) / _DPI), dpi=_DPI, facecolor="black")
-        sheet.set_layout_engine("none")
-        FigureCanvasAgg(sheet)
+        sheet = cls(top + body)
         sheet.box(0, 0, WIDTH, _HEADER, PANEL)
         sheet.write(MARGIN, 30, shorten(title, 86), size=18)
         sheet.write(MARGIN, 62, shorten(subtitle, 135), color=FAINT)
@@ -55,88 +92,63 @@ class Sheet(Figure):
             sheet.write(MARGIN, _HEADER + 22 + position * _LINE, line, color=ALERT)
         return sheet, top
 
-    @property
-    def _pixels(self) -> Transform:
-        width, height = self.get_size_inches() * _DPI
-        return Affine2D().scale(1 / width, -1 / height).translate(0, 1) + self.transFigure
-
     def write(
-        self, x: float, y: float, text: str, *, size: float = 12, color: str = INK, **style: Any
+        self,
+        x: float,
+        y: float,
+        text: str,
+        *,
+        size: float = 12,
+        color: str = INK,
+        ha: Alignment = "left",
     ) -> None:
-        """Text exactly as given: a dollar sign starts no formula."""
-        style = {"va": "center_baseline", "family": "DejaVu Sans", "usetex": False, **style}
-        self.text(
-            x,
-            y,
-            printable(text),
-            size=size,
-            color=color,
-            parse_math=False,
-            transform=self._pixels,
-            **style,
-        )
+        """One line of text, exactly as given, with its middle at `y`."""
+        baseline = y + _MIDDLE * size * DPI / 72
+        self.texts.append(Text(x, baseline, printable(text), size, color, ha))
 
     def box(self, x: float, y: float, width: float, height: float, color: str) -> None:
-        self.add_artist(
-            Rectangle((x, y), width, height, fc=color, lw=0, transform=self._pixels, zorder=-1)
-        )
+        box = Box(round(x), round(y), round(x + width), round(y + height), color)
+        if box.right > box.left and box.bottom > box.top:
+            self.boxes.append(box)
 
-    def chart(self, x: float, y: float, width: float, height: float) -> Axes:
-        """Axes with a baseline and no more."""
-        across, down = self.get_size_inches() * _DPI
-        axes = self.add_axes((x / across, 1 - (y + height) / down, width / across, height / down))
-        axes.set_facecolor("none")
-        axes.grid(False)
-        axes.set_yticks([])
-        for side, spine in axes.spines.items():
-            spine.set(visible=side == "bottom", color=RULE)
-        axes.tick_params(color=RULE, labelcolor=FAINT, labelsize=11)
-        return axes
+    def curve(
+        self, x: NDArray[Any], y: NDArray[Any], color: str, *, width: float, dashed: bool = False
+    ) -> None:
+        if dashed:
+            along = np.r_[0, np.hypot(np.diff(x), np.diff(y)).cumsum()]
+            steps = np.arange(0, along[-1], 2)
+            x, y = np.interp(steps, along, x), np.interp(steps, along, y)
+            y[3::4] = np.nan
+        self.curves.append(Curve(np.column_stack([x, y]), width, color))
+
+    def axis(self, x: float, y: float, width: float, low: float, high: float) -> None:
+        """A baseline from `low` to `high`, with round numbers beneath it."""
+        self.box(x, y, width, 1, RULE)
+        for value in round_numbers(low, high):
+            place = x + width * (value - low) / (high - low)
+            self.box(place, y, 1, 6, RULE)
+            self.write(place, y + 16, f"{value:g}", size=11, color=FAINT, ha="center")
 
     def slices(self, mosaic: Mosaic, picture: Image.Image, *, top: int, sure: bool = True) -> None:
         """A composed mosaic with each row's sides marked; `sure`: the file says which is which."""
         left = (WIDTH - mosaic.width) // 2
-        place = Bbox.from_extents(left, top + mosaic.height, left + mosaic.width, top)
-        self.add_artist(_Picture(picture, TransformedBbox(place, self._pixels)))
+        self.pictures.append(Picture(left, top, picture))
         for x, y, side in mosaic.side_marks(known=sure):
             self.write(left + x, top + y, side, size=14, ha="center")
 
-    def encoded(self, kind: str = "png") -> bytes:
-        """The figure as a file of one of matplotlib's formats. A PNG is compressed for speed."""
-        file = io.BytesIO()
-        with warnings.catch_warnings():
-            # A name in a script that the font lacks is drawn as boxes, which says it already.
-            warnings.filterwarnings("ignore", message="Glyph .* missing|.*does not support")
-            if kind == "png":
-                canvas = FigureCanvasAgg(self)
-                canvas.draw()
-                picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-                picture.save(file, "PNG", compress_level=1)
-            else:
-                self.savefig(file, format=kind)
-        return file.getvalue()
 
-    def _repr_png_(self) -> bytes:
-        return self.encoded()
+def round_numbers(low: float, high: float) -> list[float]:
+    """Up to seven, evenly spaced, from `low` to `high`.
 
-
-class _Picture(Artist):
-    """Finished pixels, handed straight to the renderer: imshow would spend 0.1 s on them."""
-
-    zorder = -2
-
-    def __init__(self, picture: Image.Image, place: BboxBase) -> None:
-        super().__init__()
-        self._picture, self._place = picture, place
-
-    def draw(self, renderer: Any) -> None:
-        size = np.abs(self._place.size) * renderer.get_image_magnification()
-        width, height = np.rint(size).astype(int)
-        picture = self._picture.resize((max(1, width), max(1, height))).convert("RGBA")
-        bottom_up = np.array(picture.transpose(Image.Transpose.FLIP_TOP_BOTTOM))
-        context = renderer.new_gc()
-        renderer.draw_image(context, round(self._place.xmin), round(self._place.ymin), bottom_up)
-        context.restore()
+    >>> round_numbers(-7, 431)
+    [0, 100, 200, 300, 400]
+    """
+    least = (high - low) / 6
+    if not 0 < least < math.inf:
+        return []
+    unit = 10 ** math.floor(math.log10(least))
+    step = next(unit * factor for factor in (1, 2, 2.5, 5, 10) if unit * factor >= least)
+    return [step * n for n in range(math.ceil(low / step), math.floor(high / step + 1e-9) + 1)]
 
 
 def _wrapped(alerts: Sequence[str]) -> list[str]:
