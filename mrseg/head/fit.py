@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import permutations, product
@@ -12,7 +13,8 @@ import numpy as np
 
 from mrseg.atlas.model import Atlas, HeadClass
 from mrseg.em import Fit
-from mrseg.head.appearance import BLANK_VALUE, MISSING_VALUE, Appearance
+from mrseg.head.agreement import agreement
+from mrseg.head.appearance import BLANK_VALUE, Appearance
 from mrseg.head.model import HeadModel, Level, State, Template, flat_start, log_field, template_at
 from mrseg.head.view import View
 from mrseg.image.lattice import Array, Field
@@ -20,7 +22,8 @@ from mrseg.registration.affine import rotation
 from mrseg.registration.elastic import Stiffness
 from mrseg.registration.warp import Warp
 
-SEARCH, SEARCH_STEPS = Level(blur=5, stride=3, reach=26), 12
+SEARCH, SEARCH_STEPS = Level(blur=5, stride=3, reach=26), 6
+FIRST_STEPS, SHORTLIST = 5, 0.1  # that every start gets, and the share of them that go on
 AFFINE, AFFINE_STEPS = Level(blur=2.5, stride=2, reach=18), 8
 ROUGH, ROUGH_STEPS = Level(blur=3, stride=1, reach=16), 8
 SHARP, SHARP_STEPS = Level(blur=0, stride=1, reach=16), 5
@@ -33,8 +36,9 @@ MUCH_BLANK = 0.15  # of the image
 SCALE_RANGE = 0.6, 1.2  # lengths relative to the atlas: skulls of about 450 to 2900 mL
 LEAST_HEAD_ML = 400
 LEAST_COVERAGE = 0.5
-LEAST_AGREEMENT, SURE_AGREEMENT = 0.3, 0.35  # after the warp, and after the affine alone
-INNER_MM = 10  # the pattern is compared this far inside the skull, where no outline can match
+# Heads reach 0.45 to 0.9, or 0.33 with a large mass. A misplaced atlas stays below 0.36.
+LEAST_AGREEMENT, SURE_AGREEMENT = 0.28, 0.38
+SQUASHES = 1 / 2, 1 / 3  # slices of 2 or 3 mm that are stored as 1
 STRIPPED = 0.5  # a scan that fills less of the scalp than this, relative to the brain
 TOO_SMALL = "the scan is a slice, a slab or a very small brain"
 
@@ -53,8 +57,7 @@ class Head:
     log_field: Field  # in the atlas's space: the logarithm of the root of the bias field
     appearance: Appearance
     stripped: bool  # there is nothing outside the brain
-    coverage: float  # the share of the skull's cavity that the scan has values for
-    agreement: float
+    loose: bool  # the pattern of the brain matches the atlas only weakly
 
 
 def fit_head(view: View, atlas: Atlas) -> Head | str:
@@ -68,19 +71,17 @@ def fit_head(view: View, atlas: Atlas) -> Head | str:
     rough, sharp = template_at(atlas, ROUGH), template_at(atlas, SHARP)
     state, stiffness = _follow_ventricles(HeadModel(view, rough, stripped, ROUGH_STIFFNESS), state)
     fit = HeadModel(view, sharp, stripped, stiffness).run(state, SHARP_STEPS)
-    roots, state = fit.expectations.roots, fit.params
-    agreement = _agreement(sharp, roots)
-    if agreement < LEAST_AGREEMENT:
+    state = fit.params
+    matched = agreement(view, atlas, state.warp)
+    if matched < LEAST_AGREEMENT:
         return "the anatomy does not match a human brain"
-    no_data = roots == MISSING_VALUE if stripped else roots < 0
     return Head(
         view=view,
         warp=state.warp,
         log_field=log_field(atlas, state.bias),
         appearance=fit.expectations.appearance,
         stripped=stripped,
-        coverage=1 - float(no_data[sharp.depth > 0].mean()),
-        agreement=agreement,
+        loose=matched < SURE_AGREEMENT,
     )
 
 
@@ -92,35 +93,34 @@ def place_atlas(view: View, atlas: Atlas) -> tuple[State, bool] | None:
         return None
     search, fine = HeadModel(view, template_at(atlas, SEARCH), None), template_at(atlas, AFFINE)
 
-    def tried(pose: Array, outline: Outline) -> Fit[State]:
-        return search.run(flat_start(atlas, _start(head, pose, outline)), SEARCH_STEPS)
+    def tried(poses: list[Array], outlines: Sequence[Outline]) -> Fit[State]:
+        starts = (_start(head, pose, outline) for pose, outline in product(poses, outlines))
+        fits = [search.run(flat_start(atlas, start), FIRST_STEPS) for start in starts]
+        shortlist = sorted(fits, key=merit)[-math.ceil(SHORTLIST * len(fits)) :]
+        return max((search.run(fit.params, SEARCH_STEPS) for fit in shortlist), key=merit)
 
     def merit(fit: Fit[State]) -> float:
         # An outline alone scores as well with the atlas's skin on it as with its brain.
-        return fit.objective + _agreement(search.template, fit.expectations.roots) ** 2
+        return fit.objective + agreement(view, atlas, fit.params.warp) ** 2
 
     # What stands out from the background is a head or, if the rest is blank, perhaps a brain.
     outlines = _outlines(atlas)[: 1 + bool(np.mean(view.roots.data == BLANK_VALUE) > MUCH_BLANK)]
-    upright = {outline: tried(np.eye(3), outline) for outline in outlines}
-    outline = max(upright, key=lambda key: merit(upright[key]))
-    leading, best = upright[outline], None
+    leading = None
     for poses in _poses():
-        fits = (tried(pose, each) for pose in poses for each in (outlines if best else [outline]))
-        found = max([leading, *fits], key=merit)
-        if best is None or found is not leading:
-            stripped = _is_stripped(view, fine, found.params.warp)
-            refined = HeadModel(view, fine, stripped).run(found.params, AFFINE_STEPS)
-            leading, best = found, (refined.params, stripped)
-            if _agreement(fine, refined.expectations.roots) > SURE_AGREEMENT:
+        found = tried(poses, outlines)
+        if leading is None or merit(found) > merit(leading):
+            leading, stripped = found, _is_stripped(view, fine, found.params.warp)
+            state = HeadModel(view, fine, stripped).run(found.params, AFFINE_STEPS).params
+            if agreement(view, atlas, state.warp) > SURE_AGREEMENT:
                 break
-    return best
+    return state, stripped
 
 
 def _poses() -> Iterator[list[Array]]:
     """Starts, in rounds: a nodding head, any tilt, then a header with wrong sizes or axes."""
-    yield [rotation(np.radians((angle, 0, 0))) for angle in (25, -25)]
+    yield [rotation(np.radians((angle, 0, 0))) for angle in (0, 25, -25)]
     tilts = [*product((-30, 0, 30), (-30, 30), (-30, 30)), (50, 0, 0), (-50, 0, 0)]
-    squashes = [np.diag(np.where(axis, 0.55, 1)) for axis in np.eye(3)]
+    squashes = [np.diag(np.where(axis, share, 1)) for axis in np.eye(3) for share in SQUASHES]
     swaps = [np.eye(3)[list(order)] for order in permutations(range(3))]
     quarters = [swap * signs for swap in swaps for signs in product((1, -1), repeat=3)]
     yield [
@@ -191,14 +191,3 @@ def _follow_ventricles(model: HeadModel, state: State) -> tuple[State, Stiffness
 
     state = replace(model, stiffness=YIELDING).run(state, MOST_STEPS, settled).params
     return state, YIELDING
-
-
-def _agreement(template: Template, roots: Array) -> float:
-    """The multiple correlation of the brain's inner pattern with the atlas's classes."""
-    inner = (template.depth > INNER_MM) & (roots >= 0)
-    if inner.sum() < 100:
-        return 0.0
-    columns = template.probes.maps[0][HeadClass.CSF :, inner].T.astype(float)
-    values = roots[inner].astype(float)
-    fitted = columns @ np.linalg.lstsq(columns.T @ columns, columns.T @ values, rcond=1e-8)[0]
-    return float(np.sqrt(max(0, 1 - np.var(values - fitted) / (np.var(values) + 1e-12))))

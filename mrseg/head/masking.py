@@ -37,6 +37,11 @@ NO_BRAIN_FOUND = Doubt(
     "no_brain_found",
     "No brain could be told from its background, so all voxels were segmented. Give --mask.",
 )
+LOOSE_FIT = Doubt(
+    "atlas_fits_loosely",
+    "The brain matches the atlas only weakly, as with a large lesion, motion or a misplaced "
+    "atlas. Check the mask and the labels in the figure.",
+)
 UNUSUAL_SHAPE = Doubt(
     "unusual_brain_shape",
     "The brain that was found has an unusual shape. Check the figure, or give --mask.",
@@ -127,7 +132,7 @@ def _fitted_within(scan: Field, mask: Field, atlas: Atlas) -> BrainMask:
 def _doubts(head: Head) -> tuple[Doubt, ...]:
     longest, middle, shortest = head.warp.stretches
     if longest < MOST_STRETCH * shortest:
-        return ()
+        return (LOOSE_FIT,) * head.loose
     text = (
         f"The atlas had to stretch one axis {max(longest / middle, middle / shortest):.1f} times "
         "to fit, so the header's voxel size is probably wrong, and every volume with it. Check "

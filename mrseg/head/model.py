@@ -12,7 +12,7 @@ Ashburner and Friston 2005; Puonti, Iglesias and Van Leemput 2016. See docs/mode
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -35,6 +35,7 @@ from mrseg.image.bias import BiasBasis
 from mrseg.image.lattice import Array, Field
 from mrseg.registration.affine import affine_step, levers, strain_cost
 from mrseg.registration.elastic import Stiffness, elastic_step, unfolded
+from mrseg.registration.mixing import Proposal, mixed
 from mrseg.registration.probes import CELL, Probes
 from mrseg.registration.warp import Warp
 
@@ -44,6 +45,7 @@ BIAS_COST, BIAS_COST_WHILE_PLACING = 3e-3, 0.3
 FLUID_PERCENTILE = 10  # of the ventricles and cisterns, from the end that lies further from WM
 LEAST_SEEN = 0.05  # of the points; with fewer, the atlas has left the scan
 LEAST_IN_ZONE = 10
+ELASTIC_RATE = 0.8  # of a Gauss-Newton step
 LEFT_OUTSIDE = 0.05  # the weight of what a stripped scan seems to have beyond the skull
 
 
@@ -60,6 +62,7 @@ class State:
     warp: Warp
     bias: Array  # coefficients of the logarithm of the field's root, in the atlas's space
     appearance: Appearance | None = None
+    proposal: Proposal | None = None  # of the step that led here
 
 
 class Evidence(NamedTuple):
@@ -140,6 +143,7 @@ class HeadModel:
     stiffness: Stiffness | None = None
 
     def run(self, start: State, steps: int, callback: Callback | None = None) -> Fit[State]:
+        start = replace(start, proposal=None)
         # The points that are seen change with the warp, so a step may lower their mean a little.
         return run_em(
             self, start, tol=0, max_iter=steps, callback=callback, keep_path=False, slack=math.inf
@@ -177,11 +181,14 @@ class HeadModel:
         forces = probes.forces(evidence.appearance.likelihoods, evidence.bins)
         bias = self._improved_bias(evidence, state.bias)
         if self.stiffness is None:
-            affine = affine_step(warp.affine, self.template.levers, forces, int(seen.sum()))
-            return State(Warp.linear(affine), bias)  # the densities start afresh at each place
+            proposal = affine_step(warp.affine, self.template.levers, forces, int(seen.sum()))
+            # The densities start afresh at each place.
+            return State(Warp.linear(mixed(proposal, state.proposal)), bias, None, proposal)
         moves = probes.controls.like(warp.displacement.stretched(probes.controls.shape))
-        moves = elastic_step(moves, forces, probes.cells, CELL**3, self.stiffness)
-        return State(Warp(warp.affine, unfolded(moves)), bias, evidence.appearance)
+        target = elastic_step(moves, forces, probes.cells, CELL**3, self.stiffness, ELASTIC_RATE)
+        proposal = Proposal(target.data - moves.data, target.data)
+        moves = unfolded(moves.like(mixed(proposal, state.proposal)))
+        return State(Warp(warp.affine, moves), bias, evidence.appearance, proposal)
 
     def _fluid(self, roots: Array) -> float | None:
         fluid, white = (

@@ -33,6 +33,11 @@ class View:
         return cls(small.like(roots), unit)
 
     @cached_property
+    def smooth(self) -> Field:
+        """Without most of the noise and the folds, and with 0 in the gaps."""
+        return self.roots.like(np.maximum(self.roots.data, 0)).shrunk(2 * SPACING)
+
+    @cached_property
     def _padded(self) -> Array:
         return np.pad(self.roots.data, 1, constant_values=MISSING_VALUE)
 

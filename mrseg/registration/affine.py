@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from mrseg.image.lattice import Array
+from mrseg.registration.mixing import Proposal
 
 CENTRE = np.array([0.0, -22.0, 10.0])  # of the brain in MNI space
 LEVER_MM = 80  # a change of the matrix is measured by how far it moves a point at this radius
@@ -14,7 +15,7 @@ USUAL_STRAIN = 0.05  # how much heads differ in their proportions
 WILD_STRAIN = 0.2  # beyond this the prior gives way, so that a wrong voxel size can be found
 INDEPENDENT_POINTS = 300  # what the data are worth against that prior
 LONGEST_STEP_MM = 8
-OVERSHOOT = 1.5  # squared forces overstate the curvature, so plain steps fall short
+RATE = 0.6  # squared forces understate the curvature at the skull, so whole steps overshoot
 
 
 def rotation(vector: Array) -> Array:
@@ -36,19 +37,19 @@ def strain_cost(affine: Array) -> float:
     return WILD_STRAIN**2 * np.log1p(size) / (2 * INDEPENDENT_POINTS * USUAL_STRAIN**2)
 
 
-def affine_step(affine: Array, lever: Array, forces: Array, seen: int) -> Array:
+def affine_step(affine: Array, lever: Array, forces: Array, seen: int) -> Proposal:
     """`forces` (3, n) are the slopes of the log-likelihood for a shift of each point."""
     scores = (forces[:, None] * lever).reshape(12, -1)
     strain = _strain(affine).ravel()
     stiffness = 1 / (INDEPENDENT_POINTS * USUAL_STRAIN**2) / (1 + strain @ strain / WILD_STRAIN**2)
     normal = (scores @ scores.T) / seen + stiffness * _STRAINS.T @ _STRAINS + 1e-6 * np.eye(12)
     pull = scores.sum(axis=1) / seen - stiffness * _STRAINS.T @ strain
-    step = OVERSHOOT * np.linalg.solve(normal, pull).reshape(3, 4)
+    step = RATE * np.linalg.solve(normal, pull).reshape(3, 4)
     step *= min(1, LONGEST_STEP_MM / max(np.abs(step).max(), 1e-9))
     change = np.eye(4)
     change[:3, :3] += step[:, :3] / LEVER_MM
     change[:3, 3] = step[:, 3] - step[:, :3] @ CENTRE / LEVER_MM
-    return affine @ change
+    return Proposal(step, affine @ change)
 
 
 def _strain(affine: Array) -> Array:

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mrseg.image.lattice import Array, Field, along_axes
-from mrseg.registration.affine import OVERSHOOT
 from mrseg.registration.warp import determinant
 
 SOLVER_STEPS = 6
+RATE = 1.5  # of a Gauss-Newton step
 LEAST_DETERMINANT = 0.15  # no part of the atlas is squeezed to less of its volume
 MOST_SMOOTHINGS = 100
 _PRODUCTS = (0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)
@@ -29,7 +29,12 @@ class Stiffness(NamedTuple):
 
 
 def elastic_step(
-    displacement: Field, forces: Array, cells: Array, per_cell: int, stiffness: Stiffness
+    displacement: Field,
+    forces: Array,
+    cells: Array,
+    per_cell: int,
+    stiffness: Stiffness,
+    rate: float = RATE,
 ) -> Field:
     """`forces` (3, n) act on points that lie in these `cells` of the displacement's flat grid."""
     shape, zooms = displacement.shape, displacement.zooms
@@ -40,7 +45,7 @@ def elastic_step(
 
     pull = np.stack([gathered(force) for force in forces])
     curvature = np.stack([gathered(forces[i] * forces[j]) for i, j in _PRODUCTS])
-    step = OVERSHOOT * _solved(displacement, pull, curvature, stiffness)
+    step = rate * _solved(displacement, pull, curvature, stiffness)
     step /= np.maximum(1, np.sqrt((step * step).sum(axis=0)) / np.float32(zooms.min() / 2))
     return displacement.like(displacement.data + step)
 

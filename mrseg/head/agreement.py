@@ -1,0 +1,51 @@
+"""How well the pattern inside a brain matches the atlas's, whatever the contrast.
+
+It compares differences between nearby points, each with a bounded say, so that neither a bias
+field nor a mass counts for much. It stays clear of the skull, which any egg of that size matches.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from mrseg.atlas.model import Atlas, HeadClass
+from mrseg.head.model import Level, template_at
+from mrseg.head.view import View
+from mrseg.image.lattice import Array
+from mrseg.registration.warp import Warp
+
+POINTS = Level(blur=2.5, stride=2, reach=18)
+INNER_MM = 10  # inside the skull
+APART = 4  # of the atlas's voxels; a multiple of the stride
+FULL_SAY = 3  # median differences, beyond which a larger one says little more
+LEAST_PAIRS = 100
+
+
+def agreement(view: View, atlas: Atlas, warp: Warp) -> float:
+    """The multiple correlation of the scan's differences with those of the atlas's classes."""
+    points, pairs, expected = _pairs(atlas)
+    places = warp.to_scan(points)
+    seen = (view.read(np.eye(4), places) >= 0)[pairs].all(axis=0)
+    if seen.sum() < LEAST_PAIRS:
+        return 0.0
+    first, second = view.smooth.at(places)[pairs[:, seen]].astype(float)
+    gaps = first - second
+    found, columns = np.tanh(gaps / (FULL_SAY * np.median(np.abs(gaps)) + 1e-4)), expected[seen]
+    fitted = columns @ np.linalg.lstsq(columns.T @ columns, columns.T @ found, rcond=1e-8)[0]
+    return float(np.sqrt(fitted @ fitted / (found @ found + 1e-12)))
+
+
+@cache
+def _pairs(atlas: Atlas) -> tuple[Array, Array, Array]:
+    """The inner points, (2, pairs) of their numbers, and how each pair's priors differ."""
+    template = template_at(atlas, POINTS)
+    probes, inner = template.probes, template.depth > INNER_MM
+    index, numbers = probes.index[inner], np.full(probes.grid.shape, -1)
+    numbers.ravel()[index] = np.arange(len(index))
+    others = [np.roll(numbers, APART, axis).take(index) for axis in range(3)]
+    pairs = np.stack([np.tile(np.arange(len(index)), 3), np.concatenate(others)])
+    pairs = pairs[:, pairs[1] >= 0]
+    priors = probes.maps[0][HeadClass.CSF :, inner].T.astype(float)
+    return probes.points[:, inner], pairs, priors[pairs[0]] - priors[pairs[1]]
