@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mrseg.record import TISSUES
+from mrseg.record import LESION, TISSUES
 
 __all__ = ["class_colors"]
 
@@ -14,22 +14,23 @@ EXCLUDED = "#b0179b"
 EDGE = "#4dffc3"
 INTRACRANIAL = "#c08cff"
 
+_RED = "#b02020"
 # The first three are CSF, GM and WM. Each later one is about the farthest from those before it,
 # and from EXCLUDED, under simulated protanopia, deuteranopia and tritanopia.
-_DISTINCT = ("#3a96e8", "#e2702d", "#f8eab0", "#b08070", "#20f0f0", "#b0f060", "#b02020", "#804060")
+_DISTINCT = ("#3a96e8", "#e2702d", "#f8eab0", "#b08070", "#20f0f0", "#b0f060", _RED, "#804060")
 # More classes than that cannot be told apart by hue, so they rise in lightness (after viridis).
 _RAMP = ("#463480", "#365d8d", "#27808e", "#1fa287", "#4cc26c", "#a0da39", "#fde725")
 
 
 def class_colors(names: Sequence[str]) -> tuple[str, ...]:
-    """A different "#rrggbb" for each class. Among up to eight, a tissue always has its own.
+    """A different "#rrggbb" for each class. Among up to eight, a tissue or lesion has its own.
 
     >>> class_colors(["WM", "lesion"])[0] == class_colors(["CSF", "GM", "WM"])[2]
     True
     """
     if len(names) > len(_DISTINCT):
         return _ramp(len(names))
-    own = dict(zip(TISSUES, _DISTINCT, strict=False))
+    own = dict(zip(TISSUES, _DISTINCT, strict=False)) | {LESION.upper(): _RED}
     fixed = [own.pop(name.upper(), None) for name in names]
     free = (color for color in _DISTINCT if color not in fixed)
     return tuple(color or next(free) for color in fixed)

@@ -1,11 +1,13 @@
 """Made-up heads and results with a known shape, built without the pipeline."""
 
+from dataclasses import replace
+
 import nibabel as nib
 import numpy as np
 
 from mrseg.qa.colors import class_colors
 from mrseg.qa.report.build import ReportRow
-from mrseg.record import TISSUES, Histogram, Record, TissueClass
+from mrseg.record import TISSUES, Histogram, Record, Structure, TissueClass
 from mrseg.settings import Settings
 
 SEMIAXES_MM = (66, 84, 62)  # 1,440 mL
@@ -73,6 +75,19 @@ def record_of(labels, affine=None, *, names=TISSUES, scan=None, mask=None, **fie
         "sources": (),
     }
     return Record(**{**content, **fields})
+
+
+def with_structures(record, *boxes):
+    """Each box is a code, a name, a colour and the voxels' index."""
+    labels = np.zeros(record.labels.shape, np.uint8)
+    for code, _, _, voxels in boxes:
+        labels[voxels] = code
+    table = tuple(
+        Structure(index=code, name=name, color=color, volume_ml=0.027 * labels[voxels].size)
+        for code, name, color, voxels in boxes
+    )
+    image = nib.Nifti1Image(labels, record.labels.affine)
+    return replace(record, structures=image, structure_table=table)
 
 
 def row_of(scan_id, *, size=1.0, csf=0.14, cjv=0.45, **fields):

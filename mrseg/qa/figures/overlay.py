@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from mrseg.doubts import sides_are_known
 from mrseg.qa.colors import EDGE, EXCLUDED, INTRACRANIAL
+from mrseg.qa.figures.details import details_of
 from mrseg.qa.figures.mosaic import Cut, arrange, cuts_through, key_cut
 from mrseg.qa.figures.paint import OPACITY, Scene
 from mrseg.qa.figures.raster import png_of
@@ -18,6 +20,7 @@ from mrseg.qa.figures.sheet import FAINT, INK, MARGIN, PANEL, RULE, WIDTH, Sheet
 from mrseg.qa.figures.slices import SAGITTAL
 from mrseg.qa.measures import HEADLINE, LABELS
 from mrseg.qa.text import amount, number, shorten
+from mrseg.qa.twins import by_kind, is_outlined
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,6 +36,8 @@ _MASKING = {
 }
 _MAX_LISTED = 12
 _TABLE = 930  # where the volumes begin
+_ROWS = {"structures": 250, "lesions": 400}  # their greatest heights
+_CAPTION, _LINE, _COLUMNS = 44, 24, 4  # of the structures and lesions
 
 
 def overlay_png(record: Record) -> bytes:
@@ -57,17 +62,33 @@ def _draw(record: Record) -> Sheet:
     )
     entries = _entries(record)
     panel_height = max(250, 104 + 24 * (len(entries) + len(_wholes(record))))
+    details = [
+        (detail, arrange([detail.cuts], width=WIDTH - 2 * MARGIN, max_height=_ROWS[detail.name]))
+        for detail in details_of(record, scene)
+    ]
+    legend_lines = math.ceil(len(by_kind(record.structure_volumes)) / _COLUMNS)
+    legends = {"structures": 12 + _LINE * legend_lines, "lesions": 0}
+    below = sum(_CAPTION + row.height + legends[detail.name] + 8 for detail, row in details)
     sheet, top = Sheet.headed(
         record.stem,
         _subtitle(record, scene),
         record.warnings,
-        body=mosaic.height + 8 + panel_height,
+        body=mosaic.height + 8 + panel_height + below,
     )
     panel_top = top + mosaic.height + 8
-    sheet.slices(mosaic, picture, top=top, sure=sides_are_known(record.warning_codes))
+    sure = sides_are_known(record.warning_codes)
+    sheet.slices(mosaic, picture, top=top, sure=sure)
     sheet.box(0, panel_top, WIDTH, panel_height, PANEL)
     _draw_histogram(sheet, record, panel_top, panel_height)
     _draw_volumes(sheet, record, entries, panel_top, panel_height)
+    top = panel_top + panel_height
+    for detail, row in details:
+        sheet.write(MARGIN, top + 24, detail.caption, color=FAINT)
+        sheet.slices(row, detail.compose(row), top=top + _CAPTION, sure=sure)
+        top += _CAPTION + row.height
+        if detail.name == "structures":
+            _draw_structures(sheet, record, top + 12, legend_lines)
+        top += legends[detail.name] + 8
     return sheet
 
 
@@ -173,3 +194,18 @@ def _draw_volumes(
         if (value := record.quality.get(key)) is not None
     ]
     sheet.write(_TABLE, top + height - 26, "  ·  ".join(measures), size=11, color=FAINT)
+
+
+def _draw_structures(sheet: Sheet, record: Record, top: int, lines: int) -> None:
+    table = {entry.name: entry for entry in record.structure_table}
+    gap = 56
+    pitch = (WIDTH - 2 * MARGIN + gap) / _COLUMNS
+    for position, (kind, names) in enumerate(by_kind(table).items()):
+        column, line = divmod(position, lines)
+        x, y = MARGIN + column * pitch, top + (line + 0.5) * _LINE
+        sheet.write(x + 24, y, kind, size=11)
+        for side, name in enumerate(names):
+            if is_outlined(name):
+                sheet.box(x + 14 * side / len(names), y - 7, 14 / len(names), 14, table[name].color)
+            right = x + pitch - gap - 62 * (len(names) - 1 - side)
+            sheet.write(right, y, amount(table[name].volume_ml), size=11, ha="right")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -105,6 +106,13 @@ class Scene:
             scan=None if scan is None else voxels_of(scan),
             intracranial=record.intracranial,
         )
+
+    def over(self, scan: NDArray[Any]) -> Scene:
+        """The same labels and frames over another channel."""
+        other = copy(self)
+        other.scan = self.anatomy.turn(scan)
+        other._window, _ = other._survey()
+        return other
 
     @property
     def planes(self) -> tuple[Plane, ...]:

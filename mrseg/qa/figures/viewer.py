@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from mrseg.doubts import sides_are_known
 from mrseg.errors import MrsegError
+from mrseg.qa.figures.details import details_of
 from mrseg.qa.figures.layers import layer_names, layer_of
 from mrseg.qa.figures.mosaic import Cut, arrange
 from mrseg.qa.figures.paint import OPACITY, Scene
@@ -24,7 +25,7 @@ _WIDTH, _HEIGHT = 1200, 520
 
 
 def view(record: Record) -> Any:
-    """A widget that scrolls through a result's slices, with its labels or any map over the scan."""
+    """A widget that scrolls through a result's slices, with labels, outlines or any map."""
     try:
         import ipywidgets as widgets
     except ImportError as error:
@@ -32,6 +33,7 @@ def view(record: Record) -> Any:
 
     scene = Scene.of(record)
     layer_named = cache(partial(layer_of, record))
+    details = {detail.name: detail for detail in details_of(record, scene)}
     sliders = {
         plane: widgets.IntSlider(
             value=scene.slice_at(plane, 0.45),
@@ -41,7 +43,9 @@ def view(record: Record) -> Any:
         )
         for plane in scene.planes
     }
-    choice = widgets.Dropdown(options=["labels", *layer_names(record)], description="layer")
+    choice = widgets.Dropdown(
+        options=["labels", *details, *layer_names(record)], description="layer"
+    )
     opacity = widgets.FloatSlider(value=OPACITY, max=1, step=0.02, description="opacity")
     key = widgets.Label()
     screen = widgets.Image(format="png", layout={"max_width": "100%", "object_fit": "contain"})
@@ -49,6 +53,10 @@ def view(record: Record) -> Any:
     def picture(cut: Cut, scale: float) -> Image.Image:
         if choice.index == 0:
             return scene.picture(cut.frame, cut.index, scale, opacity=opacity.value)
+        if choice.index <= len(details):
+            # A thin line needs its full colour at the opacity that suits a filled label.
+            strength = min(1, opacity.value / OPACITY)
+            return details[choice.value].picture(cut, scale, opacity=strength)
         return layer_named(choice.value).picture(scene, cut, scale, opacity=opacity.value)
 
     def redraw(_change: object = None) -> None:
@@ -60,7 +68,7 @@ def view(record: Record) -> Any:
             file, "PNG", compress_level=1
         )
         screen.value = file.getvalue()
-        shown = layer_named(choice.value) if choice.index else None
+        shown = layer_named(choice.value) if choice.index > len(details) else None
         key.value = f"{shown.title}: {number(shown.low)} to {number(shown.high)}" if shown else ""
 
     for control in (*sliders.values(), choice, opacity):

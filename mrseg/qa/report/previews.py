@@ -12,6 +12,9 @@ from typing import TYPE_CHECKING
 from mrseg.doubts import sides_are_known
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from mrseg.qa.figures.mosaic import Cut
     from mrseg.record import Record
 
 PREVIEW_FOLDER = "report_files"
@@ -41,7 +44,11 @@ def has_preview(
 
 def write_preview(record: Record, folder: str | os.PathLike[str], scan_id: str) -> None:
     """Draw a result for the report that `write_report` writes into the same folder."""
+    import numpy as np
+    from PIL import Image
+
     from mrseg.io.atomic import write_bytes
+    from mrseg.qa.figures.details import details_of
     from mrseg.qa.figures.mosaic import arrange, cuts_through
     from mrseg.qa.figures.paint import OPACITY, Scene
     from mrseg.qa.figures.slices import SAGITTAL
@@ -49,19 +56,32 @@ def write_preview(record: Record, folder: str | os.PathLike[str], scan_id: str) 
     scene = Scene.of(record)
     rows = [cuts_through(scene, plane, 3 if plane is SAGITTAL else 4) for plane in scene.planes]
     mosaic = arrange(rows, width=_WIDTH, max_height=_HEIGHT)
+    details = [
+        (detail, arrange(_folded(detail.cuts), width=_WIDTH, max_height=2 * _HEIGHT // 3))
+        for detail in details_of(record, scene)
+    ]
+    known = sides_are_known(record.warning_codes)
 
     def layer(opacity: float) -> bytes:
         picture = mosaic.compose(
             lambda cut: scene.picture(cut.frame, cut.index, mosaic.scale, opacity=opacity)
         )
+        parts = [mosaic.with_sides(picture, known=known)]
+        for detail, row in details:
+            parts.append(row.with_sides(detail.compose(row, opacity=bool(opacity)), known=known))
         file = io.BytesIO()
-        mosaic.with_sides(picture, known=sides_are_known(record.warning_codes)).save(
+        Image.fromarray(np.vstack([np.asarray(part) for part in parts])).save(
             file, "JPEG", quality=80, subsampling=0 if opacity else 2
         )
         return file.getvalue()
 
     for path, opacity in zip(_paths(folder, scan_id), (0, OPACITY), strict=True):
         write_bytes(layer(opacity), path)
+
+
+def _folded(cuts: Sequence[Cut]) -> list[Sequence[Cut]]:
+    """In two rows, if one would be crowded."""
+    return [cuts] if len(cuts) <= 5 else [cuts[: len(cuts) // 2], cuts[len(cuts) // 2 :]]
 
 
 def _paths(folder: str | os.PathLike[str], scan_id: str) -> list[Path]:
