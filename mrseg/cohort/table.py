@@ -15,7 +15,7 @@ from mrseg.cohort.mixtures import mixed_models
 from mrseg.cohort.rows import Row
 from mrseg.errors import OutputError
 from mrseg.io.atomic import explained, write_bytes
-from mrseg.record import TISSUES
+from mrseg.record import LESION, TISSUES
 
 TABLE_NAME = "volumes.tsv"
 DICTIONARY_NAME = "volumes.json"
@@ -93,13 +93,24 @@ def _columns(output: Path, rows: Sequence[Row]) -> list[Column]:
     def measure(key: str) -> Column:
         return Column(key, lambda row: row.quality.get(key), DESCRIPTIONS[key])
 
+    def structure(name: str) -> Column:
+        about = f"The volume of the structure {name}: the sum of its probabilities."
+        return Column(f"{name}_ml", lambda row: row.structures.get(name), about, "mL")
+
+    classes = dict.fromkeys(
+        name for row in rows for name in row.volumes if name != LESION or row.lesion_count is None
+    )
+    lesions = []
+    if any(row.lesion_count is not None for row in rows):
+        lesions = [] if LESION in classes else [volume(LESION)]
+        lesions.append(Column("lesion_count", lambda row: row.lesion_count, "How many lesions."))
     mixed = mixed_models(rows)
     bids = [entity("sub", "participant"), entity("ses", "session")]
     return [
         Column("id", lambda row: row.id, _ID),
         *(bids if (output / "dataset_description.json").exists() else []),
         Column("status", lambda row: row.status, "Only a scan that is ok has numbers."),
-        *map(volume, dict.fromkeys(name for row in rows for name in row.volumes) or TISSUES),
+        *map(volume, classes or TISSUES),
         Column(
             "total_ml",
             lambda row: sum(row.volumes.values()) if row.volumes else None,
@@ -143,6 +154,8 @@ def _columns(output: Path, rows: Sequence[Row]) -> list[Column]:
             lambda row: row.model_version and mixed,
             "Empty, unless the results in this table are of mixed models.",
         ),
+        *lesions,
+        *map(structure, dict.fromkeys(name for row in rows for name in row.structures)),
     ]
 
 

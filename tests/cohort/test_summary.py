@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import pandas as pd
 import pytest
@@ -8,6 +9,7 @@ from mrseg.cohort import summarize
 from mrseg.errors import InputError, OutputError
 from mrseg.io.results.saving import save
 from mrseg.qa.report.build import has_preview
+from mrseg.record import Lesion, Structure
 from mrseg.settings import Settings
 
 
@@ -29,6 +31,21 @@ def test_the_table_of_plain_results(tmp_path):
     assert table.class_2_ml.dropna().to_dict() == {"b/T1w": 0.6}
     assert "damaged" in table.error["cut"]
     assert list(json.loads((tmp_path / "volumes.json").read_text())) == ["id", *table.columns]
+
+
+def test_structures_and_lesions_come_last_and_are_empty_where_not_looked_for(tmp_path):
+    save(made_up_record("plain"), tmp_path)
+    before = list(table_of(tmp_path).columns)
+    named = Structure(index=17, name="Left-Hippocampus", color="#dcd814", volume_ml=3.75)
+    lesion = Lesion(index=1, volume_ml=0.3, centre=(0.0, 0.0, 0.0), location="deep")
+    names, settings = ("CSF", "GM", "WM", "lesion"), Settings(structures=True, lesions=True)
+    for stem, lesions in ("ill", (lesion, lesion)), ("well", ()):
+        record = made_up_record(stem, names, lesions=lesions, settings=settings)
+        save(replace(record, structures=record.labels, structure_table=(named,)), tmp_path)
+    table, added = table_of(tmp_path), ["lesion_ml", "lesion_count", "Left-Hippocampus_ml"]
+    assert list(table.columns) == before + added
+    assert table[added].fillna(-1).values.tolist() == [[0.3, 2, 3.75], [-1] * 3, [0.3, 0, 3.75]]
+    assert json.loads((tmp_path / "volumes.json").read_text())[added[2]]["Units"] == "mL"
 
 
 def test_text_stays_text_and_in_its_cell(tmp_path):

@@ -176,3 +176,14 @@ def test_five_thousand_scans_need_only_a_screenful_of_rows(show):
 def test_an_empty_cohort_gives_an_empty_page(show):
     page = show([])
     assert press(page, "j", "p", "o") == "No scan to show"
+
+
+def test_a_flagged_structure_shows_beside_the_picture_and_only_for_its_scan(show):
+    volumes = {"Left-Hippocampus": 2.0, "Right-Hippocampus": 4.1, "Brain-Stem": 21.0}
+    page = show([row_of("a", lesion_count=7), row_of("b", structures=volumes)])
+    assert page.text_content("#current") == "b"
+    assert "Hippocampus2.004.10Brain-Stem21.0" in page.text_content("#structures")
+    assert page.locator("#structures .flagged").all_text_contents() == ["2.00"]
+    assert "its twin" in page.text_content("#reasons")
+    assert press(page, "j") == "a" and page.is_hidden("#structures")
+    assert "7" in page.locator("tr.scan[aria-selected=true] td").all_text_contents()

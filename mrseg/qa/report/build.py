@@ -8,6 +8,7 @@ import math
 import os
 from collections.abc import Iterable, Sequence
 from importlib.resources import files
+from operator import add
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,9 @@ from mrseg.qa.measures import DESCRIPTIONS, HEADLINE, LABELS
 from mrseg.qa.report.outliers import Departure, find_outliers
 from mrseg.qa.report.previews import PREVIEW_FOLDER, has_preview, preview_name, write_preview
 from mrseg.qa.report.rows import ReportRow
+from mrseg.qa.report.structure_outliers import find_structure_outliers
 from mrseg.qa.text import without_folders
+from mrseg.qa.twins import by_kind, is_outlined
 
 __all__ = ["ReportRow", "has_preview", "write_preview", "write_report"]
 
@@ -58,10 +61,20 @@ def write_report(
 def _cohort(folder: Path, rows: Sequence[ReportRow]) -> dict[str, Any]:
     """All that the page shows, with the scans in the order in which to look at them."""
     columns = _columns(rows)
-    ranked = sorted(zip(rows, find_outliers(rows), strict=True), key=lambda pair: _rank(*pair))
+    departures = map(add, find_outliers(rows), find_structure_outliers(rows))
+    colors = {name: color for row in rows for name, color in row.structure_colors.items()}
+    ranked = sorted(zip(rows, departures, strict=True), key=lambda pair: _rank(*pair))
     return {
         "columns": columns,
         "scans": [_scan(folder, row, departures, columns) for row, departures in ranked],
+        "structures": [
+            {
+                "kind": kind,
+                "names": names,
+                "colors": [colors[name] for name in names if name in colors and is_outlined(name)],
+            }
+            for kind, names in _structure_kinds(rows).items()
+        ],
         "edge": EDGE,
         "excluded": EXCLUDED,
         "intracranial": INTRACRANIAL,
@@ -92,11 +105,23 @@ def _columns(rows: Sequence[ReportRow]) -> list[dict[str, str]]:
                 "about": "All fluid in the skull.",
             },
         ]
-    return columns + [
+    if any(row.lesion_count is not None for row in rows):
+        about = "The number of lesions."
+        columns.append({"key": "lesions", "label": "lesion count", "unit": "", "about": about})
+    columns += [
         {"key": f"quality:{key}", "label": LABELS[key], "unit": "", "about": DESCRIPTIONS[key]}
         for key in HEADLINE
         if any(row.quality.get(key) is not None for row in rows)
     ]
+    return columns + [
+        {"key": f"structure:{name}", "label": name, "unit": "mL", "about": f"The volume of {name}."}
+        for names in _structure_kinds(rows).values()
+        for name in names
+    ]
+
+
+def _structure_kinds(rows: Sequence[ReportRow]) -> dict[str, list[str]]:
+    return by_kind(dict.fromkeys(name for row in rows for name in row.structures))
 
 
 def _scan(
@@ -107,12 +132,14 @@ def _scan(
         "icv": row.icv_ml,
         "fluid": row.intracranial_csf_ml,
         **{f"volume:{name}": volume for name, volume in row.volumes.items()},
+        "lesions": row.lesion_count,
+        **{f"structure:{name}": volume for name, volume in row.structures.items()},
         **{f"quality:{key}": value for key, value in row.quality.items()},
     }
     values = [_rounded(known.get(column["key"])) for column in columns]
     # A failed scan may have the pictures of an earlier result, which would mislead.
     pictured = bool(row.volumes) and has_preview(folder, row.id)
-    outcome = json.dumps([_rounded(volume) for volume in row.volumes.values()])
+    outcome = json.dumps([_rounded(ml) for ml in (*row.volumes.values(), *row.structures.values())])
     return {
         "id": row.id,
         "image": "" if may_be_dicom(row.image) else without_folders(row.image),

@@ -14,7 +14,7 @@ from mrseg.qa.report.rows import ReportRow
 from mrseg.qa.text import amount, number
 
 LIMIT = 3.5  # robust standard deviations from the median
-_FEWEST = 3  # of two scans that differ, neither is the odd one
+FEWEST = 3  # of two scans that differ, neither is the odd one
 _HALF_TRUSTED = 6  # in so few scans, the odd ones widen the spread enough to hide in it
 
 
@@ -22,7 +22,7 @@ _HALF_TRUSTED = 6  # in so few scans, the odd ones widen the spread enough to hi
 class Departure:
     """One way in which a scan differs from the rest."""
 
-    column: str  # "total", "icv", "fluid", "volume:<class>" or "quality:<measure>"
+    column: str  # "total", "icv", "fluid", or "volume:", "structure:" or "quality:" and a name
     score: float  # in robust standard deviations
     reason: str
 
@@ -66,7 +66,7 @@ def find_outliers(rows: Sequence[ReportRow]) -> list[list[Departure]]:
 
     found: list[list[Departure]] = [[] for _ in rows]
     for (key, *_), members in peers.items():
-        if len(members) < _FEWEST:
+        if len(members) < FEWEST:
             continue
         column = str(key)
         values = np.array([value for _, value in members])
@@ -103,10 +103,15 @@ def _scores(values: np.ndarray, rule: _Rule) -> np.ndarray:
     if rule.relative:
         values = np.log(np.maximum(values, 1e-12))
     offsets = values - np.median(values)
-    measured = MAD_TO_SD * float(np.median(np.abs(offsets)))
-    trust = len(values) / (len(values) + _HALF_TRUSTED)
-    spread = rule.least_spread + trust * max(0.0, measured - rule.least_spread)
+    spread = robust_spread(values, rule.least_spread)
     return (rule.bad_side * offsets if rule.bad_side else np.abs(offsets)) / spread
+
+
+def robust_spread(values: np.ndarray, least: float) -> float:
+    """A standard deviation of at least `least`, and the nearer to that the fewer the values."""
+    measured = MAD_TO_SD * float(np.median(np.abs(values - np.median(values))))
+    trust = len(values) / (len(values) + _HALF_TRUSTED)
+    return least + trust * max(0.0, measured - least)
 
 
 def _reason(column: str, value: float, median: float) -> str:

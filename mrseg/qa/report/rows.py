@@ -14,6 +14,9 @@ class ReportRow:
     status: str = "ok"  # any other word ("failed", "stale", ...) is shown, and puts the scan on top
     error: str = ""  # why the status is not "ok"
     volumes: Mapping[str, float] = field(default_factory=dict)  # mL by class name, in label order
+    structures: Mapping[str, float] = field(default_factory=dict)  # mL by name
+    structure_colors: Mapping[str, str] = field(default_factory=dict)
+    lesion_count: int | None = None  # None: not looked for
     excluded_ml: float | None = None
     icv_ml: float | None = None
     intracranial_csf_ml: float | None = None

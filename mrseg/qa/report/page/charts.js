@@ -12,8 +12,9 @@ function shape(tag, attributes) {
   return node;
 }
 
-function format(value) {
+function format(value, column) {
   if (value === null) return "";
+  if (column?.key === "lesions") return `${Math.round(value)}`;
   return Math.abs(value) >= 10 ? value.toFixed(1) : value.toFixed(Math.abs(value) >= 0.1 ? 2 : 3);
 }
 
@@ -51,7 +52,7 @@ function drawChart(parent, column, position, scans) {
   const marker = shape("line", { y1: 0, y2: 1.08 });
   svg.append(marker);
 
-  const ends = [(at(0) < low ? "≤ " : "") + format(low), (at(1) > high ? "≥ " : "") + format(high)];
+  const ends = [(at(0) < low ? "≤ " : "") + format(low, column), (at(1) > high ? "≥ " : "") + format(high, column)];
   parent.append(element("figure", { title: `${column.about} Median: ${format(median)}` },
     element("figcaption", {}, `${column.label} `, element("span", {}, column.unit)),
     svg,

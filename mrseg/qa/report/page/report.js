@@ -16,6 +16,7 @@ cohort.scans.forEach((scan, rank) => {
   scan.words = [scan.id, scan.flag, ...scan.reasons].join("\n").toLowerCase();
 });
 
+const isStructure = (column) => column.key.startsWith("structure:");
 const longestId = cohort.scans.reduce((most, scan) => Math.max(most, scan.id.length), 0);
 const models = new Set(cohort.scans.map((scan) => scan.model).filter(Boolean));
 const columns = [
@@ -27,9 +28,9 @@ const columns = [
   ...cohort.columns.map((column, position) => ({
     label: `${column.label} ${column.unit}`.trim(),
     about: column.about,
-    width: column.label.length > 10 ? 84 : column.unit ? 58 : 52,
+    width: isStructure(column) ? Math.max(84, 12 + 5 * column.label.length) : column.label.length > 10 ? 84 : column.unit ? 58 : 52,
     number: true,
-    text: (scan) => format(scan.values[position]),
+    text: (scan) => format(scan.values[position], column),
     order: (scan) => scan.values[position],
     tone: (scan) => (scan.odd.includes(column.key) ? "flagged" : ""),
   })),
@@ -41,7 +42,8 @@ const filters = {
   pass: (scan) => ratings.of(scan).rating === "pass",
   fail: (scan) => ratings.of(scan).rating === "fail",
 };
-const markers = cohort.columns.map((column, position) => drawChart($("charts"), column, position, cohort.scans));
+const markers = cohort.columns.flatMap((column, position) =>
+  (isStructure(column) ? [] : drawChart($("charts"), column, position, cohort.scans)));
 const state = { shown: [], position: 0, sortedBy: columns[1], direction: 1, overlay: true, unsaved: false };
 const selected = () => state.shown[state.position];
 
@@ -135,9 +137,27 @@ function drawScan() {
   $("legend").replaceChildren(...entries);
   $("reasons").replaceChildren(...(scan?.reasons ?? []).map((reason) => element("li", { className: scan.tone }, reason)));
   $("note").value = scan ? ratings.of(scan).note : "";
+  drawStructures(scan);
   markers.forEach((mark) => mark(scan));
   showOverlay(state.overlay);
   drawRatings();
+}
+
+function drawStructures(scan) {
+  const volumeOf = (key) => scan?.values[cohort.columns.findIndex((column) => column.key === key)] ?? null;
+  const cells = cohort.structures.flatMap(({ kind, names, colors }) => {
+    const keys = names.map((name) => `structure:${name}`);
+    if (keys.every((key) => volumeOf(key) === null)) return [];
+    const style = colors.length ? `background:linear-gradient(90deg, ${colors[0]} 50%, ${colors.at(-1)} 50%)` : "";
+    return [element("span", {}, element("i", { style }), kind), ...keys.map((key) => element("span", {
+      className: `number ${scan.odd.includes(key) ? "flagged" : ""}`,
+      style: keys.length > 1 ? "" : "grid-column:span 2; text-align:center",
+    }, format(volumeOf(key))))];
+  });
+  const headings = ["mL", "left", "right"].map((text, place) =>
+    element("span", { className: `heading ${place ? "number" : ""}` }, text));
+  $("structures").replaceChildren(...headings, ...cells);
+  $("structures").hidden = !cells.length;
 }
 
 function showOverlay(on) {
