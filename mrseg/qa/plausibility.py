@@ -10,7 +10,7 @@ from mrseg.io.images.geometry import grid_of
 from mrseg.qa import signs
 from mrseg.qa.figures.slices import voxels_of
 from mrseg.qa.text import amount, number
-from mrseg.record import TISSUES
+from mrseg.record import LESION, TISSUES
 
 if TYPE_CHECKING:
     from mrseg.record import Record
@@ -41,8 +41,9 @@ def doubts(record: Record) -> list[Doubt]:
 
 
 def _nearly_empty(record: Record) -> dict[str, int]:
-    even_share = sum(entry.voxels for entry in record.classes) / len(record.classes)
-    return {c.name: c.voxels for c in record.classes if c.voxels < _NEARLY_EMPTY * even_share}
+    expected = [entry for entry in record.classes if entry.name != LESION]
+    even_share = sum(entry.voxels for entry in expected) / len(expected)
+    return {c.name: c.voxels for c in expected if c.voxels < _NEARLY_EMPTY * even_share}
 
 
 def _of_the_fit(record: Record, empty: dict[str, int]) -> Iterator[Doubt]:
@@ -107,6 +108,7 @@ def _of_the_anatomy(record: Record, empty: dict[str, int]) -> Iterator[Doubt]:
         )
 
     shares = {name: volume / tissue for name, volume in record.volumes.items()}
+    shares["WM"] += shares.get(LESION, 0)
     odd = [
         f"{name} is {shares[name]:.1%} (expected {low:.0%} to {high:.0%})"
         for name, (low, high) in _SHARES.items()

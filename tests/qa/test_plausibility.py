@@ -109,3 +109,10 @@ def test_a_real_brain_cut_at_a_fifth_is_noticed_though_its_volume_is_plausible()
     result = mrseg.segment(sample.slicer[28:], threads=1)
     assert sum(result.volumes.values()) > 1200
     assert any("flat cut" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("slices", [0, 30])
+def test_no_lesions_are_no_empty_class_and_many_count_as_wm(slices):
+    labels = brain()
+    labels[:slices][labels[:slices] == 3] = 4
+    assert doubts(record_of(labels, names=(*TISSUES, "lesion"))) == []
