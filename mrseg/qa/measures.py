@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mrseg.record import TISSUES
+from mrseg.record import LESION, TISSUES
 
 __all__ = ["DESCRIPTIONS", "quality_measures"]
 
@@ -30,7 +30,7 @@ DESCRIPTIONS: dict[str, str] = {
         )
         for name in TISSUES
     },
-    "snr_total": "The mean of all classes' signal-to-noise ratios. Higher is better.",
+    "snr_total": "The classes' mean signal-to-noise ratio, lesions aside. Higher is better.",
     "bias_range": (
         "The 95th minus the 5th percentile of the bias field in the brain, over its median "
         "(MRIQC's inu_range). 0 is a scan without shading."
@@ -83,7 +83,8 @@ def quality_measures(
     classes = {
         name.upper(): summary
         for name, weights in zip(names, fractions, strict=True)
-        if (summary := _summarise(values, weights[sample][order].astype(np.float64)))
+        if name != LESION  # or the mean SNR would tell patients from controls
+        and (summary := _summarise(values, weights[sample][order].astype(np.float64)))
     }
 
     if "GM" in classes and "WM" in classes:

@@ -74,3 +74,9 @@ def test_what_does_not_apply_is_none():
     assert given_for(measure(np.ones(3000), fractions)) == {"uncertainty"}
     fractions[2] = 0
     assert not given_for(measure(values, fractions)) & {"cjv", "cnr", "snr_wm"}
+
+
+def test_lesions_do_not_move_the_mean_snr():
+    values, fractions = voxels(30_000)
+    found = measure(values, fractions, names=("lesion", "GM", "WM"))
+    assert found["snr_total"] == pytest.approx((14 + 25) / 2, rel=0.02)
