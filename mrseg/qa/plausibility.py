@@ -42,7 +42,7 @@ def doubts(record: Record) -> list[Doubt]:
 
 def _nearly_empty(record: Record) -> dict[str, int]:
     expected = [entry for entry in record.classes if entry.name != LESION]
-    even_share = sum(entry.voxels for entry in expected) / len(expected)
+    even_share = sum(entry.voxels for entry in expected) / max(1, len(expected))
     return {c.name: c.voxels for c in expected if c.voxels < _NEARLY_EMPTY * even_share}
 
 
