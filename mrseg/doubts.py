@@ -61,6 +61,11 @@ Code = Literal[
     "implausible_shares",
     "wm_at_surface",
     "lopsided_csf",
+    # Of MNI space and regions
+    "no_mni_space",
+    "mni_sides_unknown",
+    "beyond_template",
+    "regions_unnamed",
     "other",
 ]
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 TISSUES = ("CSF", "GM", "WM")
 LESION = "lesion"  # the name of the fourth class, with `lesions`
+MNI = "MNI152NLin2009cAsym"  # the space of the atlas
 
 Location = Literal["periventricular", "juxtacortical", "infratentorial", "deep"]
 
@@ -63,6 +64,15 @@ class Lesion:
     location: Location
 
 
+@dataclass(frozen=True, kw_only=True)
+class RegionVolumes:
+    """One label of the image that was given as `regions`."""
+
+    index: int
+    name: str
+    volumes: Mapping[str, float]  # each class's, in the scan's mL
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Histogram:
     """The first channel's intensities in the mask, beside what the model expects, in voxels."""
@@ -88,9 +98,18 @@ class Record:
     structures: Nifti1Image | None = None  # None also if the atlas does not fit
     intracranial: Nifti1Image | None = None  # but this mask: a coarse grid, parallel to that one
 
+    # With `mni`, if the atlas fits. These are on the template's grid, or on grids of their own.
+    mni_corrected: tuple[Nifti1Image, ...] = ()
+    mni_uncorrected: tuple[Nifti1Image, ...] = ()  # the first input's brain, if there is no field
+    mni_maps: Mapping[str, Nifti1Image] = field(default_factory=dict)
+    mni_modulated: Mapping[str, Nifti1Image] = field(default_factory=dict)
+    to_mni: Nifti1Image | None = None  # ITK's displacements, which resample an image that way
+    from_mni: Nifti1Image | None = None
+
     classes: tuple[TissueClass, ...]
     structure_table: tuple[Structure, ...] = ()
     lesions: tuple[Lesion, ...] | None = None  # None: not looked for
+    regions: tuple[RegionVolumes, ...] = ()
     excluded_ml: float | None = None
     icv_ml: float | None = None  # the intracranial volume; None where no skull is known
     intracranial_csf_ml: float | None = None  # all the fluid in it, wherever the mask ends

@@ -19,6 +19,8 @@ _FILES_SHOWN = {
     "labels": "Labels",
     "structures": "Structures",
     "lesions": "Lesions",
+    "regions": "Regions",
+    "to_mni": "Transform to MNI space",
     "figure": "Figure",
 }
 
@@ -73,6 +75,7 @@ def _print_json(result: "Segmentation", files: dict[str, Path]) -> None:
         "intracranial_csf_ml": result.intracranial_csf_ml,
         "structures_ml": result.structure_volumes,
         "lesions": None if result.lesions is None else [asdict(each) for each in result.lesions],
+        "regions": [asdict(each) for each in result.regions],
         "model_version": result.model_version,
         "contrasts": result.contrasts,
         "masking": result.masking,

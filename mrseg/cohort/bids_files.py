@@ -31,6 +31,9 @@ _NOT_IN_BIDS = (
     "/report.html",
     "/report_files",
     "*_lesions.tsv",
+    "*_regions.tsv",
+    "/region_volumes.tsv",
+    "*_xfm.*",
 )
 _README = """Brain tissue segmentations made by mrseg.
 

@@ -16,7 +16,7 @@ from mrseg.io.results.sidecar import ForeignSidecarError, find_sidecars, read_si
 from mrseg.qa.report.rows import ReportRow
 from mrseg.settings import Settings
 
-_NO_EFFECT_ON_VOLUMES = ("max_voxels", "posteriors", "save_bias", "figure")
+_NO_EFFECT_ON_VOLUMES = ("max_voxels", "posteriors", "save_bias", "figure", "mni", "mni_resolution")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +28,7 @@ class Row(ReportRow):
     model: str = ""
     converged: bool | None = None
     version: str = ""
+    has_regions: bool = False
     method: frozenset[tuple[str, object]] = frozenset()  # the settings that move volumes
 
 
@@ -91,6 +92,7 @@ def _row_of(path: Path, scan_id: str, image: str) -> Row | None:
         model_version=content["model_version"],
         model=sidecar.settings.model,
         converged=content["converged"],
+        has_regions=bool(content["regions"]),
         version=sidecar.mrseg_version,
         method=_method(sidecar.settings),
     )

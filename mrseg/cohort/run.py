@@ -14,6 +14,7 @@ from mrseg.cohort.find import find_scans
 from mrseg.cohort.ledger import Ledger
 from mrseg.cohort.local import check_counts, check_timeout, run_locally
 from mrseg.cohort.other_contrast import check_no_result_is_displaced
+from mrseg.cohort.region_table import check_region_table_is_ours
 from mrseg.cohort.scan import TIMEOUT_SECONDS, Outcome, Progress, Run, Scan
 from mrseg.cohort.summary import summarize
 from mrseg.cohort.table import check_summary_is_ours
@@ -101,6 +102,12 @@ class Plan:
         check_writable(self.output)
         check_summary_is_ours(self.output)
         check_no_result_is_displaced(self.output, scans)
+        for regions in {scan.inputs.regions for scan in scans if scan.inputs.regions}:
+            from mrseg.atlas.shipped import SHIPPED
+            from mrseg.io.parcellation import read_parcellation
+
+            check_region_table_is_ours(self.output)
+            read_parcellation(regions, SHIPPED, self.settings.max_voxels)  # or every scan fails
 
     def carry_out(
         self, scans: Sequence[Scan], client: Any, *, missing: Sequence[Scan] = ()

@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias
 
 from mrseg.settings import Inputs
 
-SUMMARY_NAMES = ("volumes.tsv", "volumes.json", "report.html", "report_files")
+SUMMARY_NAMES = ("volumes.tsv", "volumes.json", "region_volumes.tsv", "report.html", "report_files")
 TIMEOUT_SECONDS = 3600.0  # for one scan
 
 # "drawn" is of a report's pictures, and "missing" of a BIDS participant without a scan.

@@ -36,6 +36,10 @@ def why_stale(path: Path, inputs: Inputs, settings: Settings) -> str:
 
 def _changed_inputs(sidecar: Sidecar, inputs: Inputs) -> list[str]:
     from mrseg.io.images.read import checksum
+    from mrseg.io.parcellation import names_file, names_source
+
+    def sha256(role: str, path: Any) -> str:
+        return names_source(path).sha256 if role == "region names" else checksum(path)
 
     then = _by_role((source.role, source.sha256) for source in sidecar.sources)
     now = _by_role(
@@ -45,6 +49,7 @@ def _changed_inputs(sidecar: Sidecar, inputs: Inputs) -> list[str]:
             ("mask", inputs.mask),
             ("exclude", inputs.exclude),
             ("regions", inputs.regions),
+            ("region names", inputs.regions and names_file(str(inputs.regions))),
             *((f"prior:{name}", prior) for name, prior in inputs.priors.items()),
         ]
     )
@@ -53,7 +58,7 @@ def _changed_inputs(sidecar: Sidecar, inputs: Inputs) -> list[str]:
         try:
             if role not in then:
                 changes.append(f"the {role} {path} has been added")
-            elif checksum(path) != then[role]:
+            elif sha256(role, path) != then[role]:
                 changes.append(f"the {role} {path} has changed")
         except (InputError, OSError):
             changes.append(f"the {role} {path} can no longer be read")

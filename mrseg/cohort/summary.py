@@ -14,6 +14,7 @@ from mrseg.cohort.bids_layout import participant_names
 from mrseg.cohort.ledger import Ledger
 from mrseg.cohort.local import check_counts, run_locally
 from mrseg.cohort.mixtures import mixed_models, mixed_settings
+from mrseg.cohort.region_table import write_region_table
 from mrseg.cohort.rows import Row, gather_rows
 from mrseg.cohort.scan import Progress
 from mrseg.cohort.table import check_summary_is_ours, write_table
@@ -67,6 +68,7 @@ def summarize(
             preview.remove_if_outdated()
         remove_temporaries(output)
         table = write_table(output, rows)
+        write_region_table(output, rows)
         chosen = names and f"Only the {len(names)} participant(s) asked for are listed."
         caveats = [each for each in (chosen, mixed_models(rows), mixed_settings(rows)) if each]
         report = write_report(output, rows, notices=caveats)

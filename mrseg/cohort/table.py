@@ -15,6 +15,7 @@ from mrseg.cohort.mixtures import mixed_models
 from mrseg.cohort.rows import Row
 from mrseg.errors import OutputError
 from mrseg.io.atomic import explained, write_bytes
+from mrseg.io.results.tables import inert
 from mrseg.record import LESION, TISSUES
 
 TABLE_NAME = "volumes.tsv"
@@ -167,5 +168,4 @@ def _cell(value: Any) -> str:
         return "TRUE" if value else "FALSE"
     if isinstance(value, (int, float)):
         return f"{value:.7g}" if math.isfinite(value) else ""
-    text = re.sub(r"[\x00-\x1f\x85\u2028\u2029]", " ", value)
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return inert(value)

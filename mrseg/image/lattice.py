@@ -48,6 +48,11 @@ class Field:
     def cropped(self, box: tuple[slice, ...]) -> Field:
         return Field(self.data[box], starting_at(self.affine, [axis.start for axis in box]))
 
+    def padded(self, width: int) -> Field:
+        """With so many voxels of zeros all round."""
+        widths = [(0, 0)] * (self.data.ndim - 3) + [(width, width)] * 3
+        return Field(np.pad(self.data, widths), starting_at(self.affine, [-width] * 3))
+
     def shrunk(self, spacing: float) -> Field:
         """Averages over voxels of about `spacing` mm that tile the same box. Larger ones stay."""
         return self._tiled(np.minimum(self._counts(spacing), self.shape))

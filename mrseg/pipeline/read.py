@@ -6,12 +6,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from mrseg.atlas.model import Atlas
 from mrseg.image.foreground import Levelled, level
 from mrseg.image.lattice import Array, Field
 from mrseg.image.orientation import Frame
 from mrseg.image.resampling import Kind
 from mrseg.io.images.read import Volume, as_mask, read_volume
 from mrseg.io.images.resample import onto_grid
+from mrseg.io.parcellation import Parcellation, read_parcellation
 from mrseg.io.results.names import stem_of
 from mrseg.record import Source
 from mrseg.settings import ImageSource, Inputs, Settings
@@ -48,6 +50,12 @@ class Scan:
     priors: Mapping[str, Volume]
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+
+
+def read_regions(inputs: Inputs, settings: Settings, atlas: Atlas) -> Parcellation | None:
+    if inputs.regions is None:
+        return None
+    return read_parcellation(inputs.regions, atlas, settings.max_voxels)
 
 
 def read_scan(inputs: Inputs, settings: Settings) -> Scan:

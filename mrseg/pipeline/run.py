@@ -13,8 +13,9 @@ from mrseg.pipeline.brain import find_brain
 from mrseg.pipeline.describe import describe
 from mrseg.pipeline.fit import fit_model
 from mrseg.pipeline.images import Canvas
+from mrseg.pipeline.mni import to_mni
 from mrseg.pipeline.prepare import prepare
-from mrseg.pipeline.read import read_scan
+from mrseg.pipeline.read import read_regions, read_scan
 from mrseg.result import Segmentation
 from mrseg.settings import ImageSource, Inputs, Settings
 from mrseg.threads import workers_for
@@ -37,6 +38,7 @@ def run(
         warnings.simplefilter("ignore", ConvergenceWarning)  # the result carries its own
         announce("Reading")
         scan = read_scan(inputs, settings)
+        regions = read_regions(inputs, settings, atlas)
 
         announce("Finding the brain")
         brain = find_brain(scan, atlas, settings)
@@ -45,7 +47,14 @@ def run(
 
         announce("Fitting the model")
         fit = fit_model(prepared, atlas, settings, workers)
-        return describe(prepared, fit, settings)
+        result = describe(prepared, fit, settings)
+
+        if settings.mni or regions:
+            announce("Bringing it into MNI space")
+            origin, warp, misfit = prepared.origin, prepared.warp, prepared.misfit
+            del prepared, fit
+            result = to_mni(result, origin, warp, misfit, regions)
+        return result
 
 
 def find_mask(

@@ -1,11 +1,10 @@
 import json
-import os
 import shutil
 import subprocess
-from pathlib import Path
 
 import pandas as pd
 import pytest
+from bids_validation import validator_errors
 from small_cohort import MRSEG, command, tree, write_scan
 
 from mrseg.cohort import run_batch, run_bids
@@ -46,23 +45,6 @@ def derived(dataset):
     assert [job.wait() for job in jobs] == [0, 0]
     assert command("bids", dataset, out, "group").returncode == 0
     return out
-
-
-def validator_errors(folder, tmp_path):
-    # Started by hand, since its own launcher would allow it the network.
-    bundle = Path(pytest.importorskip("bids_validator_deno").__file__).with_name(
-        "bids-validator.js"
-    )
-    deno = [pytest.importorskip("deno").find_deno_bin(), "run", "--no-prompt", "--deny-net"]
-    validator = [*deno, "--allow-read", "--allow-env", bundle]
-    offline = {"DENO_NO_UPDATE_CHECK": "1", "DENO_DIR": str(tmp_path / "deno")}
-    ran = subprocess.run(
-        [*validator, folder, "--json"], capture_output=True, env=os.environ | offline, check=False
-    )
-    issues = json.loads(ran.stdout)["issues"]["issues"]
-    return [
-        (issue["code"], issue.get("location")) for issue in issues if issue["severity"] == "error"
-    ]
 
 
 def test_each_scan_has_its_result_and_its_row(derived):

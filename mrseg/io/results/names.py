@@ -101,14 +101,18 @@ def file_name(stem: str, ending: str) -> str:
         return stem + ending
     entities, added = entities_of(stem), entities_of(new)
     if "space" in added:
-        if added["space"] == entities.get("space"):
-            added.setdefault("desc", "warped")  # or it could be named as its native twin
+        if added["space"] == entities.get("space"):  # it would be named as its native twin
+            added["desc"] = "warped" + _capitalised(added.get("desc", ""))
         entities = {key: value for key, value in entities.items() if key not in OF_A_SPACE}
     for key, value in added.items():
         earlier = entities.get(key, "") if key in _EXTENDED else ""
-        entities[key] = earlier + value[:1].upper() + value[1:] if earlier else value
+        entities[key] = earlier + _capitalised(value) if earlier else value
     # What comes before all of the new entities stays in the order that the stem has.
     first = min(_ORDER.index(key) for key in (*added, "label") if key in _ORDER)
     moved = _ORDER[first:]
     keys = [key for key in entities if key not in moved] + [key for key in moved if key in entities]
     return "_".join([*(f"{key}-{entities[key]}" for key in keys), suffix])
+
+
+def _capitalised(word: str) -> str:
+    return word[:1].upper() + word[1:]

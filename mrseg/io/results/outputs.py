@@ -12,7 +12,7 @@ from typing import Any
 
 from mrseg.io.results import tables
 from mrseg.io.results.names import OF_A_SPACE, SIDECAR_ENDING, file_name
-from mrseg.record import Record
+from mrseg.record import MNI, Record
 from mrseg.settings import Settings
 
 
@@ -22,7 +22,8 @@ class Output:
 
     With {label} in its ending, the field maps class names to images. With {contrast}, it is a
     tuple with an image for each channel, and {number} tells apart channels of one contrast.
-    Otherwise it holds one value, or None. A table is only written: the sidecar keeps its numbers.
+    Otherwise it holds one value, or None; {first} is the first channel's contrast. A table is only
+    written: the sidecar keeps its numbers.
     """
 
     role: str  # its key under the sidecar's "files", before any ":<class>" or ":<channel>"
@@ -58,10 +59,14 @@ class Output:
                 f"{self.role}:{n}": {"contrast": c, "number": str(n) * (c in contrasts[: n - 1])}
                 for n, c in enumerate(contrasts, 1)
             }
+        elif "{first}" in self.ending:
+            parts = {self.role: {"first": contrasts[0]}} if contrasts else {}
         else:
             parts = {self.role: {}}
         return {role: file_name(stem, self.ending.format(**parts[role])) for role in parts}
 
+
+_IN_MNI = f"_space-{MNI}"
 
 OUTPUTS = (
     Output("labels", "_dseg.nii.gz", "labels", essential=True),
@@ -121,6 +126,56 @@ OUTPUTS = (
         tabulate=tables.lesion_table,
         even_if_empty=True,
     ),
+    Output(
+        "mni_corrected",
+        _IN_MNI + "_desc-corrected{number}_{contrast}.nii.gz",
+        "mni_corrected",
+        when=lambda settings: settings.mni and settings.bias,
+        description="The brain, divided by its bias field.",
+    ),
+    Output(
+        "mni_uncorrected",
+        _IN_MNI + "_desc-brain{number}_{contrast}.nii.gz",
+        "mni_uncorrected",
+        when=lambda settings: settings.mni and not settings.bias,
+        description="The brain, without bias correction.",
+    ),
+    Output(
+        "mni_map",
+        _IN_MNI + "_label-{label}_probseg.nii.gz",
+        "mni_maps",
+        when=lambda settings: settings.mni,
+        description="The class's share of each voxel.",
+    ),
+    Output(
+        "mni_modulated",
+        _IN_MNI + "_label-{label}_desc-modulated_probseg.nii.gz",
+        "mni_modulated",
+        when=lambda settings: settings.mni,
+        description="The class's share times the Jacobian of the whole transform.",
+    ),
+    Output(
+        "to_mni",
+        "_from-{first}_to-" + MNI + "_mode-image_xfm.nii.gz",
+        "to_mni",
+        when=lambda settings: settings.mni,
+        description="ITK displacement field that resamples the scan into MNI space.",
+    ),
+    Output(
+        "from_mni",
+        "_from-" + MNI + "_to-{first}_mode-image_xfm.nii.gz",
+        "from_mni",
+        when=lambda settings: settings.mni,
+        description="ITK displacement field that resamples from MNI space onto the scan.",
+    ),
+    Output(
+        "regions",
+        "_regions.tsv",
+        "regions",
+        when=lambda _: False,  # an input decides
+        heading=tables.REGION_HEADING,
+        tabulate=tables.region_table,
+    ),
     Output("figure", "_overlay.png", when=lambda settings: settings.figure),
     Output("sidecar", SIDECAR_ENDING),  # last: it says that the result is finished
 )
@@ -149,13 +204,14 @@ def parts_of(record: Record, output: Output) -> Iterator[tuple[str, str, Any]]:
     elif held is None or (output.tabulate and not held and not output.even_if_empty):
         return
     else:
-        names, values = output.names(record.stem), [held]
+        names, values = output.names(record.stem, contrasts=record.contrasts), [held]
     yield from zip(names, names.values(), values, strict=True)
 
 
 def name_pattern(stem: str, *, labels: str = "[A-Za-z0-9]+") -> re.Pattern[str]:
     """Matches each name that a result with this stem can have, and no longer stem's."""
     varying = {"label": f"(?:{labels})", "contrast": "(?:T1w|T2w|PDw|FLAIR)", "number": r"\d*"}
+    varying["first"] = varying["contrast"]
     # NUL cannot be part of a file's name, so it can stand in for the parts that vary.
     stand_ins = {part: f"\0{part}" for part in varying}
     names = (file_name(stem, output.ending.format(**stand_ins)) for output in OUTPUTS)

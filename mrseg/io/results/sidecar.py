@@ -16,7 +16,7 @@ from mrseg.errors import InputError
 from mrseg.io.results import release1
 from mrseg.io.results.names import SIDECAR_ENDING
 from mrseg.io.results.outputs import OUTPUTS, output_of
-from mrseg.record import Histogram, Lesion, Record, Source, Structure, TissueClass
+from mrseg.record import Histogram, Lesion, Record, RegionVolumes, Source, Structure, TissueClass
 from mrseg.settings import Settings
 
 __all__ = ["FORMAT_VERSION", "Sidecar", "find_sidecars", "read_sidecar"]
@@ -83,6 +83,7 @@ def sidecar_bytes(
         "classes": [asdict(entry) for entry in record.classes],
         "structures": [asdict(entry) for entry in record.structure_table],
         "lesions": None if record.lesions is None else [asdict(each) for each in record.lesions],
+        "regions": [asdict(entry) for entry in record.regions],
         "parameters": record.parameters,
         "converged": record.converged,
         "trace": record.trace,
@@ -159,6 +160,7 @@ def _content(document: dict[str, Any]) -> dict[str, Any]:
         "classes": classes,
         "structure_table": tuple(map(_structure, document.get("structures", ()))),
         "lesions": None if lesions is None else tuple(map(_lesion, lesions)),
+        "regions": tuple(map(_region, document.get("regions", ()))),
         "excluded_ml": _number(document["excluded_ml"]),
         "icv_ml": _number(document.get("icv_ml")),
         "intracranial_csf_ml": _number(document.get("intracranial_csf_ml")),
@@ -202,6 +204,11 @@ def _structure(entry: dict[str, Any]) -> Structure:
 def _lesion(entry: dict[str, Any]) -> Lesion:
     x, y, z = map(float, entry["centre"])
     return Lesion(**_measured(entry | {"centre": (x, y, z)}, Lesion))
+
+
+def _region(entry: dict[str, Any]) -> RegionVolumes:
+    volumes = {name: float(ml) for name, ml in entry["volumes"].items()}
+    return RegionVolumes(index=int(entry["index"]), name=str(entry["name"]), volumes=volumes)
 
 
 def _measured(entry: dict[str, Any], kind: Any) -> dict[str, Any]:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import csv
+import io
 import math
+import re
 from collections.abc import Iterable, Sequence
 
-from mrseg.record import Lesion, Structure, TissueClass
+from mrseg.record import Lesion, RegionVolumes, Structure, TissueClass
 
 CLASS_HEADING = "index\tname\tcolor\tvolume_ml\tvoxels"
 STRUCTURE_HEADING = "index\tname\tcolor\tvolume_ml\n"
 LESION_HEADING = "index\tvolume_ml\tx\ty\tz\tlocation\n"
+REGION_HEADING = "index\tname\tCSF_ml\tGM_ml\tWM_ml"
 _BIDS_LABELS = {"GM": 1, "WM": 2, "CSF": 3, "BONE": 4, "LESION": 7}  # its standard numbers
 
 
@@ -25,12 +29,12 @@ def class_table(classes: Sequence[TissueClass]) -> bytes:
         ]
         for entry in classes
     )
-    return _table(f"{CLASS_HEADING}{moments}\tabbreviation\tmapping\n", rows)
+    return table_bytes(f"{CLASS_HEADING}{moments}\tabbreviation\tmapping\n", rows)
 
 
 def structure_table(structures: Sequence[Structure]) -> bytes:
     rows = ([each.index, each.name, each.color, each.volume_ml] for each in structures)
-    return _table(STRUCTURE_HEADING, rows)
+    return table_bytes(STRUCTURE_HEADING, rows)
 
 
 def lesion_table(lesions: Sequence[Lesion]) -> bytes:
@@ -38,14 +42,28 @@ def lesion_table(lesions: Sequence[Lesion]) -> bytes:
         [each.index, each.volume_ml, *(round(mm, 2) for mm in each.centre), each.location]
         for each in lesions
     )
-    return _table(LESION_HEADING, rows)
+    return table_bytes(LESION_HEADING, rows)
 
 
-def _table(heading: str, rows: Iterable[Sequence[object]]) -> bytes:
-    return (heading + "".join("\t".join(map(_cell, row)) + "\n" for row in rows)).encode()
+def region_table(regions: Sequence[RegionVolumes]) -> bytes:
+    heading = "\t".join(["index", "name", *(f"{name}_ml" for name in regions[0].volumes)])
+    rows = ([each.index, each.name, *each.volumes.values()] for each in regions)
+    return table_bytes(heading + "\n", rows)
+
+
+def inert(text: str) -> str:
+    """Text for one cell of one line, which no spreadsheet takes for a formula."""
+    text = re.sub(r"[\x00-\x1f\x85\u2028\u2029]", " ", text)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def table_bytes(heading: str, rows: Iterable[Sequence[object]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(map(_cell, row) for row in rows)
+    return (heading + text.getvalue()).encode(errors="backslashreplace")
 
 
 def _cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.8g}" if math.isfinite(value) else "n/a"
-    return str(value)
+    return inert(value) if isinstance(value, str) else str(value)

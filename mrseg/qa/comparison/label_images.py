@@ -5,21 +5,18 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mrseg.errors import InputError
 from mrseg.image.boxes import bounding_box, corners
 from mrseg.io.images.grid import Grid
+from mrseg.io.images.labels import read_label_image
 from mrseg.io.images.read import Volume, read_volume
 from mrseg.io.images.resample import onto_grid
 from mrseg.io.tables.read import read_table
 from mrseg.record import Record
 from mrseg.settings import MAX_VOXELS, ImageSource
-
-_MOST_LABELS = 5000
 
 
 def read_labels(
@@ -31,24 +28,8 @@ def read_labels(
         name = f"{source.stem} ({source.settings.model})"
         volume = replace(volume, source=replace(volume.source, name=name))
         return volume, {entry.index: entry.name for entry in source.classes}
-    volume = read_volume(source, role="labels", max_voxels=max_voxels)
-    if problem := _problem(volume.data):
-        raise InputError(f"{volume.source.path or volume.source.name} {problem}")
+    volume = read_label_image(source, max_voxels)
     return volume, _names_beside(volume.source.path)
-
-
-def _problem(labels: NDArray[Any]) -> str | None:
-    if not labels.any():
-        return "has no labels: it is 0 everywhere. Check the step that made it."
-    count = len(np.unique(labels[labels != 0]))
-    lines = np.moveaxis(labels, int(np.argmax(labels.shape)), 0)
-    repeats = np.count_nonzero((lines[1:] == lines[:-1]) & (lines[1:] != 0))
-    if count > _MOST_LABELS or (count > 50 and repeats < 0.3 * np.count_nonzero(labels)):
-        return (
-            f"has {count:,} different values, and looks like a scan rather than labels. "
-            "Give its segmentation (mrseg's ends in _dseg.nii.gz)."
-        )
-    return None
 
 
 def _names_beside(path: str | None) -> dict[int, str]:

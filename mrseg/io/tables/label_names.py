@@ -1,0 +1,82 @@
+"""The names of an atlas's labels, from the tables that atlases come with."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+
+from mrseg.errors import InputError
+from mrseg.io.files import opened
+from mrseg.io.remarks import Remarks
+from mrseg.io.tables.read import read_table
+from mrseg.io.tables.text import decode_unicode, legacy_readings
+
+_ENDINGS = ".tsv", ".csv", ".txt", ".nii.txt", "_LUT.txt", "_labels.txt", "_label.txt", ".lut"
+# One table serves all of an atlas's grids, as with TemplateFlow's and Schaefer's.
+_OF_THE_GRID = re.compile(r"_res-[^_]+|_FSLMNI152|_\dmm")
+_COLUMNS = {
+    "index": ("id", "label_id", "roi_id", "roi_label", "number", "value", "code"),
+    "name": ("label_name", "roi_name", "region_name", "region", "structure"),
+}
+_NUMBER = re.compile(r"[-+]?\d+(\.\d*)?|#[0-9A-Fa-f]{6}")
+
+
+def table_beside(base: str) -> str | None:
+    """`base` is the image's path without its extensions."""
+    folder, name = os.path.split(base)
+    names = name, _OF_THE_GRID.sub("", name)
+    paths = (os.path.join(folder, name + ending) for name in names for ending in _ENDINGS)
+    return next(filter(os.path.isfile, paths), None)
+
+
+def read_label_names(path: str, labels: Collection[int]) -> dict[int, str]:
+    """Of the ways to read the table, the first that names the most of these labels."""
+    return max(_readings(path, labels), key=lambda names: sum(i in names for i in labels))
+
+
+def _readings(path: str, labels: Collection[int]) -> Iterator[dict[int, str]]:
+    with suppress(InputError):
+        table = read_table(path, required=_COLUMNS)
+        yield _numbered([(row["index"], row["name"]) for row in table])
+        return
+    rows = _rows(path)
+    if len(rows) == len(labels) == max(labels) and all(len(row) == 1 for row in rows):
+        yield {index: row[0] for index, row in enumerate(rows, 1)}  # a bare list
+    rows = [row for row in rows if len(row) > 1]
+    numbered = [row for row in rows if _NUMBER.fullmatch(row[0])]
+    names = _without_numbers([row[1:] for row in numbered])
+    yield _numbered([(row[0], name) for row, name in zip(numbered, names, strict=True)])
+    yield _numbered([(row[-1], row[-2]) for row in rows if len(row) <= 3])  # AAL's codes come last
+
+
+def _rows(path: str) -> list[list[str]]:
+    remarks = Remarks.on_file(path)
+    with opened(path, remarks) as file:
+        raw = file.read()
+    text = decode_unicode(raw, remarks)
+    lines = (next(legacy_readings(raw))[1] if text is None else text).splitlines()
+    lines = [line for line in map(str.strip, lines) if line and not line.startswith("#")]
+    separator = next((s for s in "\t,;" if all(s in line for line in lines)), r"\s")
+    cell = re.compile(rf'\s*"([^"]*)"|([^{separator}]+)')
+    return [[(quoted or bare).strip() for quoted, bare in cell.findall(line)] for line in lines]
+
+
+def _without_numbers(rows: list[list[str]]) -> list[str]:
+    """Each row's words, less the columns of numbers, such as colours, on either side."""
+    for end in 0, -1:
+        while rows and all(len(row) > 1 and _NUMBER.fullmatch(row[end]) for row in rows):
+            shorter = [row[1:] if end == 0 else row[:-1] for row in rows]
+            if len(shorter[0]) == 1 < len(rows) and len(set(map(tuple, shorter))) == 1:
+                break  # Region 1, Region 2
+            rows = shorter
+    return [" ".join(row) for row in rows]
+
+
+def _numbered(pairs: list[tuple[str, str]]) -> dict[int, str]:
+    return {
+        int(float(index)): " ".join(name.split())
+        for index, name in pairs
+        if re.fullmatch(r"-?\d+(\.0*)?", index) and name.strip()
+    }

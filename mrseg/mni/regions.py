@@ -1,0 +1,40 @@
+"""The volumes of a scan's tissues in each region of a label image in MNI space."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from mrseg.image.lattice import Array, Field, starting_at, transform
+from mrseg.registration.warp import Warp
+
+LONGEST_MM = 1.5  # longer voxels are divided, so that they can lie in several regions
+_CHUNK = 30_000
+
+
+def region_volumes(maps: Field, to_template: Warp, regions: Field, count: int) -> Array:
+    """(count, layers) in mL. `regions` holds their numbers from 1, and 0 elsewhere.
+
+    The regions come to the scan, so the maps are not resampled and no volume is lost or gained.
+    """
+    layers = maps.data.reshape(len(maps.data), -1)
+    filled = np.flatnonzero(layers.any(axis=0))
+    parts = np.ceil(maps.zooms / LONGEST_MM)
+    offsets = list(itertools.product(*((np.arange(n) + 0.5) / n - 0.5 for n in parts)))
+    sums = np.zeros((len(layers), count + 1))
+    for start in range(0, len(filled), _CHUNK):
+        chosen = filled[start : start + _CHUNK]
+        voxels = np.array(np.unravel_index(chosen, maps.shape), np.float32)
+        shares = layers.take(chosen, axis=1)
+        for offset in offsets:
+            places = to_template.to_scan(transform(starting_at(maps.affine, offset), voxels))
+            numbers = _nearest(regions, places)
+            sums += [np.bincount(numbers, share, count + 1) for share in shares]
+    return sums.T[1:] * abs(np.linalg.det(maps.affine)) / 1000 / len(offsets)
+
+
+def _nearest(regions: Field, places: Array) -> Array:
+    voxels = np.rint(transform(np.linalg.inv(regions.affine), places)).astype(np.intp)
+    index = np.ravel_multi_index(tuple(voxels), regions.shape, mode="clip")
+    return regions.data.take(index) * regions.covers(places)
