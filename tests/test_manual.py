@@ -80,6 +80,11 @@ def inputs(tmp_path_factory):
     for seed, label in enumerate(["01", "02"], 1):
         write_scan(folder / f"scans/{label}.nii.gz", seed)
         write_scan(folder / f"study/sub-{label}/anat/sub-{label}_T1w.nii.gz", seed)
+    rows = ["id,image,group"]
+    for seed, group in enumerate(["control", "patient"] * 2):
+        rows.append(f"s{seed},{write_scan(folder / f'groups/s{seed}.nii.gz', seed)},{group}")
+    (folder / "groups.csv").write_text("\n".join(rows))
+    nib.save(result.labels, folder / "parcels.nii.gz")  # the sample lies near MNI space
     (folder / "study/dataset_description.json").write_text('{"Name": "A", "BIDSVersion": "1.9.0"}')
     shutil.copytree(folder / "study", folder / "BIDS_DIR")
     return folder
