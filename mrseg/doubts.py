@@ -43,6 +43,7 @@ Code = Literal[
     # Of the fit
     "atlas_misfit",
     "atlas_stretched",
+    "atlas_fits_loosely",
     "contrast_unsure",
     "contrast_contradicted",
     "tissues_out_of_order",

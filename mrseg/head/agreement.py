@@ -1,7 +1,8 @@
 """How well the pattern inside a brain matches the atlas's, whatever the contrast.
 
-It compares differences between nearby points, each with a bounded say, so that neither a bias
-field nor a mass counts for much. It stays clear of the skull, which any egg of that size matches.
+It compares differences between nearby points, each with a bounded say, and leaves out what is far
+from any tissue, so that neither a bias field nor a mass counts for much. It stays clear of the
+skull, which any egg of that size matches.
 """
 
 from __future__ import annotations
@@ -17,9 +18,10 @@ from mrseg.image.lattice import Array
 from mrseg.registration.warp import Warp
 
 POINTS = Level(blur=2.5, stride=2, reach=18)
-INNER_MM = 10  # inside the skull
+INNER_MM = 8  # inside the skull
 APART = 4  # of the atlas's voxels; a multiple of the stride
 FULL_SAY = 3  # median differences, beyond which a larger one says little more
+OUTLYING = 6  # median deviations from the median
 LEAST_PAIRS = 100
 
 
@@ -27,12 +29,16 @@ def agreement(view: View, atlas: Atlas, warp: Warp) -> float:
     """The multiple correlation of the scan's differences with those of the atlas's classes."""
     points, pairs, expected = _pairs(atlas)
     places = warp.to_scan(points)
-    seen = (view.read(np.eye(4), places) >= 0)[pairs].all(axis=0)
-    if seen.sum() < LEAST_PAIRS:
+    seen, values = view.read(np.eye(4), places) >= 0, view.smooth.at(places).astype(float)
+    if seen.any():
+        deviations = abs(values - np.median(values[seen]))
+        seen &= deviations <= OUTLYING * np.median(deviations[seen])
+    usable = seen[pairs[0]] & seen[pairs[1]]
+    if usable.sum() < LEAST_PAIRS:
         return 0.0
-    first, second = view.smooth.at(places)[pairs[:, seen]].astype(float)
+    first, second = values[pairs[:, usable]]
     gaps = first - second
-    found, columns = np.tanh(gaps / (FULL_SAY * np.median(np.abs(gaps)) + 1e-4)), expected[seen]
+    found, columns = np.tanh(gaps / (FULL_SAY * np.median(np.abs(gaps)) + 1e-4)), expected[usable]
     fitted = columns @ np.linalg.lstsq(columns.T @ columns, columns.T @ found, rcond=1e-8)[0]
     return float(np.sqrt(fitted @ fitted / (found @ found + 1e-12)))
 

@@ -14,6 +14,7 @@ from mrseg.image.lattice import Array, Field, transform
 from mrseg.image.morphology import closed, share_near
 
 SURE_MM, BEYOND_MM = 14, 10  # inside and outside the skull, where intensities have no say
+MASS_MM = 2  # inside the skull, where a mass as dark as bone is taken to end
 LEAST_PRIOR = 1e-4
 CLOSING_MM = 4.0
 RIM_BLUR_MM, RIM = 3.0, 0.07  # fluid is kept where the blurred brain is above this: about 4 mm
@@ -50,6 +51,9 @@ def classify(head: Head, atlas: Atlas) -> Posteriors:
     joint /= joint.sum(axis=0)
     brain, intracranial = ((depth >= SURE_MM).astype(np.float32) for _ in range(2))
     brain[shell], intracranial[shell] = joint[BRAIN].sum(axis=0), joint[INTRACRANIAL].sum(axis=0)
+    if head.masses is not None:
+        held = head.masses.at(transform(roots.affine, np.array(np.nonzero(shell), np.float32)))
+        brain[shell] = np.maximum(brain[shell], held * (depth[shell] > MASS_MM))
     return Posteriors(roots.like(brain), intracranial, places, depth, log_field, box)
 
 

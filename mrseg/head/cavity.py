@@ -19,9 +19,13 @@ from mrseg.head.fit import Head
 from mrseg.image.lattice import Array, Field
 
 ALONG = np.arange(-10, 14, 0.5, dtype=np.float32)  # mm outwards from the atlas's surface
-BELOW_FLUID, BELOW_TISSUE = 0.6, 0.9  # bone is darker than these shares of CSF and of WM
+BONE, BRIGHTEST_BONE = 0.4, 0.15  # its intensity, at most these shares of CSF's and of WM's
+BELOW_TISSUE = 0.9  # of WM: where fluid is bright, the skull's edge must still be darker than this
 RISE, FLAT = 0.1, 0.03  # of WM's intensity: what ends a valley, and what still is its floor
+DURA_STEPS = 5  # of ALONG; a rise that falls to bone so soon is the dura, and ends no valley
 VALLEY = 0.9  # of the darker tissue
+REACH_MM = 4  # the warp is read this far to either side of the surface, for a ray's direction
+MOST_SMEAR_MM, LEAST_RAYS = 4.0, 0.3  # a voxel's length along a ray; the share that is always kept
 SMOOTHING_MM = 10
 SCALP_MM, VISIBLE, LEAST_SCALP = (-16, -6), 0.12, 0.25  # its depth, brightness and visible share
 
@@ -42,8 +46,10 @@ def find_cavity(
     if head.stripped or not _shows_scalp(head, atlas):
         return None
     surface, points, normals = _surface(atlas)
-    inner, outer = (head.warp.to_scan(points + mm * normals) for mm in (-4, 4))
-    rays = ((inner + outer) / 2)[:, None] + ALONG[:, None] * ((outer - inner) / 8)[:, None]
+    inner, outer = (head.warp.to_scan(points + mm * normals) for mm in (-REACH_MM, REACH_MM))
+    rays = ((inner + outer) / 2)[:, None] + ALONG[:, None] * ((outer - inner) / (2 * REACH_MM))[
+        :, None
+    ]
     rays, shape = rays.reshape(3, -1), (len(ALONG), -1)
 
     means = head.appearance.means**2
@@ -52,6 +58,9 @@ def find_cavity(
     seen = (head.view.read(np.eye(4), rays) >= 0).reshape(shape)
     in_brain = found.brain.like(hull).blurred(1).at(rays).reshape(shape) > 0.5
     offsets, valid = _skull_along(profiles, in_brain, seen, means / means[HeadClass.WM])
+    # Across thick slices the skull is smeared, and the neighbouring rays know better.
+    smear = np.linalg.norm(scan.affine[:3, :3].T @ (outer - inner), axis=0) / (2 * REACH_MM)
+    valid &= smear <= max(MOST_SMEAR_MM, np.quantile(smear, LEAST_RAYS))
     if not valid.any():
         return None
     inside = depth.data + _smoothed(depth, surface, offsets, valid)
@@ -59,7 +68,7 @@ def find_cavity(
     sizes = head.warp.jacobian().stretched(depth.shape) * (depth.zooms.prod() / 1000)
     volumes = np.clip(inside / depth.zooms[0] + 0.5, 0, 1) * sizes
     held = volumes > 0
-    unseen = head.view.read(np.eye(4), head.warp.to_scan(depth.points(held))) < 0
+    unseen = ~head.view.scanned(head.warp.to_scan(depth.points(held)))
     tissue = atlas.head().data[HeadClass.GM :].sum(axis=0) * sizes
     coarse = found.brain.like(found.places).shrunk(4)
     within = coarse.like(depth.like(inside).at(coarse.data.reshape(3, -1)).reshape(coarse.shape))
@@ -96,10 +105,13 @@ def _skull_along(
     """From (steps, rays) arrays: where the skull begins on each ray, and if that was seen."""
     steps, rays = np.arange(len(ALONG))[:, None], np.arange(profiles.shape[1])
     outside = steps >= np.minimum(in_brain.argmin(axis=0), len(ALONG) - 4)
-    bone = min(BELOW_FLUID * levels[HeadClass.VENTRICLES], BELOW_TISSUE)
+    fluid = levels[HeadClass.VENTRICLES]
+    bone = min((fluid + min(BONE * fluid, BRIGHTEST_BONE)) / 2, BELOW_TISSUE)
     beyond = np.where(outside, profiles, np.inf)
     darkest = np.minimum.accumulate(beyond, axis=0)
     past_valley = (profiles > darkest + RISE) & (darkest < VALLEY * min(1, levels[HeadClass.GM]))
+    for ahead in range(1, DURA_STEPS + 1):
+        past_valley[:-ahead] &= profiles[ahead:] >= bone
     stops = outside & ((profiles < bone) | past_valley)
     stop = stops.argmax(axis=0)
 

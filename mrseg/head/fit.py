@@ -15,7 +15,9 @@ from mrseg.atlas.model import Atlas, HeadClass
 from mrseg.em import Fit
 from mrseg.head.agreement import agreement
 from mrseg.head.appearance import BLANK_VALUE, Appearance
+from mrseg.head.masses import find_masses, mask_of
 from mrseg.head.model import HeadModel, Level, State, Template, flat_start, log_field, template_at
+from mrseg.head.ventricles import follow_ventricles
 from mrseg.head.view import View
 from mrseg.image.lattice import Array, Field
 from mrseg.registration.affine import rotation
@@ -24,20 +26,20 @@ from mrseg.registration.warp import Warp
 
 SEARCH, SEARCH_STEPS = Level(blur=5, stride=3, reach=26), 6
 FIRST_STEPS, SHORTLIST = 5, 0.1  # that every start gets, and the share of them that go on
-AFFINE, AFFINE_STEPS = Level(blur=2.5, stride=2, reach=18), 8
-ROUGH, ROUGH_STEPS = Level(blur=3, stride=1, reach=16), 8
-SHARP, SHARP_STEPS = Level(blur=0, stride=1, reach=16), 5
+AFFINE, AFFINE_STEPS = Level(blur=2.5, stride=2, reach=18), 20
+ROUGH, ROUGH_STEPS = Level(blur=3, stride=1, reach=16), 6
+SHARP, SHARP_STEPS = ROUGH._replace(blur=0), 5  # the same points
 ROUGH_STIFFNESS, SHARP_STIFFNESS = Stiffness(2, 60), Stiffness(1, 30)
-# Ventricles that are still growing by this share of their volume a step get further, softer steps.
-GROWING, MOST_STEPS, YIELDING = 0.02, 40, Stiffness(0.1, 3)
+SETTLED_MM = 0.5  # an affine step this short is the last
 
 CRANIUM_MM, VAULT_MM = 140, 90  # the top of a head without the neck, and without the face too
 MUCH_BLANK = 0.15  # of the image
 SCALE_RANGE = 0.6, 1.2  # lengths relative to the atlas: skulls of about 450 to 2900 mL
 LEAST_HEAD_ML = 400
 LEAST_COVERAGE = 0.5
-# Heads reach 0.45 to 0.9, or 0.33 with a large mass. A misplaced atlas stays below 0.36.
-LEAST_AGREEMENT, SURE_AGREEMENT = 0.28, 0.38
+# Heads reach 0.4 to 0.85 under the affine. Back to front they get 0.3, and 0.39 once warped.
+SURE_AGREEMENT = 0.37  # ends the search
+LEAST_AGREEMENT, GOOD_AGREEMENT = 0.28, 0.4  # after the warp
 SQUASHES = 1 / 2, 1 / 3  # slices of 2 or 3 mm that are stored as 1
 STRIPPED = 0.5  # a scan that fills less of the scalp than this, relative to the brain
 TOO_SMALL = "the scan is a slice, a slab or a very small brain"
@@ -53,10 +55,12 @@ class Head:
     """The head's model, fitted to one scan."""
 
     view: View
-    warp: Warp
+    warp: Warp  # stiff, for the skull and the mask
+    inner_warp: Warp  # the same, unless it went on to follow large ventricles
     log_field: Field  # in the atlas's space: the logarithm of the root of the bias field
     appearance: Appearance
     stripped: bool  # there is nothing outside the brain
+    masses: Field | None  # a mask in the scan's space
     loose: bool  # the pattern of the brain matches the atlas only weakly
 
 
@@ -68,20 +72,24 @@ def fit_head(view: View, atlas: Atlas) -> Head | str:
     state, stripped = placed
     if reason := _misfit(view, template_at(atlas, AFFINE), state.warp):
         return reason
-    rough, sharp = template_at(atlas, ROUGH), template_at(atlas, SHARP)
-    state, stiffness = _follow_ventricles(HeadModel(view, rough, stripped, ROUGH_STIFFNESS), state)
-    fit = HeadModel(view, sharp, stripped, stiffness).run(state, SHARP_STEPS)
-    state = fit.params
+    model = HeadModel(view, template_at(atlas, ROUGH), stripped, ROUGH_STIFFNESS)
+    masses = find_masses(model.template, model.roots(state))
+    model = replace(model, ignored=masses if masses.any() else None)
+    sharp = replace(model, template=template_at(atlas, SHARP), stiffness=SHARP_STIFFNESS)
+    fit = sharp.run(model.run(state, ROUGH_STEPS).params, SHARP_STEPS)
+    state = follow_ventricles(model, fit.params)
     matched = agreement(view, atlas, state.warp)
     if matched < LEAST_AGREEMENT:
         return "the anatomy does not match a human brain"
     return Head(
         view=view,
-        warp=state.warp,
-        log_field=log_field(atlas, state.bias),
+        warp=fit.params.warp,
+        inner_warp=state.warp,
+        log_field=log_field(atlas, fit.params.bias),
         appearance=fit.expectations.appearance,
         stripped=stripped,
-        loose=matched < SURE_AGREEMENT,
+        masses=mask_of(model.template, masses, state.warp.affine) if masses.any() else None,
+        loose=matched < GOOD_AGREEMENT,
     )
 
 
@@ -110,10 +118,15 @@ def place_atlas(view: View, atlas: Atlas) -> tuple[State, bool] | None:
         found = tried(poses, outlines)
         if leading is None or merit(found) > merit(leading):
             leading, stripped = found, _is_stripped(view, fine, found.params.warp)
-            state = HeadModel(view, fine, stripped).run(found.params, AFFINE_STEPS).params
+            state = HeadModel(view, fine, stripped).run(found.params, AFFINE_STEPS, _settled).params
             if agreement(view, atlas, state.warp) > SURE_AGREEMENT:
                 break
     return state, stripped
+
+
+def _settled(fit: Fit[State]) -> bool:
+    proposal = fit.params.proposal
+    return proposal is None or bool(abs(proposal.step).max() < SETTLED_MM)
 
 
 def _poses() -> Iterator[list[Array]]:
@@ -174,20 +187,3 @@ def _misfit(view: View, template: Template, warp: Warp) -> str | None:
     if not SCALE_RANGE[0] < np.cbrt(warp.stretches.prod()) < SCALE_RANGE[1]:
         return "the brain is not the size of a human's"
     return None
-
-
-def _follow_ventricles(model: HeadModel, state: State) -> tuple[State, Stiffness]:
-    """The rough warp, and the stiffness to go on with."""
-    state = model.run(state, ROUGH_STEPS).params
-    ventricles = model.template.atlas.head().data[HeadClass.VENTRICLES]
-    weights = model.template.probes.grid.like(ventricles).shrunk(8).data
-    volumes = [float(np.vdot(state.warp.jacobian().data, weights))]
-    if volumes[0] < 1.3 * weights.sum() * state.warp.stretches.prod():
-        return state, SHARP_STIFFNESS
-
-    def settled(fit: Fit[State]) -> bool:
-        volumes.append(float(np.vdot(fit.params.warp.jacobian().data, weights)))
-        return volumes[-1] < (1 + GROWING) * volumes[-2]
-
-    state = replace(model, stiffness=YIELDING).run(state, MOST_STEPS, settled).params
-    return state, YIELDING

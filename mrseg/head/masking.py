@@ -65,7 +65,7 @@ def given_mask(image: Levelled, mask: Field, exclude: Array | None, atlas: Atlas
     if isinstance(head, str):
         return _fitted_within(scan, mask, atlas)
     cavity = None if head.stripped else _look_inside(scan, head, atlas)[2]
-    return BrainMask(mask, "given", head.warp, None, cavity, _doubts(head))
+    return BrainMask(mask, "given", head.inner_warp, None, cavity, _doubts(head))
 
 
 def find_mask(
@@ -78,7 +78,7 @@ def find_mask(
     if isinstance(head, str):
         as_it_is = BrainMask(foreground, "foreground", None, head)
         return as_it_is if strip is False else _by_shape(scan, atlas, as_it_is, strip, surely_brain)
-    as_it_is = BrainMask(foreground, "foreground", head.warp, None, warnings=_doubts(head))
+    as_it_is = BrainMask(foreground, "foreground", head.inner_warp, None, warnings=_doubts(head))
     has_skull = not head.stripped or _spill(head, atlas) > MOST_SPILL
     if not (has_skull or strip):
         return as_it_is
@@ -94,7 +94,7 @@ def find_mask(
     expected = found.depth > 0
     overlap = 2 * np.sum(hull & expected) / (hull.sum() + expected.sum())
     doubts = as_it_is.warnings + (UNUSUAL_SHAPE,) * bool(overlap < LEAST_OVERLAP)
-    return BrainMask(scan.like(mask), "extracted", head.warp, None, cavity, doubts)
+    return BrainMask(scan.like(mask), "extracted", head.inner_warp, None, cavity, doubts)
 
 
 def _look_inside(scan: Field, head: Head, atlas: Atlas) -> tuple[Posteriors, Array, Cavity | None]:
@@ -126,7 +126,7 @@ def _fitted_within(scan: Field, mask: Field, atlas: Atlas) -> BrainMask:
     head = fit_head(View.of(scan.like(scan.data * mask.data), mask.data), atlas)
     if isinstance(head, str):
         return BrainMask(mask, "given", None, head)
-    return BrainMask(mask, "given", head.warp, None, warnings=_doubts(head))
+    return BrainMask(mask, "given", head.inner_warp, None, warnings=_doubts(head))
 
 
 def _doubts(head: Head) -> tuple[Doubt, ...]:

@@ -24,6 +24,7 @@ from mrseg.em.driver import Callback
 from mrseg.head.appearance import (
     BINS,
     MISSING,
+    MISSING_VALUE,
     Appearance,
     binned,
     free_appearance,
@@ -37,15 +38,15 @@ from mrseg.registration.affine import affine_step, levers, strain_cost
 from mrseg.registration.elastic import Stiffness, elastic_step, unfolded
 from mrseg.registration.mixing import Proposal, mixed
 from mrseg.registration.probes import CELL, Probes
-from mrseg.registration.warp import Warp
+from mrseg.registration.warp import Warp, determinant, least_determinant
 
-BIAS_DEGREE = 3
+BIAS_DEGREE, BIAS_FREEDOM = 3, 6
 # Per point, for the square of a first-order term. A supple field would hide a misplaced atlas.
 BIAS_COST, BIAS_COST_WHILE_PLACING = 3e-3, 0.3
 FLUID_PERCENTILE = 10  # of the ventricles and cisterns, from the end that lies further from WM
 LEAST_SEEN = 0.05  # of the points; with fewer, the atlas has left the scan
 LEAST_IN_ZONE = 10
-ELASTIC_RATE = 0.8  # of a Gauss-Newton step
+ELASTIC_RATE = 0.7  # of a Gauss-Newton step
 LEFT_OUTSIDE = 0.05  # the weight of what a stripped scan seems to have beyond the skull
 
 
@@ -141,6 +142,8 @@ class HeadModel:
     template: Template
     stripped: bool | None  # then the fill value says "no brain", and else "no data"; None: unknown
     stiffness: Stiffness | None = None
+    ignored: Array | None = None  # the template's points that count as missing
+    mobility: Array | None = None  # the share of its step that each control point takes
 
     def run(self, start: State, steps: int, callback: Callback | None = None) -> Fit[State]:
         start = replace(start, proposal=None)
@@ -149,14 +152,20 @@ class HeadModel:
             self, start, tol=0, max_iter=steps, callback=callback, keep_path=False, slack=math.inf
         )
 
+    def roots(self, state: State) -> Array:
+        """The scan at the template's points, without its bias."""
+        roots = self.view.read(state.warp.affine, self.template.probes.bent(state.warp))
+        if self.ignored is not None:
+            roots[self.ignored] = MISSING_VALUE
+        return unshaded(roots, self.template.at(log_field(self.template.atlas, state.bias)))
+
     def e_step(self, state: State) -> tuple[Evidence, float]:
-        template, probes = self.template, self.template.probes
-        roots = self.view.read(state.warp.affine, probes.bent(state.warp))
-        roots = unshaded(roots, template.at(log_field(template.atlas, state.bias)))
+        probes = self.template.probes
+        roots = self.roots(state)
         bins = binned(roots, blank_is_data=self.stripped is not False)
         sample, priors = bins[probes.sample], probes.sample_priors
         appearance = state.appearance or free_appearance(histograms(sample, priors))
-        fluid = self._fluid(roots) if self.stiffness else None
+        fluid = self.fluid(roots) if self.stiffness else None
         for _ in range(1 if fluid is None else 2):
             posteriors = priors * appearance.likelihoods.take(sample, axis=1)
             posteriors /= posteriors.sum(axis=0)
@@ -186,11 +195,14 @@ class HeadModel:
             return State(Warp.linear(mixed(proposal, state.proposal)), bias, None, proposal)
         moves = probes.controls.like(warp.displacement.stretched(probes.controls.shape))
         target = elastic_step(moves, forces, probes.cells, CELL**3, self.stiffness, ELASTIC_RATE)
-        proposal = Proposal(target.data - moves.data, target.data)
-        moves = unfolded(moves.like(mixed(proposal, state.proposal)))
+        step = (target.data - moves.data) * (1 if self.mobility is None else self.mobility)
+        proposal = Proposal(step, moves.data + step)
+        measure = determinant if self.mobility is None else least_determinant
+        moves = unfolded(moves.like(mixed(proposal, state.proposal)), measure)
         return State(Warp(warp.affine, moves), bias, evidence.appearance, proposal)
 
-    def _fluid(self, roots: Array) -> float | None:
+    def fluid(self, roots: Array) -> float | None:
+        """The root of pure CSF's intensity."""
         fluid, white = (
             roots[zone] for zone in (self.template.fluid_zone, self.template.white_zone)
         )
@@ -205,10 +217,11 @@ class HeadModel:
         tissues, sample = [HeadClass.GM, HeadClass.WM], self.template.probes.sample
         roots, shares = evidence.roots[sample], evidence.posteriors[tissues]
         look = evidence.appearance
-        weights = (
-            shares * (evidence.bins[sample] < BINS) / np.float32(look.variances[tissues, None])
-        )
-        pull = (weights * (roots - np.float32(look.means[tissues, None]))).sum(axis=0) * roots
+        gaps = roots - np.float32(look.means[tissues, None])
+        spreads = np.float32(look.variances[tissues, None])
+        # Student's weights, so that a lesion or a ventricle does not bend the field.
+        weights = shares * (evidence.bins[sample] < BINS) / (spreads + gaps**2 / BIAS_FREEDOM)
+        pull = (weights * gaps).sum(axis=0) * roots
         columns = np.vstack([self.template.functions, shares])
         price = BIAS_COST if self.stiffness else BIAS_COST_WHILE_PLACING
         cost = np.r_[price * len(roots) * _basis(self.template.atlas).roughness, 1e-3, 1e-3]

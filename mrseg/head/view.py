@@ -18,6 +18,7 @@ LEAST_FILLED = 0.3  # a coarse voxel with less foreground than this is blank
 class View:
     roots: Field  # about 1 in the brain; BLANK_VALUE or MISSING_VALUE where there is no intensity
     unit: float  # the scan's value that has the root 1
+    excluded: Field | None = None  # what the user left out, which is missing but was scanned
 
     @classmethod
     def of(cls, scan: Field, foreground: Array, unknown: Array | None = None) -> View:
@@ -28,9 +29,18 @@ class View:
         unit = float(np.percentile(bright, 60)) if bright.size else 1.0
         roots = np.sqrt(values / np.float32(unit))
         roots[filled < LEAST_FILLED] = BLANK_VALUE
-        if unknown is not None:
-            roots[scan.like(unknown).shrunk(SPACING).data > LEAST_FILLED] = MISSING_VALUE
-        return cls(small.like(roots), unit)
+        if unknown is None:
+            return cls(small.like(roots), unit)
+        excluded = scan.like(unknown).shrunk(SPACING).data > LEAST_FILLED
+        roots[excluded] = MISSING_VALUE
+        return cls(small.like(roots), unit, small.like(excluded))
+
+    def scanned(self, points: Array) -> Array:
+        """Which of the (3, n) places lie in the field of view, and not in its padding."""
+        seen = self.read(np.eye(4), points) >= 0
+        if self.excluded is not None:
+            seen |= (self.excluded.at(points) > 0) & self.excluded.covers(points)
+        return seen
 
     @cached_property
     def smooth(self) -> Field:

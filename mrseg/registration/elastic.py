@@ -5,6 +5,7 @@ The energy is diagonal in the cosine basis, so the step is solved there by conju
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -50,11 +51,11 @@ def elastic_step(
     return displacement.like(displacement.data + step)
 
 
-def unfolded(displacement: Field) -> Field:
+def unfolded(displacement: Field, measure: Callable[[Field], Array] = determinant) -> Field:
     """Smoothed where it comes near to folding, until it is invertible throughout."""
     spacing = float(displacement.zooms.min())
     for _ in range(MOST_SMOOTHINGS):
-        squeezed = determinant(displacement) < LEAST_DETERMINANT
+        squeezed = measure(displacement) < LEAST_DETERMINANT
         if not squeezed.any():
             break
         share = np.minimum(8 * displacement.like(squeezed).blurred(spacing).data, 1)

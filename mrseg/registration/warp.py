@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -76,5 +78,23 @@ def determinant(displacement: Field) -> Array:
     rows = [displacement.like(component).gradient() for component in displacement.data]
     for axis, row in enumerate(rows):
         row[axis] += 1
+    return _determinant(rows)
+
+
+def least_determinant(displacement: Field) -> Array:
+    """The least over the cells that meet at each voxel.
+
+    It finds folds within a cell, which `determinant` averages away, and costs several times more.
+    """
+    sides = []
+    for axis, edge in enumerate(displacement.affine[:3, :3].T.astype(np.float32)):
+        room = [(int(i == axis + 1),) * 2 for i in range(4)]
+        bent = np.pad(np.diff(displacement.data, axis=axis + 1), room) + edge[:, None, None, None]
+        sides.append([np.delete(bent, end, axis + 1) for end in (0, -1)])
+    volume = float(np.linalg.det(displacement.affine[:3, :3]))
+    return np.min([_determinant(edges) / volume for edges in product(*sides)], axis=0)
+
+
+def _determinant(rows: Sequence[Array]) -> Array:
     (a, b, c), (d, e, f), (g, h, i) = rows
     return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
