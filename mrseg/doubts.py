@@ -53,6 +53,11 @@ Code = Literal[
     "plain_model_unsuited",
     "collapsed_class",
     "not_converged",
+    "lesion_load",
+    "unexplained_region",
+    "lesions_from_t1",
+    "no_structures",
+    "structure_sides_unknown",
     # Of the result
     "empty_class",
     "poor_contrast",

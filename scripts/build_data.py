@@ -12,10 +12,12 @@ from pathlib import Path
 STEPS = Path(__file__).with_name("atlas")
 sys.path.insert(0, str(STEPS))
 
+from structures import brain_classes, lesion_prior, structure  # noqa: E402
 from tissue_priors import log_priors  # noqa: E402
 from to_mni import depth_in_skull, head_classes, into_mni, read_field, read_samseg  # noqa: E402
 
 from mrseg.atlas.archive import ARCHIVE, write_maps  # noqa: E402
+from mrseg.atlas.structures import PARTS  # noqa: E402
 
 ICBM_MAP = "mni_icbm152_{}_tal_nlin_sym_09a_converted.nii.gz"
 TEMPLATE = "mni_icbm152_t1_tal_nlin_asym_09c_brain.nii.gz"
@@ -28,19 +30,33 @@ def rasterised(samseg_python):
         return read_samseg(path)
 
 
-def write_atlas(maps, nilearn_data):
+def write_atlas(own, moved, warp, nilearn_data):
+    """From the maps in their own space and in MNI's, and the warp between the two."""
     icbm = (read_field(nilearn_data / ICBM_MAP.format(tissue)) for tissue in ("gm", "wm"))
-    write_maps(
-        {
-            "head": (head_classes(maps).shrunk(4), 255),
-            "depth": (depth_in_skull(maps).shrunk(4), 255),
-            "log_priors": (log_priors(maps, *icbm), 255),
-        }
-    )
+    depth, brain = depth_in_skull(moved).shrunk(4), brain_classes(own)
+    maps = {
+        "head": (head_classes(moved).shrunk(4), 255),
+        "depth": (depth, 255),
+        "log_priors": (log_priors(moved, *icbm), 255),
+        "lesion": (lesion_prior(moved), 255),
+        "brain": (brain, 255),
+        **{f"structure-{part.code}": (structure(own, part.code), 127) for part in PARTS},
+    }
+    write_maps(maps | displacements(warp, brain.tiling(4), depth))
+    return maps
+
+
+def displacements(warp, own_grid, mni_grid):
+    ways = {"to_mni": (own_grid, warp.to_scan), "from_mni": (mni_grid, warp.to_atlas)}
+    return {
+        name: (grid.like((move(grid.points()) - grid.points()).reshape(3, *grid.shape)), 255)
+        for name, (grid, move) in ways.items()
+    }
 
 
 if __name__ == "__main__":
     samseg_python, nilearn_data, templates, mricron = map(Path, sys.argv[1:])
-    write_atlas(into_mni(rasterised(samseg_python), templates / TEMPLATE), nilearn_data)
+    own = rasterised(samseg_python)
+    write_atlas(own, *into_mni(own, templates / TEMPLATE), nilearn_data)
     shutil.copyfile(mricron / "ch2.nii.gz", ARCHIVE.with_name("colin27_head.nii.gz"))
     shutil.copyfile(mricron / "ch2bet.nii.gz", ARCHIVE.with_name("colin27_brain.nii.gz"))

@@ -25,6 +25,10 @@ class HeadClass(IntEnum):
 INTRACRANIAL = slice(HeadClass.CSF, None)
 BRAIN = slice(HeadClass.VENTRICLES, None)
 
+# The classes of the finer warp. The nuclei differ in brightness from both GM and WM.
+NUCLEI = ("thalamus", "putamen", "pallidum", "caudate")
+BRAIN_CLASSES = ("outside", "ventricles", "GM", "WM", *NUCLEI)
+
 # The maps that follow the tissues' among an atlas's priors: exp(share of ventricle), the prior
 # of lying far from any grey matter, and the density of vessels, sinuses, dura and bone.
 ZONES = ("ventricles", "no_gm", "meninges")
@@ -39,6 +43,18 @@ class Tissue:
     confined: bool = False  # its mixtures need its whole prior, and so cannot stray from it
 
 
+@dataclass(frozen=True)
+class Part:
+    """A named structure."""
+
+    code: int
+    name: str
+    color: str
+    made_of: tuple[str, ...]  # classes of the tissue model
+    looks_like: str = ""  # the one of BRAIN_CLASSES by whose brightness a deep structure is found
+    strays: bool = False  # folds and ventricles differ, so it may lie a little beyond its prior
+
+
 @dataclass(frozen=True, eq=False)
 class Atlas:
     """Maps are read when they are first asked for. Their axes run up, forward and right."""
@@ -48,3 +64,11 @@ class Atlas:
     log_priors: Callable[[], Field]  # a map for each tissue, and then for each of ZONES
     head: Callable[[], Field]  # a prior for each HeadClass, at 4 mm
     depth: Callable[[], Field]  # mm inside the skull's inner surface, on the same grid
+    lesion: Callable[[], Field]  # where white matter lesions are usual
+    # The structures stay in the space in which they were averaged: bent to MNI's template, their
+    # shapes are a worse prior. These two displacements lead there and back.
+    from_mni: Callable[[], Field]
+    to_mni: Callable[[], Field]
+    brain: Callable[[], Field]  # a prior for each of BRAIN_CLASSES, at 2 mm
+    parts: tuple[Part, ...]
+    part: Callable[[int], Field]  # the prior of the structure with this code, in a box of its own

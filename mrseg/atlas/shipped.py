@@ -6,6 +6,7 @@ from functools import cache, partial
 
 from mrseg.atlas.archive import read_map
 from mrseg.atlas.model import Atlas, Tissue
+from mrseg.atlas.structures import PARTS
 
 SHIPPED = Atlas(
     tissues=(
@@ -18,4 +19,10 @@ SHIPPED = Atlas(
     log_priors=cache(partial(read_map, "log_priors")),
     head=cache(partial(read_map, "head")),
     depth=cache(partial(read_map, "depth")),
+    brain=partial(read_map, "brain"),
+    from_mni=partial(read_map, "from_mni"),
+    to_mni=partial(read_map, "to_mni"),
+    parts=PARTS,
+    part=lambda code: read_map(f"structure-{code}"),
+    lesion=partial(read_map, "lesion"),
 )

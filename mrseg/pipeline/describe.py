@@ -1,4 +1,4 @@
-"""Step 5: the result, with images on the input's grid, numbers in its unit, and doubts."""
+"""Step 6: the result, with images on the input's grid, numbers in its unit, and doubts."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from nibabel import Nifti1Image
 
 from mrseg.head.cavity import Cavity
 from mrseg.image.lattice import Array
+from mrseg.pipeline.anatomy import FineAnatomy
 from mrseg.pipeline.images import Canvas, most_likely, rounded
 from mrseg.pipeline.prepare import Prepared
 from mrseg.qa.colors import class_colors
@@ -27,7 +28,9 @@ WHOLE_BRAIN = 0.6, 1.15  # the share of the cavity that a mask of the whole brai
 WORTH_A_NOTE = 0.002  # of the cavity
 
 
-def describe(prepared: Prepared, fit: Labelled, settings: Settings) -> Segmentation:
+def describe(
+    prepared: Prepared, fit: Labelled, anatomy: FineAnatomy, settings: Settings
+) -> Segmentation:
     """The last step, so it saves memory by rounding the maps and correcting the values in place."""
     origin, region, values = prepared.origin, prepared.voxels.region, prepared.voxels.values
     grid, canvas = origin.first.grid, Canvas(origin, region)
@@ -49,7 +52,10 @@ def describe(prepared: Prepared, fit: Labelled, settings: Settings) -> Segmentat
         posteriors=canvas.maps(fit.names, rounded(fit.posteriors)) if settings.posteriors else {},
         corrected=tuple(canvas.image(row, whole=True) for row in _corrected(prepared, fit.bias)),
         bias=tuple(canvas.image(field, whole=True, outside=1) for field in fields),
+        structures=None if anatomy.labels is None else canvas.image(anatomy.labels),
         classes=classes,
+        structure_table=anatomy.table,
+        lesions=fit.lesions,
         excluded_ml=excluded_ml,
         **_intracranial(prepared, classes, excluded_ml or 0),
         contrasts=tuple(SUFFIXES[contrast] for contrast in fit.contrasts),
@@ -64,7 +70,12 @@ def describe(prepared: Prepared, fit: Labelled, settings: Settings) -> Segmentat
             posteriors=fit.posteriors,
             bias=None if bias is None else bias[0],
         ),
-        warnings=(*prepared.warnings, *_saturated(prepared, settings), *fit.warnings),
+        warnings=(
+            *prepared.warnings,
+            *_saturated(prepared, settings),
+            *fit.warnings,
+            *anatomy.warnings,
+        ),
         notes=(*prepared.notes, *_completion(prepared.cavity)),
         settings=settings,
         sources=origin.sources,

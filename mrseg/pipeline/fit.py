@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from mrseg.atlas.model import Atlas
@@ -10,11 +12,14 @@ from mrseg.pipeline.prepare import Prepared
 from mrseg.settings import Settings
 from mrseg.threads import Workers
 from mrseg.tissue.anatomy import locate_tissues
-from mrseg.tissue.contrast import name_contrasts
+from mrseg.tissue.contrast import SUFFIXES, name_contrasts
 from mrseg.tissue.fit import fit_tissues
 from mrseg.tissue.labelled import Labelled
+from mrseg.tissue.lesions.model import can_show_lesions
+from mrseg.tissue.lesions.signs import abnormalities
 from mrseg.tissue.plain import fit_plain
-from mrseg.tissue.plan import plan_model
+from mrseg.tissue.plan import Plan, plan_model
+from mrseg.tissue.voxels import Voxels
 
 
 def fit_model(prepared: Prepared, atlas: Atlas, settings: Settings, workers: Workers) -> Labelled:
@@ -28,7 +33,9 @@ def fit_model(prepared: Prepared, atlas: Atlas, settings: Settings, workers: Wor
             return fit_plain(voxels, contrasts, k=settings.k)
         for_priors = atlas if settings.atlas else None
         plan = plan_model(voxels, anatomy, contrasts, for_priors, workers, k=int(settings.k))
-        return fit_tissues(
+        if settings.lesions:
+            _check_for_lesions(plan, anatomy.misfit)
+        fit = fit_tissues(
             voxels,
             plan,
             workers,
@@ -36,6 +43,7 @@ def fit_model(prepared: Prepared, atlas: Atlas, settings: Settings, workers: Wor
             denoise=settings.denoise,
             smoothness=settings.smoothness,
         )
+        return _with_abnormalities(fit, voxels, plan, atlas, settings) if plan.warp else fit
     except InputError as error:  # the models do not know which file their voxels came from
         raise InputError(f"Cannot segment {name}: {error}") from error
     except (FitError, np.linalg.LinAlgError) as error:
@@ -44,3 +52,25 @@ def fit_model(prepared: Prepared, atlas: Atlas, settings: Settings, workers: Wor
             "fewer classes than were asked for. Check that it is a scan and that any channels "
             "differ, or try a smaller -k."
         ) from error
+
+
+def _check_for_lesions(plan: Plan, misfit: str | None) -> None:
+    if not can_show_lesions(plan.contrasts):
+        raise InputError(
+            f"{' + '.join(SUFFIXES[name] for name in plan.contrasts)} alone cannot tell lesions "
+            "from fluid. Give a FLAIR or a T1 too, or drop --lesions."
+        )
+    if plan.warp is None:
+        reason = misfit or "the contrast that was given does not match the scan"
+        raise InputError(f"lesions need the atlas, which does not fit: {reason}. Drop --lesions.")
+
+
+def _with_abnormalities(
+    fit: Labelled, voxels: Voxels, plan: Plan, atlas: Atlas, settings: Settings
+) -> Labelled:
+    doubts = tuple(abnormalities(fit, voxels, plan, of_lesions=not settings.lesions))
+    if settings.lesions:
+        from mrseg.tissue.lesions.step import with_lesions
+
+        fit = with_lesions(fit, voxels, plan, atlas, settings.lesion_threshold)
+    return replace(fit, warnings=fit.warnings + doubts)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from mrseg.atlas.model import Atlas
 from mrseg.atlas.shipped import SHIPPED
 from mrseg.em import ConvergenceWarning
+from mrseg.pipeline.anatomy import refine_anatomy
 from mrseg.pipeline.brain import find_brain
 from mrseg.pipeline.describe import describe
 from mrseg.pipeline.fit import fit_model
@@ -47,13 +48,15 @@ def run(
 
         announce("Fitting the model")
         fit = fit_model(prepared, atlas, settings, workers)
-        result = describe(prepared, fit, settings)
+        in_mni = bool(settings.mni or regions)
+        anatomy = refine_anatomy(prepared, fit, atlas, warp=in_mni, structures=settings.structures)
+        result = describe(prepared, fit, anatomy, settings)
 
-        if settings.mni or regions:
+        if in_mni:
             announce("Bringing it into MNI space")
-            origin, warp, misfit = prepared.origin, prepared.warp, prepared.misfit
+            origin, misfit = prepared.origin, prepared.misfit
             del prepared, fit
-            result = to_mni(result, origin, warp, misfit, regions)
+            result = to_mni(result, origin, anatomy.warp, misfit, regions)
         return result
 
 

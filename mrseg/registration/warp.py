@@ -37,6 +37,17 @@ class Warp:
         moves = self.displacement.at(grid.points()).reshape(3, *grid.shape)
         return Warp(self.affine, grid.like(moves))
 
+    def after(self, inner: Field, within: Array) -> Warp:
+        """This warp of x + inner(x), on `inner`'s grid, with the affine that fits `within` best."""
+        points = inner.points()
+        places = self.to_scan(points + inner.data.reshape(3, -1))
+        chosen = within.ravel()
+        columns = np.vstack([points[:, chosen], np.ones(chosen.sum())])
+        affine = np.eye(4)
+        affine[:3] = np.linalg.solve(columns @ columns.T, columns @ places[:, chosen].T).T
+        moves = transform(np.linalg.inv(affine), places) - points
+        return Warp(affine, inner.like(moves.reshape(inner.data.shape)))
+
     def to_scan(self, points: Array) -> Array:
         return transform(self.affine, points + self.displacement.at(points))
 

@@ -10,7 +10,7 @@ import numpy as np
 from mrseg.doubts import Doubt
 from mrseg.errors import InputError
 from mrseg.image.lattice import Array
-from mrseg.record import Histogram
+from mrseg.record import Histogram, Lesion
 
 VOXELS_A_CLASS = 20
 _BINS = 120
@@ -34,6 +34,7 @@ class Labelled:
     converged: bool
     histogram: Histogram
     warnings: tuple[Doubt, ...]
+    lesions: tuple[Lesion, ...] | None = None
 
 
 def numbered(count: int) -> tuple[str, ...]:

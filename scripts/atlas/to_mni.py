@@ -30,7 +30,8 @@ AIR, SKULL, SOFT_TISSUE, EYES = [0], [165], [258], [259]
 OUTER_CSF = [24, 30, 62]  # with vessels
 VENTRICLES = [4, 43, 5, 44, 14, 15, 72, 31, 63]  # with the choroid plexus
 CORTEX = [3, 42, 8, 47]
-DARK_NUCLEI = [11, 50, 17, 53, 18, 54, 26, 58, 80]  # as dark on T1 as the cortex
+CAUDATE, LIMBIC = [11, 50, 26, 58], [17, 53, 18, 54, 80]
+DARK_NUCLEI = CAUDATE + LIMBIC  # as dark on T1 as the cortex
 THALAMUS, PUTAMEN, PALLIDUM = [10, 49], [12, 51], [13, 52]
 TRACTS = [2, 41, 7, 46, 77, 85]
 BRAINSTEM, DIENCEPHALON = [16], [28, 60]
@@ -82,6 +83,7 @@ def read_samseg(path):
 
 
 def into_mni(maps, template_path):
+    """The maps, and the warp that took them there."""
     warp = _register(head_classes(maps), depth_in_skull(maps), level(read_field(template_path)))
     voxels = transform(np.linalg.inv(GRID.affine), warp.places(GRID, 2).reshape(3, -1))
     nearest = np.ravel_multi_index(tuple(voxels.astype(int)), GRID.shape, mode="clip")
@@ -90,7 +92,7 @@ def into_mni(maps, template_path):
         near = np.flatnonzero(dilated(dilated(dilated(layer > 0))).take(nearest))
         moved[code] = np.zeros(GRID.shape, np.float32)
         moved[code].ravel()[near] = interpolate(layer, voxels[:, near])
-    return moved
+    return moved, warp
 
 
 def _register(classes, depth, image):

@@ -1,0 +1,1 @@
+"""Named structures, from the tissues and a finer warp of the atlas."""

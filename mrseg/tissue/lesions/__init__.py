@@ -1,0 +1,1 @@
+"""White matter lesions: their class, their outlines and their sites."""

@@ -1,0 +1,55 @@
+"""Each lesion's volume, centre and site, by the sites that the McDonald criteria name."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mrseg.atlas.model import Atlas
+from mrseg.image.lattice import Array, transform
+from mrseg.image.region import Region
+from mrseg.record import Lesion, Location
+from mrseg.registration.warp import Warp
+from mrseg.tissue.lesions.outlines import Outlines
+
+BELOW_TENTORIUM = ("Cerebellum", "Brain-Stem", "4th-Ventricle")
+TOUCHING_MM3 = 2.0  # of ventricle or cortex in the lesion's rim
+
+
+def describe_lesions(
+    found: Outlines, region: Region, ventricle: Array, cortex: Array, warp: Warp, atlas: Atlas
+) -> tuple[Lesion, ...]:
+    """The largest first. `ventricle` and `cortex` are (n,) probabilities."""
+    voxels = np.flatnonzero(found.numbers)
+    if not len(voxels):
+        return ()
+    voxel_mm3 = abs(np.linalg.det(region.affine[:3, :3]))
+
+    def sums(weights: Array) -> Array:
+        return np.bincount(found.numbers[voxels], weights)[1:] * voxel_mm3
+
+    chances = found.chances[voxels]
+    volumes = sums(chances)
+    points = transform(region.affine, region.voxels(voxels).astype(np.float32))
+    centres = np.stack([sums(chances * axis) / volumes for axis in points])
+    sites: dict[Location, Array] = {
+        "infratentorial": _below_tentorium(centres.astype(np.float32), warp, atlas),
+        "periventricular": sums(ventricle[voxels] * (1 - chances)) > TOUCHING_MM3,
+        "juxtacortical": sums(cortex[voxels] * (1 - chances)) > TOUCHING_MM3,
+    }
+    return tuple(
+        Lesion(
+            index=index,
+            volume_ml=float(volumes[number] / 1000),
+            centre=tuple(centres[:, number].tolist()),
+            location=next((site for site, holds in sites.items() if holds[number]), "deep"),
+        )
+        for index, number in enumerate(np.argsort(-volumes, kind="stable"), 1)
+    )
+
+
+def _below_tentorium(points: Array, warp: Warp, atlas: Atlas) -> Array:
+    places = warp.to_atlas(points)
+    places += atlas.from_mni().at(places)
+    parts = (part for part in atlas.parts if any(name in part.name for name in BELOW_TENTORIUM))
+    priors = (atlas.part(part.code) for part in parts)
+    return np.sum([prior.at(places) * prior.covers(places) for prior in priors], axis=0) > 0.5
