@@ -21,6 +21,7 @@ CENTRES = (np.arange(BINS) + 0.5) * BRIGHTEST / BINS
 STRANGERS = 0.01  # share of each class that looks like any other
 OUTLIERS = 0.02  # share of a Gaussian's voxels that are left out of its fit
 FLUID_SDS = 1.5  # the spread of CSF, in WM's
+NOISE_FLOOR = 0.3  # noise in the root grows as the root falls, down to this
 MIXED_WITH_BONE, DARKEST_MIXTURE = 0.4, 0.4  # of outer CSF, and relative to pure fluid
 FREE = {HeadClass.CSF: 0.15, HeadClass.VENTRICLES: 0.05}  # share for vessels, dura and plexus
 _SMOOTHING = Field(np.eye(BINS)[:, None, None], np.eye(4)).blurred(1).data[:, 0, 0]
@@ -62,7 +63,7 @@ def tied_appearance(counts: Array, fluid: float) -> Appearance:
 
     def mixtures(levels: Array) -> Array:
         roots = np.sqrt(levels)
-        widening = means[HeadClass.WM] / np.maximum(roots, 0.3)
+        widening = means[HeadClass.WM] / np.maximum(roots, NOISE_FLOOR)
         return gaussians(roots, FLUID_SDS**2 * variances[HeadClass.WM] * widening).mean(axis=0)
 
     clear = mixtures(np.linspace(fluid**2, (fluid**2 + means[HeadClass.GM] ** 2) / 2, 6))

@@ -39,7 +39,7 @@ def classify(head: Head, atlas: Atlas) -> Posteriors:
     box = _box_around(head.view.roots, head.warp.to_scan(depths.points(depths.data > -BEYOND_MM)))
     roots = head.view.roots.cropped(box)
     places = head.warp.places(roots)
-    coarse = roots.like(places).shrunk(4)
+    coarse = roots.like(places).shrunk(depths.zooms[0])
     both = depths.like(np.stack([depths.data, head.log_field.data]))
     smooth = both.at(coarse.data.reshape(3, -1)).reshape(2, *coarse.shape)
     depth, log_field = coarse.like(smooth).stretched(roots.shape)

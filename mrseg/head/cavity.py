@@ -26,7 +26,8 @@ DURA_STEPS = 5  # of ALONG; a rise that falls to bone so soon is the dura, and e
 VALLEY = 0.9  # of the darker tissue
 REACH_MM = 4  # the warp is read this far to either side of the surface, for a ray's direction
 MOST_SMEAR_MM, LEAST_RAYS = 4.0, 0.3  # a voxel's length along a ray; the share that is always kept
-SMOOTHING_MM = 10
+MARGIN = 2  # steps of ALONG that must be seen beyond the edge
+SMOOTHING_MM, USUAL_WEIGHT = 10, 5e-4  # far from any ray, the median offset holds
 SCALP_MM, VISIBLE, LEAST_SCALP = (-16, -6), 0.12, 0.25  # its depth, brightness and visible share
 
 
@@ -70,7 +71,7 @@ def find_cavity(
     held = volumes > 0
     unseen = ~head.view.scanned(head.warp.to_scan(depth.points(held)))
     tissue = atlas.head().data[HeadClass.GM :].sum(axis=0) * sizes
-    coarse = found.brain.like(found.places).shrunk(4)
+    coarse = found.brain.like(found.places).shrunk(depth.zooms[0])
     within = coarse.like(depth.like(inside).at(coarse.data.reshape(3, -1)).reshape(coarse.shape))
     return Cavity(
         volume_ml=float(volumes.sum()),
@@ -83,9 +84,11 @@ def find_cavity(
 def _shows_scalp(head: Head, atlas: Atlas) -> bool:
     depth = atlas.depth()
     zone = (depth.data > SCALP_MM[0]) & (depth.data < SCALP_MM[1])
-    roots = head.view.read(head.warp.affine, depth.points(zone))
+    scalp, brain = (
+        head.view.read(head.warp.affine, depth.points(z)) for z in (zone, depth.data > 0)
+    )
     least = np.sqrt(VISIBLE) * head.appearance.means[HeadClass.WM]
-    return bool(np.sum(roots > least) > LEAST_SCALP * np.sum(roots >= 0))
+    return bool(np.mean(scalp > least) > LEAST_SCALP * np.mean(brain >= 0))
 
 
 @cache
@@ -94,7 +97,7 @@ def _surface(atlas: Atlas) -> tuple[Array, Array, Array]:
     depth = atlas.depth()
     surface = np.abs(depth.data) < depth.zooms[0] / 2
     surface &= np.indices(depth.shape).sum(axis=0) % 2 == 0  # half of them are plenty
-    normals = -depth.blurred(4).gradient()[:, surface]
+    normals = -depth.blurred(REACH_MM).gradient()[:, surface]
     normals /= np.linalg.norm(normals, axis=0)
     return surface, depth.points(surface) + normals * depth.data[surface], normals
 
@@ -104,7 +107,7 @@ def _skull_along(
 ) -> tuple[Array, Array]:
     """From (steps, rays) arrays: where the skull begins on each ray, and if that was seen."""
     steps, rays = np.arange(len(ALONG))[:, None], np.arange(profiles.shape[1])
-    outside = steps >= np.minimum(in_brain.argmin(axis=0), len(ALONG) - 4)
+    outside = steps >= np.minimum(in_brain.argmin(axis=0), len(ALONG) - 2 * MARGIN)
     fluid = levels[HeadClass.VENTRICLES]
     bone = min((fluid + min(BONE * fluid, BRIGHTEST_BONE)) / 2, BELOW_TISSUE)
     beyond = np.where(outside, profiles, np.inf)
@@ -122,7 +125,7 @@ def _skull_along(
     floor = (steps < stop) * np.clip(1 - (beyond - lowest) / FLAT, 0, 1)
     in_valley = ALONG @ floor / (floor.sum(axis=0) + 1e-9)
     valid = stops.any(axis=0) & in_brain[0] & seen[0]
-    valid &= seen[np.minimum(stop + 2, len(ALONG) - 1), rays]
+    valid &= seen[np.minimum(stop + MARGIN, len(ALONG) - 1), rays]
     return np.where(last < bone, at_edge, in_valley), valid
 
 
@@ -134,5 +137,5 @@ def _smoothed(grid: Field, surface: Array, offsets: Array, valid: Array) -> Arra
         weights = valid / np.maximum(np.abs(offsets - smooth[surface]), 1)
         sums[:, surface] = weights * offsets, weights
         total, weight = grid.like(sums).blurred(SMOOTHING_MM).data
-        smooth = (total + 5e-4 * usual) / (weight + 5e-4)
+        smooth = (total + USUAL_WEIGHT * usual) / (weight + USUAL_WEIGHT)
     return smooth

@@ -19,7 +19,7 @@ from mrseg.head.masses import find_masses, mask_of
 from mrseg.head.model import HeadModel, Level, State, Template, flat_start, log_field, template_at
 from mrseg.head.ventricles import follow_ventricles
 from mrseg.head.view import View
-from mrseg.image.lattice import Array, Field
+from mrseg.image.lattice import Array, Field, transform
 from mrseg.registration.affine import rotation
 from mrseg.registration.elastic import Stiffness
 from mrseg.registration.warp import Warp
@@ -33,6 +33,8 @@ ROUGH_STIFFNESS, SHARP_STIFFNESS = Stiffness(2, 60), Stiffness(1, 30)
 SETTLED_MM = 0.5  # an affine step this short is the last
 
 CRANIUM_MM, VAULT_MM = 140, 90  # the top of a head without the neck, and without the face too
+LEAST_ROOT, OUTLINE_SPACING = 0.45, 6  # what stands out from the background, and in mm
+NODS, TILT, STEEP_NOD = (0, 25, -25), 30, 50  # degrees
 MUCH_BLANK = 0.15  # of the image
 SCALE_RANGE = 0.6, 1.2  # lengths relative to the atlas: skulls of about 450 to 2900 mL
 LEAST_HEAD_ML = 400
@@ -41,7 +43,8 @@ LEAST_COVERAGE = 0.5
 SURE_AGREEMENT = 0.37  # ends the search
 LEAST_AGREEMENT, GOOD_AGREEMENT = 0.28, 0.4  # after the warp
 SQUASHES = 1 / 2, 1 / 3  # slices of 2 or 3 mm that are stored as 1
-STRIPPED = 0.5  # a scan that fills less of the scalp than this, relative to the brain
+STRIPPED = 0.5  # a scan that fills less of the skull and scalp than this, relative to the brain
+NEAR_MM = 8  # how far an affine may misplace the skull
 TOO_SMALL = "the scan is a slice, a slab or a very small brain"
 
 
@@ -95,7 +98,7 @@ def fit_head(view: View, atlas: Atlas) -> Head | str:
 
 def place_atlas(view: View, atlas: Atlas) -> tuple[State, bool] | None:
     """The affine fit, and whether the scan is stripped. None if it is far too small for a head."""
-    small = view.roots.like(view.roots.data > 0.45).shrunk(6)
+    small = view.roots.like(view.roots.data > LEAST_ROOT).shrunk(OUTLINE_SPACING)
     head = small.points(small.data > 0.5)
     if min(small.shape) < 3 or head.shape[1] * small.zooms.prod() < 1000 * LEAST_HEAD_ML:
         return None
@@ -131,8 +134,9 @@ def _settled(fit: Fit[State]) -> bool:
 
 def _poses() -> Iterator[list[Array]]:
     """Starts, in rounds: a nodding head, any tilt, then a header with wrong sizes or axes."""
-    yield [rotation(np.radians((angle, 0, 0))) for angle in (0, 25, -25)]
-    tilts = [*product((-30, 0, 30), (-30, 30), (-30, 30)), (50, 0, 0), (-50, 0, 0)]
+    yield [rotation(np.radians((angle, 0, 0))) for angle in NODS]
+    either = -TILT, TILT
+    tilts = [*product((0, *either), either, either), (STEEP_NOD, 0, 0), (-STEEP_NOD, 0, 0)]
     squashes = [np.diag(np.where(axis, share, 1)) for axis in np.eye(3) for share in SQUASHES]
     swaps = [np.eye(3)[list(order)] for order in permutations(range(3))]
     quarters = [swap * signs for swap in swaps for signs in product((1, -1), repeat=3)]
@@ -154,7 +158,7 @@ def _outline_of(points: Array) -> Outline:
 def _outlines(atlas: Atlas) -> tuple[Outline, Outline]:
     """The atlas's head and brain."""
     head, depth = atlas.head(), atlas.depth()
-    whole, brain = head.data[HeadClass.AIR] < 0.5, depth.data > 2
+    whole, brain = head.data[HeadClass.AIR] < 0.5, depth.data > depth.zooms[0] / 2
     return _outline_of(head.points(whole)), _outline_of(head.points(brain))
 
 
@@ -168,21 +172,19 @@ def _start(head: Array, pose: Array, outline: Outline) -> Array:
 
 def _is_stripped(view: View, template: Template, warp: Warp) -> bool:
     roots = view.read(warp.affine, template.probes.points)
-    scalp, brain = (
-        (template.depth < -8) & (template.priors[HeadClass.AIR] < 0.5),
-        template.depth > 8,
-    )
+    depth = template.depth
+    bone = (depth < -NEAR_MM / 2) & (depth > -NEAR_MM)  # a sloppy mask leaves this much
+    scalp = (depth < -NEAR_MM) & (template.priors[HeadClass.AIR] < 0.5)
 
     def filled(zone: Array) -> float:
         return np.sum(roots[zone] >= 0) / (np.sum(roots[zone] >= BLANK_VALUE) + 1)
 
-    return bool(filled(scalp) < STRIPPED * filled(brain))
+    return bool(max(filled(bone), filled(scalp)) < STRIPPED * filled(depth > NEAR_MM))
 
 
 def _misfit(view: View, template: Template, warp: Warp) -> str | None:
-    if np.mean(view.read(warp.affine, template.probes.points)[template.depth > 8] >= 0) < (
-        LEAST_COVERAGE
-    ):
+    inner = template.probes.points[:, template.depth > NEAR_MM]
+    if view.scanned(transform(warp.affine, inner)).mean() < LEAST_COVERAGE:
         return "the scan covers less than half of a brain"
     if not SCALE_RANGE[0] < np.cbrt(warp.stretches.prod()) < SCALE_RANGE[1]:
         return "the brain is not the size of a human's"

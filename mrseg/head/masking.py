@@ -20,6 +20,7 @@ from mrseg.registration.warp import Warp
 
 SPILL_MM = 6  # foreground further than this outside the skull's cavity is not brain
 MOST_SPILL = 0.04  # of the brain's volume, in a stripped scan
+NO_GAPS = 0.99  # with this much foreground in the mask, its zeros are dark voxels, not padding
 LEAST_KEPT = 0.6  # of a stripped scan's foreground, when it is peeled again
 LEAST_OVERLAP = 0.85  # Dice of the brain with the atlas's cavity; good ones reach 0.9 or more
 MOST_STRETCH = 1.45  # of the longest axis over the shortest; real heads reach 1.25
@@ -87,7 +88,7 @@ def find_mask(
     if strip is False:
         return replace(as_it_is, cavity=cavity, warnings=(*as_it_is.warnings, SKULL_LEFT_ON))
     mask = mask_on(scan, head, found, hull, cavity.mask if cavity else None)
-    if head.stripped or image.foreground.mean(where=mask) < 0.99:
+    if head.stripped or image.foreground.mean(where=mask) < NO_GAPS:
         mask &= image.foreground  # what was cleared or padded must not come back as fluid
     if exclude is not None:  # a cavity or a tumour may reach the brain's surface
         mask |= exclude & near_cavity(scan, head, found)
@@ -106,7 +107,7 @@ def _look_inside(scan: Field, head: Head, atlas: Atlas) -> tuple[Posteriors, Arr
 def _by_shape(
     scan: Field, atlas: Atlas, as_it_is: BrainMask, strip: bool | None, surely_brain: bool
 ) -> BrainMask:
-    from mrseg.head.peeling import outline_of, peel
+    from mrseg.head.peeling import NO_BACKGROUND, outline_of, peel
 
     outline = outline_of(scan)
     if outline is not None:
@@ -117,7 +118,7 @@ def _by_shape(
                 return replace(as_it_is, mask=mask, masking="extracted", warnings=(BY_SHAPE,))
         elif outline.has_skull:
             return replace(as_it_is, warnings=(SKULL_LEFT_ON,))
-    if strip or (surely_brain and as_it_is.mask.data.mean() > 0.97):
+    if strip or (surely_brain and as_it_is.mask.data.mean() > NO_BACKGROUND):
         return replace(as_it_is, warnings=(NO_BRAIN_FOUND,))
     return as_it_is
 

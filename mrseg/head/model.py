@@ -45,6 +45,8 @@ BIAS_DEGREE, BIAS_FREEDOM = 3, 6
 BIAS_COST, BIAS_COST_WHILE_PLACING = 3e-3, 0.3
 FLUID_PERCENTILE = 10  # of the ventricles and cisterns, from the end that lies further from WM
 LEAST_SEEN = 0.05  # of the points; with fewer, the atlas has left the scan
+COVERAGE_POWER = 0.75  # below 1, or an atlas that hangs out of the scan could win
+FLUID_ZONE, FLUID_DEPTH_MM, WHITE_ZONE = 0.6, 8, 0.9  # priors that mark where each is read
 LEAST_IN_ZONE = 10
 ELASTIC_RATE = 0.7  # of a Gauss-Newton step
 LEFT_OUTSIDE = 0.05  # the weight of what a stripped scan seems to have beyond the skull
@@ -102,11 +104,11 @@ class Template:
     @cached_property
     def fluid_zone(self) -> Array:
         fluid = self.priors[HeadClass.CSF] + self.priors[HeadClass.VENTRICLES]
-        return np.flatnonzero((fluid > 0.6) & (self.depth > 8))
+        return np.flatnonzero((fluid > FLUID_ZONE) & (self.depth > FLUID_DEPTH_MM))
 
     @cached_property
     def white_zone(self) -> Array:
-        return np.flatnonzero(self.priors[HeadClass.WM] > 0.9)
+        return np.flatnonzero(self.priors[HeadClass.WM] > WHITE_ZONE)
 
     def at(self, field: Field) -> Array:
         return field.data.reshape(*field.data.shape[:-3], -1).take(self.probes.index, axis=-1)
@@ -178,8 +180,9 @@ class HeadModel:
         seen = sample != MISSING
         gains = np.log((priors * appearance.likelihoods.take(sample, axis=1)).sum(axis=0))
         share = max(float(seen.mean()), 1e-6)
-        # A little for seeing more, or an atlas that hangs out of the scan could win.
-        objective = float(gains @ seen) / len(seen) / share**0.75 - strain_cost(state.warp.affine)
+        objective = float(gains @ seen) / len(seen) / share**COVERAGE_POWER - strain_cost(
+            state.warp.affine
+        )
         return Evidence(roots, bins, appearance, posteriors), objective
 
     def m_step(self, evidence: Evidence, state: State) -> State:

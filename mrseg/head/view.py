@@ -8,9 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from mrseg.head.appearance import BLANK_VALUE, MISSING_VALUE
+from mrseg.image.boxes import profiles
 from mrseg.image.lattice import Array, Field, transform
 
 SPACING = 2.0
+SAMPLE, UNIT_PERCENTILE = 100_000, 60  # of its voxels above the mean, which lands in the brain
+FLAT_FACE = 0.3  # of the largest plane
 LEAST_FILLED = 0.3  # a coarse voxel with less foreground than this is blank
 
 
@@ -24,11 +27,12 @@ class View:
     def of(cls, scan: Field, foreground: Array, unknown: Array | None = None) -> View:
         small, filled = scan.shrunk(SPACING), scan.like(foreground).shrunk(SPACING).data
         values = np.maximum(small.data, 0) / np.maximum(filled, 0.5)
-        sample = values.ravel()[:: values.size // 100_000 | 1]
+        sample = values.ravel()[:: values.size // SAMPLE | 1]
         bright = sample[sample > sample.mean()]
-        unit = float(np.percentile(bright, 60)) if bright.size else 1.0
+        unit = float(np.percentile(bright, UNIT_PERCENTILE)) if bright.size else 1.0
         roots = np.sqrt(values / np.float32(unit))
         roots[filled < LEAST_FILLED] = BLANK_VALUE
+        _mark_padding(roots)
         if unknown is None:
             return cls(small.like(roots), unit)
         excluded = scan.like(unknown).shrunk(SPACING).data > LEAST_FILLED
@@ -60,6 +64,15 @@ class View:
         np.clip(voxels, 0, np.array(shape, np.float32)[:, None] - 1, out=voxels)
         i, j, k = voxels.astype(np.int32)
         return self._padded.ravel().take((i * shape[1] + j) * shape[2] + k)
+
+
+def _mark_padding(roots: Array) -> None:
+    """No head or brain ends in a large flat face, so the blank planes beyond one are missing."""
+    for axis, areas in enumerate(profiles(roots >= 0)):
+        for way in 1, -1:
+            first = int((areas[::way] > 0).argmax())
+            if first and areas[::way][first : first + 2].max() > FLAT_FACE * areas.max():
+                np.moveaxis(roots, axis, 0)[::way][:first] = MISSING_VALUE
 
 
 def unshaded(roots: Array, log_field: Array) -> Array:
