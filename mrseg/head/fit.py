@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import permutations, product
@@ -43,7 +43,7 @@ LEAST_COVERAGE = 0.5
 SURE_AGREEMENT = 0.37  # ends the search
 LEAST_AGREEMENT, GOOD_AGREEMENT = 0.28, 0.4  # after the warp
 SQUASHES = 1 / 2, 1 / 3  # slices of 2 or 3 mm that are stored as 1
-STRIPPED = 0.5  # a scan that fills less of the skull and scalp than this, relative to the brain
+MOST_BONE, MOST_SCALP = 0.28, 0.5  # the shares that a stripped scan fills, relative to the brain
 NEAR_MM = 8  # how far an affine may misplace the skull
 TOO_SMALL = "the scan is a slice, a slab or a very small brain"
 
@@ -102,29 +102,38 @@ def place_atlas(view: View, atlas: Atlas) -> tuple[State, bool] | None:
     head = small.points(small.data > 0.5)
     if min(small.shape) < 3 or head.shape[1] * small.zooms.prod() < 1000 * LEAST_HEAD_ML:
         return None
-    search, fine = HeadModel(view, template_at(atlas, SEARCH), None), template_at(atlas, AFFINE)
+    coarse, fine = template_at(atlas, SEARCH), template_at(atlas, AFFINE)
 
-    def tried(poses: list[Array], outlines: Sequence[Outline]) -> Fit[State]:
-        starts = (_start(head, pose, outline) for pose, outline in product(poses, outlines))
-        fits = [search.run(flat_start(atlas, start), FIRST_STEPS) for start in starts]
-        shortlist = sorted(fits, key=merit)[-math.ceil(SHORTLIST * len(fits)) :]
-        return max((search.run(fit.params, SEARCH_STEPS) for fit in shortlist), key=merit)
+    def matched(state: State) -> float:
+        return agreement(view, atlas, state.warp)
 
     def merit(fit: Fit[State]) -> float:
-        # An outline alone scores as well with the atlas's skin on it as with its brain.
-        return fit.objective + agreement(view, atlas, fit.params.warp) ** 2
+        return fit.objective + matched(fit.params) ** 2
 
-    # What stands out from the background is a head or, if the rest is blank, perhaps a brain.
-    outlines = _outlines(atlas)[: 1 + bool(np.mean(view.roots.data == BLANK_VALUE) > MUCH_BLANK)]
-    leading = None
+    def searched(poses: list[Array], outline: Outline, stripped: bool | None) -> State:
+        search = HeadModel(view, coarse, stripped)
+        starts = (flat_start(atlas, _start(head, pose, outline)) for pose in poses)
+        fits = sorted((search.run(start, FIRST_STEPS) for start in starts), key=merit)
+        shortlist = fits[-math.ceil(SHORTLIST * len(fits)) :]
+        return max((search.run(fit.params, SEARCH_STEPS) for fit in shortlist), key=merit).params
+
+    # What stands out from the background is a head or, if the rest is blank, perhaps a brain. Any
+    # outline is likeliest with the atlas's brain stretched over it, so only the pattern can tell.
+    whole, brain = _outlines(atlas)
+    guesses: list[tuple[Outline, bool | None]] = [(whole, False)]
+    if np.mean(view.roots.data == BLANK_VALUE) > MUCH_BLANK:
+        guesses.append((brain, None))
+    best = None
     for poses in _poses():
-        found = tried(poses, outlines)
-        if leading is None or merit(found) > merit(leading):
-            leading, stripped = found, _is_stripped(view, fine, found.params.warp)
-            state = HeadModel(view, fine, stripped).run(found.params, AFFINE_STEPS, _settled).params
-            if agreement(view, atlas, state.warp) > SURE_AGREEMENT:
-                break
-    return state, stripped
+        states = [searched(poses, *guess) for guess in guesses]
+        found = max(states, key=matched)
+        stripped = _is_stripped(view, fine, found.warp, states[-1].warp)
+        found = HeadModel(view, fine, stripped).run(found, AFFINE_STEPS, _settled).params
+        if best is None or matched(found) > matched(best[0]):
+            best = found, stripped
+        if matched(best[0]) > SURE_AGREEMENT:
+            break
+    return best
 
 
 def _settled(fit: Fit[State]) -> bool:
@@ -170,16 +179,19 @@ def _start(head: Array, pose: Array, outline: Outline) -> Array:
     return affine
 
 
-def _is_stripped(view: View, template: Template, warp: Warp) -> bool:
-    roots = view.read(warp.affine, template.probes.points)
+def _is_stripped(view: View, template: Template, best: Warp, outlined: Warp) -> bool:
+    """Bone is sought with the atlas that was laid on the outline, which is never too small."""
     depth = template.depth
     bone = (depth < -NEAR_MM / 2) & (depth > -NEAR_MM)  # a sloppy mask leaves this much
     scalp = (depth < -NEAR_MM) & (template.priors[HeadClass.AIR] < 0.5)
 
-    def filled(zone: Array) -> float:
-        return np.sum(roots[zone] >= 0) / (np.sum(roots[zone] >= BLANK_VALUE) + 1)
+    def filled(zone: Array, warp: Warp) -> float:
+        roots = view.read(warp.affine, template.probes.points[:, zone])
+        return np.sum(roots >= 0) / (np.sum(roots >= BLANK_VALUE) + 1)
 
-    return bool(max(filled(bone), filled(scalp)) < STRIPPED * filled(depth > NEAR_MM))
+    brain = filled(depth > NEAR_MM, best)
+    no_bone = filled(bone, outlined) < MOST_BONE * brain
+    return bool(no_bone and filled(scalp, best) < MOST_SCALP * brain)
 
 
 def _misfit(view: View, template: Template, warp: Warp) -> str | None:
