@@ -35,10 +35,12 @@ class BiasBasis:
     def at(self, voxels: Array) -> Array:
         """Each function at (3, n) voxel indices: (functions, n)."""
         first, second, third = (
-            np.ascontiguousarray(table[places].T)[orders]
-            for table, places, orders in zip(self._tables, voxels, self.orders.T, strict=True)
+            table.T.take(places, axis=1) for table, places in zip(self._tables, voxels, strict=True)
         )
-        return first * second * third
+        functions = np.empty((len(self), voxels.shape[1]), np.float32)
+        for function, (i, j, k) in zip(functions, self.orders, strict=True):
+            np.multiply(first[i] * second[j], third[k], out=function)
+        return functions
 
     def combine(self, coefficients: Array) -> Array:
         """The weighted sum of the functions over the whole box."""

@@ -88,10 +88,17 @@ class Field:
         sizes = zip(self.shape, self.zooms, strict=True)
         return self.like(along_axes(self.data, [_gaussian(n, sigma / zoom) for n, zoom in sizes]))
 
-    def stretched(self, shape: Sequence[int]) -> Array:
-        """Linear interpolation onto another tiling of the same box: the way back from `shrunk`."""
-        sizes = zip(self.shape, shape, strict=True)
-        return along_axes(self.data, [_interpolating(old, new) for old, new in sizes])
+    def stretched(self, shape: Sequence[int], part: Sequence[slice] | None = None) -> Array:
+        """Linear interpolation onto another tiling of the same box, or onto a `part` of that."""
+        matrices = [_interpolating(old, new) for old, new in zip(self.shape, shape, strict=True)]
+        if part is None:
+            return along_axes(self.data, matrices)
+        matrices = [matrix[rows] for matrix, rows in zip(matrices, part, strict=True)]
+        used = [_used_columns(matrix) for matrix in matrices]
+        source = self.data[(..., *used)]
+        return along_axes(
+            source, [m[:, columns] for m, columns in zip(matrices, used, strict=True)]
+        )
 
     def at(self, points: Array) -> Array:
         """Linear interpolation at (3, n) places in mm. Beyond the grid, the edge's values hold."""
@@ -150,10 +157,14 @@ def _along(data: Array, matrix: Array, axis: int) -> Array:
     block = _BLOCK if data.size + result.size > 500_000 else len(matrix)
     for start in range(0, len(matrix), block):
         rows = slice(start, start + block)
-        used = np.flatnonzero(matrix[rows].any(axis=0))
-        columns = slice(used[0], used[-1] + 1)
+        columns = _used_columns(matrix[rows])
         np.matmul(matrix[rows, columns], source[:, columns], out=result[:, rows])
     return result.reshape(shape)
+
+
+def _used_columns(matrix: Array) -> slice:
+    used = np.flatnonzero(matrix.any(axis=0))
+    return slice(used[0], used[-1] + 1)
 
 
 def interpolate(data: Array, voxels: Array) -> Array:

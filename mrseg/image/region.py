@@ -2,12 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
 from mrseg.image.boxes import bounding_box
 from mrseg.image.lattice import Array, Field, voxel_sizes
+
+
+SLAB_VOXELS, THINNEST_SLAB = 500_000, 12  # of the box, and in slices
+
+
+class Slab(NamedTuple):
+    """A run of a region's slices, with a margin of further slices on either side."""
+
+    region: Region
+    box: tuple[slice, ...]  # where it lies in the whole region's box
+    numbers: slice  # of its voxels in the whole region
+    own: slice  # those of its voxels that are not in the margins
 
 
 class Region:
@@ -56,6 +71,27 @@ class Region:
 
     def field(self, values: Array) -> Field:
         return Field(self.put(values), self.affine)
+
+    def slab_starts(self) -> range:
+        """Large regions are worked on slab by slab, which fits the cache and saves memory."""
+        return range(0, self.shape[0], max(SLAB_VOXELS // self.mask[0].size, THINNEST_SLAB))
+
+    def slab(self, start: int, margin: int = 0) -> Slab:
+        stop = min(start + self.slab_starts().step, self.shape[0])
+        first, last = max(start - margin, 0), min(stop + margin, self.shape[0])
+        inner = Region(Field(self.mask, self.affine).cropped(np.s_[first:last, 0:, 0:]))
+        box = slice(first + inner.box[0].start, first + inner.box[0].stop), *inner.box[1:]
+        before = self._before
+        own = slice(before[start] - before[first], before[stop] - before[first])
+        return Slab(inner, box, slice(before[first], before[last]), own)
+
+    def slabs(self) -> Iterator[Slab]:
+        return map(self.slab, self.slab_starts())
+
+    @cached_property
+    def _before(self) -> list[int]:
+        """How many voxels come before each slice."""
+        return [0, *accumulate(np.count_nonzero(plane) for plane in self.mask)]
 
     def voxels(self, chosen: Array) -> Array:
         """The (3, m) indices in the box of the voxels with these numbers."""

@@ -32,7 +32,7 @@ def fit_model(prepared: Prepared, atlas: Atlas, settings: Settings, workers: Wor
         if settings.model == "plain":
             return fit_plain(voxels, contrasts, k=settings.k)
         for_priors = atlas if settings.atlas else None
-        plan = plan_model(voxels, anatomy, contrasts, for_priors, workers, k=int(settings.k))
+        plan = plan_model(voxels, anatomy, contrasts, for_priors, k=int(settings.k))
         if settings.lesions:
             _check_for_lesions(plan, anatomy.misfit)
         fit = fit_tissues(

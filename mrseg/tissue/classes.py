@@ -10,7 +10,7 @@ import numpy as np
 from mrseg.atlas.model import ZONES, Atlas
 from mrseg.image.lattice import Array, Field
 from mrseg.image.region import Region, spread_sample
-from mrseg.threads import Workers
+from mrseg.tissue.log_maps import Interpolated, Listed, LogMaps
 from mrseg.tissue.partial_volume import Components
 
 VENTRICLE_LOG_ODDS = 2.0  # for CSF in the ventricles, which hold GM-like choroid plexus
@@ -26,7 +26,7 @@ class Classes:
     components: Components
     # A component's prior at a voxel is its group's weight times exp(exponents @ log_maps).
     exponents: Array  # (components, maps)
-    log_maps: Array  # (maps, n)
+    log_maps: LogMaps
     alike: bool = True  # in their spread, as brain tissues are; a user's class may be the scalp
 
     @property
@@ -38,7 +38,7 @@ class Classes:
         return tuple(dict.fromkeys(self.labels))
 
     def log_map(self, name: str) -> Array:
-        return self.log_maps[self.row_of(name)]
+        return self.log_maps.whole(self.row_of(name))
 
     def row_of(self, name: str) -> int:
         """The map of a tissue, or of one of an atlas's zones."""
@@ -63,7 +63,7 @@ def chain(names: tuple[str, ...], size: int) -> Classes:
     """No spatial prior; each class mixes with the next."""
     pairs = tuple(pairwise(range(len(names))))
     components = Components.of(len(names), pairs)
-    no_exponents, no_maps = components.shares[:, :0], np.zeros((0, size), np.float32)
+    no_exponents, no_maps = components.shares[:, :0], Listed(np.zeros((0, size), np.float32))
     return Classes(names, names, pairs, components, no_exponents, no_maps)
 
 
@@ -79,17 +79,17 @@ def from_priors(names: tuple[str, ...], priors: Array) -> Classes:
     everyone = combinations(range(len(names)), 2)
     pairs = tuple((a, b) for a, b in everyone if b in closest[a] or a in closest[b])
     components = Components.of(len(names), pairs)
-    log_maps = np.log(priors + np.float32(LEAST_PRIOR))
+    log_maps = Listed(np.log(priors + np.float32(LEAST_PRIOR)))
     return Classes(names, names, pairs, components, components.shares, log_maps, alike=False)
 
 
-def from_atlas(atlas: Atlas, log_priors: Field, region: Region, workers: Workers) -> Classes:
+def from_atlas(atlas: Atlas, log_priors: Field, region: Region) -> Classes:
     """The tissues of the atlas's table, with its warped priors refined to the region's grid."""
     tissues = tuple(tissue.name for tissue in atlas.tissues)
     labels = tuple(tissue.label for tissue in atlas.tissues)
     pairs = tuple((tissues.index(a), tissues.index(b)) for a, b in atlas.mixtures)
     components = Components.of(len(tissues), pairs)
-    log_maps = _refined(log_priors, region, workers)
+    log_maps = Interpolated(log_priors, region)
     return Classes(tissues, labels, pairs, components, _exponents(atlas, components), log_maps)
 
 
@@ -103,13 +103,3 @@ def _exponents(atlas: Atlas, components: Components) -> Array:
         "meninges": 0 * shares["CSF"],  # a class of its own, with a flat density
     }
     return np.column_stack([*own, *(zones[name] for name in ZONES)])
-
-
-def _refined(coarse: Field, region: Region, workers: Workers) -> Array:
-    log_maps = np.empty((len(coarse.data), region.size), np.float32)
-
-    def refine(number: int) -> None:
-        log_maps[number] = coarse.like(coarse.data[number]).stretched(region.shape)[region.mask]
-
-    workers.each(refine, range(len(log_maps)))
-    return log_maps

@@ -13,8 +13,8 @@ from mrseg.tissue.fluid import Fluid
 from mrseg.tissue.model import CENTRE, Parameters, TissueModel
 from mrseg.tissue.partial_volume import at_least
 
-SAMPLE = 120_000
-THINNING = 11  # the first rounds take one in so many voxels of the sample
+SAMPLE = 30_000
+THINNING = 5  # the first rounds take one in so many voxels of the sample
 LEAST_TO_THIN = 10_000
 SDS_A_SPREAD = 6  # at the start, in the range that holds two thirds of the voxels
 TOLERANCE, ROUGH_TOLERANCE = 1e-5, 2.5e-4
@@ -27,6 +27,7 @@ def estimate(
     classes: Classes,
     values: Array,
     chosen: Array,
+    log_maps: Array,
     region: Region,
     basis: BiasBasis,
     means: Array,
@@ -35,7 +36,7 @@ def estimate(
     hold_means: bool = False,
 ) -> Fit[Parameters]:
     """Fit to the `chosen` ones of the (channels, n) values, starting from `means`."""
-    sample, log_maps = values[:, chosen], classes.log_maps[:, chosen]
+    sample = values[:, chosen]
     functions = basis.at(region.voxels(chosen))
     spread = np.diff(np.percentile(sample, [16, 84], axis=1), axis=0)[0] + 1e-2
     params = Parameters(

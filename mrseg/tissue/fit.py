@@ -63,13 +63,16 @@ def fit_tissues(
         fields = found.basis.fields(
             params.bias, region.whole, centred_on=region.voxels(plan.chosen)
         )
-    values = values.copy() if fields is None else values / region.kept(fields)
-    sample = values[0, plan.chosen]
-    values -= CENTRE
+    shading = (
+        np.broadcast_to(np.float32(1), values.shape) if fields is None else region.kept(fields)
+    )
+    sample = values[0, plan.chosen] / shading[0, plan.chosen]
     last = found.fit.expectations
     flat = last.flat * float(last.prior_total.mean())
     trusted = _wary_of_others(params, plan.lead) if voxels.resampled else params
-    posteriors, shares = label_voxels(classes, trusted, flat, values, region, smoothness, workers)
+    posteriors, shares = label_voxels(
+        classes, trusted, flat, values, shading, region, smoothness, workers
+    )
 
     means = params.means + CENTRE
     masses = classes.owner.T * found.fit.expectations.responsibilities.mean(axis=1)
@@ -106,7 +109,15 @@ def _estimate(values: Array, region: Region, plan: Plan, bias: bool) -> _Estimat
     for degree, hold, doubt in ATTEMPTS:
         basis = BiasBasis(region.shape, region.zooms, degree if bias else 0)
         fit = estimate(
-            classes, values, plan.chosen, region, basis, plan.means, plan.fluid, hold_means=hold
+            classes,
+            values,
+            plan.chosen,
+            plan.log_maps,
+            region,
+            basis,
+            plan.means,
+            plan.fluid,
+            hold_means=hold,
         )
         found = _Estimate(fit, basis, doubt)
         if not plan.anatomical or plan.warp:

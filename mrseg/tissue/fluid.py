@@ -50,7 +50,7 @@ def find_fluid(
         deep = anatomy.inside.like(interior(anatomy.inside)).stretched(region.shape)
         likely = deep[region.mask] > 0.5
         if len(classes.log_maps):
-            likely &= classes.log_maps[csf] > np.log(LIKELY_CSF)
+            likely &= classes.log_maps.whole(csf) > np.log(LIKELY_CSF)
     purest = _deepest(values[lead], region, np.flatnonzero(likely & voxels.usable), bright)
     return Fluid(csf, purest, values[:, purest]) if len(purest) >= LEAST_VOXELS else None
 

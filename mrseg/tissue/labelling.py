@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import chain
+
 import numpy as np
 
 from mrseg.image.lattice import Array
@@ -9,13 +11,13 @@ from mrseg.image.region import Region
 from mrseg.threads import Workers
 from mrseg.tissue.classes import Classes
 from mrseg.tissue.labelled import channel_sets
-from mrseg.tissue.model import CHUNK, NEGLIGIBLE, Parameters
+from mrseg.tissue.model import CENTRE, CHUNK, NEGLIGIBLE, Parameters
 from mrseg.tissue.neighbours import neighbour_field
 from mrseg.tissue.partial_volume import powers
 
-SURE = 0.99  # neighbours seldom overturn such a posterior, so it is not revisited
-WEAK_COUPLING = 0.3  # SURE holds up to this smoothness
-NEIGHBOURS = 6
+SURE = 0.95  # neighbours seldom overturn such a posterior, so it is not revisited
+WEAK_COUPLING = 0.3  # up to this smoothness SURE holds, and one sweep nearly converges
+NEIGHBOURS, MORE_SWEEPS = 6, 3
 
 
 def label_voxels(
@@ -23,27 +25,37 @@ def label_voxels(
     params: Parameters,
     flat: float,
     values: Array,
+    bias: Array,
     region: Region,
     smoothness: float,
     workers: Workers,
 ) -> Array:
-    """Posteriors and shares, (2, classes, n), from corrected and centred (channels, n) values.
+    """Posteriors and shares, (2, classes, n), from (channels, n) values and their bias fields.
 
     `flat` is the density of the class that may have any intensity, on the weights' scale.
     """
-    result = _by_channel_set(classes, params, flat, values, classes.log_maps, None, workers)
-    if smoothness:
-        # A stronger coupling can overturn surer voxels.
-        doubt = (1 - SURE) * np.exp(-NEIGHBOURS * max(smoothness - WEAK_COUPLING, 0))
-        unsure = np.flatnonzero(result[0].max(axis=0) <= 1 - doubt)
+    result = np.empty((2, len(classes.names), region.size), np.float32)
+    sweeps = MORE_SWEEPS if smoothness > WEAK_COUPLING else int(smoothness > 0)
+    # A stronger coupling can overturn surer voxels.
+    doubt = (1 - SURE) * np.exp(-NEIGHBOURS * max(smoothness - WEAK_COUPLING, 0))
+
+    def label(start: int) -> None:
+        slab = region.slab(start, margin=sweeps)
+        if not slab.region.size:
+            return
+        own = values[:, slab.numbers] / bias[:, slab.numbers] - np.float32(CENTRE)
+        log_maps = classes.log_maps.within(slab)
+        found = _by_channel_set(classes, params, flat, own, log_maps, None)
+        unsure = np.flatnonzero(found[0].max(axis=0) <= 1 - doubt) if sweeps else []
         if len(unsure):
-            field = neighbour_field(result[0], unsure, region, smoothness)
-            values, log_maps = values.take(unsure, axis=1), classes.log_maps.take(unsure, axis=1)
-            revised = _by_channel_set(classes, params, flat, values, log_maps, field, workers)
-            for row, new in zip(
-                result.reshape(-1, region.size), revised.reshape(-1, len(unsure)), strict=True
-            ):
+            field = neighbour_field(found[0], unsure, slab.region, smoothness, sweeps)
+            own, log_maps = own.take(unsure, axis=1), log_maps.take(unsure, axis=1)
+            revised = _by_channel_set(classes, params, flat, own, log_maps, field)
+            for row, new in zip(chain(*found), chain(*revised), strict=True):
                 row[unsure] = new
+        result[:, :, slab.numbers][:, :, slab.own] = found[:, :, slab.own]
+
+    workers.each(label, region.slab_starts())
     return result
 
 
@@ -54,17 +66,16 @@ def _by_channel_set(
     values: Array,
     log_maps: Array,
     field: Array | None,
-    workers: Workers,
 ) -> Array:
     """A voxel that some channels do not reach is judged on the others."""
     sets = channel_sets(values)
     if len(sets) == 1 and len(sets[0][0]) == len(values):
-        return _Labeller(classes, params, flat, workers)(values, log_maps, field)
+        return _Labeller(classes, params, flat)(values, log_maps, field)
     result = np.empty((2, len(classes.names), values.shape[1]), np.float32)
     for channels, voxels in sets:
         covariances = params.covariances[:, channels][:, :, channels]
         marginal = params._replace(means=params.means[:, channels], covariances=covariances)
-        result[:, :, voxels] = _Labeller(classes, marginal, flat, workers)(
+        result[:, :, voxels] = _Labeller(classes, marginal, flat)(
             values[channels][:, voxels],
             log_maps[:, voxels],
             None if field is None else field[:, voxels],
@@ -73,7 +84,7 @@ def _by_channel_set(
 
 
 class _Labeller:
-    def __init__(self, classes: Classes, params: Parameters, flat: float, workers: Workers) -> None:
+    def __init__(self, classes: Classes, params: Parameters, flat: float) -> None:
         components = classes.components
         gaussians = components.gaussians(params.means, params.covariances)
         to_class = classes.to_class
@@ -98,7 +109,7 @@ class _Labeller:
                 np.vstack([self.owner, fluid]),
             )
             self.sums = np.column_stack([self.sums, sums])
-        self.workers = workers
+        self.has_floor = classes.from_atlas
 
     def __call__(self, values: Array, log_maps: Array, field: Array | None = None) -> Array:
         """Posteriors and shares, (2, classes, n). `field` adds to each class's log-odds."""
@@ -107,10 +118,11 @@ class _Labeller:
         extras = [log_maps] if field is None else [log_maps, field]
         log_odds = self.log_odds if field is None else np.hstack([self.log_odds, self.owner])
 
-        def label(start: int) -> None:
+        for start in range(0, size, CHUNK):
             part = slice(start, start + CHUNK)
             joint = log_odds @ np.vstack([powers(values[:, part]), *(e[:, part] for e in extras)])
-            joint -= joint.max(axis=0)
+            if field is not None or not self.has_floor:  # or exp is in range as it is
+                joint -= joint.max(axis=0)
             np.exp(np.maximum(joint, NEGLIGIBLE, out=joint), out=joint)
             posteriors, shares, *slopes = (self.sums @ joint).reshape(
                 -1, self.count, joint.shape[1]
@@ -120,6 +132,4 @@ class _Labeller:
             np.maximum(shares, 0, out=shares)
             np.divide(posteriors, posteriors.sum(axis=0), out=result[0, :, part])
             np.divide(shares, shares.sum(axis=0), out=result[1, :, part])
-
-        self.workers.each(label, range(0, size, CHUNK))
         return result

@@ -14,10 +14,12 @@ NEGLIGIBLE = -30  # log-odds are cut off here, because denormals are slow
 _CHUNK = 16384
 
 
-def neighbour_field(posteriors: Array, unsure: Array, region: Region, smoothness: float) -> Array:
+def neighbour_field(
+    posteriors: Array, unsure: Array, region: Region, smoothness: float, sweeps: int = SWEEPS
+) -> Array:
     """What the neighbours add to each class's log-odds at the `unsure` voxels: (classes, m)."""
     model = _MeanField(posteriors, unsure, region, smoothness)
-    fit = run_em(model, 0.0, tol=TOLERANCE, max_iter=SWEEPS - 1, keep_path=False)
+    fit = run_em(model, 0.0, tol=TOLERANCE, max_iter=sweeps - 1, keep_path=False)
     return fit.expectations
 
 

@@ -58,7 +58,9 @@ def test_no_step_lowers_the_objective(seed, channels, with_priors, hold):
     names = ("a", "b", "c")
     classes = from_priors(names, shares.astype("f4")) if with_priors else chain(names, size)
     held = np.array([hold, False, False])
-    model = TissueModel(classes, values.astype("f4"), classes.log_maps, functions, np.ones(2), held)
+    model = TissueModel(
+        classes, values.astype("f4"), classes.log_maps.values, functions, np.ones(2), held
+    )
     start = Parameters(
         means - 0.9,
         np.tile(0.05 * np.eye(channels), (3, 1, 1)),

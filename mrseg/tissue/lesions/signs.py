@@ -37,7 +37,15 @@ def signs_of(
 
     def prior(label: str) -> Array:
         rows = [row for row, own in enumerate(classes.labels) if own == label]
-        return np.sum([np.exp(classes.log_maps[row, some]) for row in rows], axis=0)
+        return np.sum(
+            [
+                np.exp(
+                    classes.log_maps.whole(row) if isinstance(some, slice) else plan.log_maps[row]
+                )
+                for row in rows
+            ],
+            axis=0,
+        )
 
     usual = np.zeros(values.shape[1], np.float32)
     if atlas and plan.warp:
