@@ -57,7 +57,7 @@ def command(
     output = output.expanduser()
     replaced = check_destination(output, stem_of(image), inputs, settings, overwrite=overwrite)
     with terminal.progress(quiet=quiet) as announce:
-        result = run(inputs, settings, threads=threads, progress=announce)
+        result = run(inputs, settings, threads=threads, progress=announce, lean=True)
         announce("Writing")
         files = result.save(output, overwrite=overwrite, threads=threads)
     if as_json:

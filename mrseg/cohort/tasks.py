@@ -74,7 +74,9 @@ class Segment:
         folder, stem = self.output / self.entry.folder, self.entry.stem
         overwrite = self.overwrite or self._is_to_be_updated()
         saving.check_destination(folder, stem, self.inputs, self.settings, overwrite=overwrite)
-        result = replace(pipeline.run(self.inputs, self.settings, threads=threads), stem=stem)
+        result = replace(
+            pipeline.run(self.inputs, self.settings, threads=threads, lean=True), stem=stem
+        )
         figure = None
         if self.settings.figure:
             from mrseg.qa.figures.overlay import overlay_png

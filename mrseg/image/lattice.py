@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
-_BLOCK = 16
+_BLOCK, _CHUNK = 16, 32768
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +142,7 @@ def along_axes(data: Array, matrices: Sequence[Array]) -> Array:
     # The last axis is the slowest to work along, so it is done while the array is smallest.
     growing = np.prod([new / old for new, old in map(np.shape, matrices)]) > 1
     for axis, matrix in reversed(steps) if growing else steps:
-        data = _along(np.asarray(data, np.float32), matrix, axis)
+        data = _along(data, matrix, axis)
     return data
 
 
@@ -150,7 +150,7 @@ def _along(data: Array, matrix: Array, axis: int) -> Array:
     shape = list(data.shape)
     shape[axis] = len(matrix)
     if axis == -1:
-        return (data.reshape(-1, data.shape[-1]) @ matrix.T).reshape(shape)
+        return (_single(data).reshape(-1, data.shape[-1]) @ matrix.T).reshape(shape)
     source = data.reshape(math.prod(shape[:axis]), data.shape[axis], -1)
     result = np.empty((len(source), len(matrix), source.shape[2]), np.float32)
     # The matrices are banded, so a block of rows needs only some of the columns.
@@ -158,8 +158,12 @@ def _along(data: Array, matrix: Array, axis: int) -> Array:
     for start in range(0, len(matrix), block):
         rows = slice(start, start + block)
         columns = _used_columns(matrix[rows])
-        np.matmul(matrix[rows, columns], source[:, columns], out=result[:, rows])
+        np.matmul(matrix[rows, columns], _single(source[:, columns]), out=result[:, rows])
     return result.reshape(shape)
+
+
+def _single(data: Array) -> Array:
+    return np.asarray(data, np.float32)
 
 
 def _used_columns(matrix: Array) -> slice:
@@ -169,6 +173,14 @@ def _used_columns(matrix: Array) -> slice:
 
 def interpolate(data: Array, voxels: Array) -> Array:
     """Trilinear values of (..., i, j, k) data at (3, n) voxel coordinates: (..., n)."""
+    if voxels.shape[1] > _CHUNK:  # so that the temporaries stay in the cache
+        data = np.ascontiguousarray(data)
+        result = np.empty((*data.shape[:-3], voxels.shape[1]), np.float32)
+        for start in range(0, voxels.shape[1], _CHUNK):
+            result[..., start : start + _CHUNK] = interpolate(
+                data, voxels[:, start : start + _CHUNK]
+            )
+        return result
     shape = data.shape[-3:]
     strides = shape[1] * shape[2], shape[2], 1
     index = np.zeros(voxels.shape[1], np.intp)

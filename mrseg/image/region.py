@@ -12,7 +12,6 @@ import numpy as np
 from mrseg.image.boxes import bounding_box
 from mrseg.image.lattice import Array, Field, voxel_sizes
 
-
 SLAB_VOXELS, THINNEST_SLAB = 500_000, 12  # of the box, and in slices
 
 
@@ -55,9 +54,18 @@ class Region:
 
     def put_padded(self, values: Array, fill: float) -> Array:
         """(n,) to the flattened padded box."""
-        box = np.full(self.padded.size, fill, np.float32)
-        box[self.padded.ravel()] = values
-        return box
+        box = np.full(np.add(self.shape, 2), fill, np.float32)
+        box[1:-1, 1:-1, 1:-1][self.mask] = values
+        return box.ravel()
+
+    @property
+    def padded_strides(self) -> tuple[int, int, int]:
+        _, rows, columns = (size + 2 for size in self.shape)
+        return rows * columns, columns, 1
+
+    def padded_places(self, chosen: Array) -> Array:
+        """Where the voxels with these numbers lie in the flattened padded box."""
+        return np.dot(self.padded_strides, self.voxels(chosen) + 1)
 
     def kept(self, values: Array) -> Array:
         """Of (..., m) values in the `whole` mask, those that are not excluded."""
@@ -99,7 +107,10 @@ class Region:
 
 
 def _places(mask: Array) -> Array:
-    return np.flatnonzero(mask).astype(np.int32 if mask.size < 2**31 else np.intp)
+    if mask.size < 2**24:
+        return np.flatnonzero(mask).astype(np.int32)
+    kind, plane = np.int32 if mask.size < 2**31 else np.intp, mask[0].size
+    return np.concatenate([np.flatnonzero(m).astype(kind) + k * plane for k, m in enumerate(mask)])
 
 
 def spread_sample(count: int, size: int) -> Array:

@@ -29,11 +29,11 @@ WORTH_A_NOTE = 0.002  # of the cavity
 
 
 def describe(
-    prepared: Prepared, fit: Labelled, anatomy: FineAnatomy, settings: Settings
+    prepared: Prepared, fit: Labelled, anatomy: FineAnatomy, settings: Settings, *, lean: bool
 ) -> Segmentation:
     """The last step, so it saves memory by rounding the maps and correcting the values in place."""
     origin, region, values = prepared.origin, prepared.voxels.region, prepared.voxels.values
-    grid, canvas = origin.first.grid, Canvas(origin, region)
+    grid, canvas = origin.first.grid, Canvas(origin, region, lean)
     labels, shares = most_likely(fit.posteriors), rounded(fit.shares)
     bias = None if fit.bias is None else region.kept(fit.bias)
     if bias is not None:
@@ -42,6 +42,7 @@ def describe(
     classes = tuple(_classes(prepared, fit.names, labels, shares, values))
     excluded = region.excluded
     excluded_ml = None if excluded is None else float(excluded.sum() * grid.voxel_ml)
+    saturated = tuple(_saturated(prepared, settings))  # before the values are corrected
     result = Segmentation(
         stem=origin.stem,
         labels=canvas.image(labels),
@@ -72,7 +73,7 @@ def describe(
         ),
         warnings=(
             *prepared.warnings,
-            *_saturated(prepared, settings),
+            *saturated,
             *fit.warnings,
             *anatomy.warnings,
         ),
@@ -117,7 +118,12 @@ def _completion(cavity: Cavity | None) -> Iterator[str]:
 def _corrected(prepared: Prepared, bias: Array | None) -> Iterator[Array]:
     if bias is not None:
         for channel, field in zip(prepared.channels, bias, strict=True):
-            yield np.nan_to_num((channel.raw - channel.offset) / field + channel.offset, copy=False)
+            row = channel.raw
+            row -= channel.offset
+            row /= field
+            row += channel.offset
+            row[np.isnan(row)] = 0
+            yield row
 
 
 def _units_and_offsets(prepared: Prepared) -> Array:
@@ -145,8 +151,12 @@ def _classes(
     voxel_ml = prepared.origin.first.grid.voxel_ml
     for index, (name, color) in enumerate(zip(names, class_colors(names), strict=True), 1):
         members = labels == index
-        own = corrected.compress(members & prepared.voxels.usable, axis=1).astype(float)
-        mean, sd = (own.mean(axis=1), own.std(axis=1)) if own.size else (units * np.nan,) * 2
+        own = corrected.compress(members & prepared.voxels.usable, axis=1)
+        mean = sd = units * np.nan
+        if own.size:
+            mean = own.mean(axis=1, dtype=float)
+            own -= mean[:, None].astype(np.float32)
+            sd = np.sqrt(np.square(own, out=own).mean(axis=1, dtype=float))
         yield TissueClass(
             index=index,
             name=name,

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from mrseg.image.lattice import Array
 from mrseg.image.region import Region
+from mrseg.io.images.deferred import Deferred
 from mrseg.pipeline.read import Origin
 
 if TYPE_CHECKING:
@@ -16,20 +17,30 @@ if TYPE_CHECKING:
 
 # Maps are rounded to multiples of this. They then add up to exactly 1, and compress far better.
 MAP_STEP = 2.0**-12
+_CHUNK = 65536
 
 
 @dataclass(frozen=True, eq=False)
 class Canvas:
     origin: Origin
     region: Region
+    lean: bool = False  # maps are laid out only while they are used, and so one at a time
 
     def image(self, values: Array, *, whole: bool = False, outside: float = 0) -> Nifti1Image:
         """From a value for each labelled voxel, or for each of the `whole` mask."""
-        array, view = self.origin.frame.blank(values.dtype.type)
-        if outside:
-            array.fill(outside)
-        view[self.region.box][self.region.whole if whole else self.region.mask] = values
-        return self.origin.first.grid.image(array)
+        frame, grid, box = self.origin.frame, self.origin.first.grid, self.region.box
+        where = self.region.whole if whole else self.region.mask
+
+        def laid_out() -> Array:
+            array, view = frame.blank(values.dtype.type)
+            if outside:
+                array.fill(outside)
+            view[box][where] = values
+            return array
+
+        if self.lean and values.dtype.kind == "f" and not grid.flat:
+            return grid.image(cast(Array, Deferred(grid.shape, values.dtype, laid_out)))
+        return grid.image(laid_out())
 
     def mask(self) -> Nifti1Image:
         return self.image(np.ones(1, np.uint8), whole=True)
@@ -40,19 +51,23 @@ class Canvas:
 
 def most_likely(posteriors: Array) -> Array:
     """argmax + 1 along the first axis, several times faster than numpy's for a short axis."""
-    labels, best = np.ones(posteriors.shape[1], np.uint8), posteriors[0]
-    for number, posterior in enumerate(posteriors[1:], 2):
-        np.maximum(labels, (posterior > best) * np.uint8(number), out=labels)
-        best = np.maximum(best, posterior)
+    labels = np.ones(posteriors.shape[1], np.uint8)
+    for start in range(0, len(labels), _CHUNK):
+        own, (best, *others) = labels[start : start + _CHUNK], posteriors[:, start : start + _CHUNK]
+        for number, posterior in enumerate(others, 2):
+            np.maximum(own, (posterior > best) * np.uint8(number), out=own)
+            best = np.maximum(best, posterior)
     return labels
 
 
 def rounded(shares: Array) -> Array:
     """Rounds the running sum, so that no class gains and the total stays 1. In place."""
-    running, before = np.zeros_like(shares[0]), np.zeros_like(shares[0])
-    for share in shares[:-1]:
-        running += share
-        upto = np.minimum(np.rint(running / MAP_STEP) * MAP_STEP, 1)
-        share[:], before = upto - before, upto
-    shares[-1] = 1 - before
+    for start in range(0, shares.shape[1], _CHUNK):
+        part = shares[:, start : start + _CHUNK]
+        running, before = np.zeros_like(part[0]), np.zeros_like(part[0])
+        for share in part[:-1]:
+            running += share
+            upto = np.minimum(np.rint(running / MAP_STEP) * MAP_STEP, 1)
+            share[:], before = upto - before, upto
+        part[-1] = 1 - before
     return shares

@@ -32,7 +32,9 @@ def run(
     atlas: Atlas = SHIPPED,
     threads: int | None = None,
     progress: Callable[[str], None] | None = None,
+    lean: bool = False,
 ) -> Segmentation:
+    """A `lean` result holds its maps' voxels alone, which suits one that is only to be saved."""
     announce = progress or (lambda _: None)
     inputs.check_against(settings)
     with workers_for(threads) as workers, warnings.catch_warnings():
@@ -50,7 +52,7 @@ def run(
         fit = fit_model(prepared, atlas, settings, workers)
         in_mni = bool(settings.mni or regions)
         anatomy = refine_anatomy(prepared, fit, atlas, warp=in_mni, structures=settings.structures)
-        result = describe(prepared, fit, anatomy, settings)
+        result = describe(prepared, fit, anatomy, settings, lean=lean)
 
         if in_mni:
             announce("Bringing it into MNI space")

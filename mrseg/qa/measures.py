@@ -50,7 +50,7 @@ LABELS = {
 }
 HEADLINE = ("cjv", "cnr", "snr_total", "bias_range", "uncertainty")  # where there is room for few
 
-_SAMPLE = 200_000  # gives every measure to about 1%
+_SAMPLE = 100_000  # gives every measure to about 1%
 MAD_TO_SD = 1.4826  # for a Gaussian
 
 

@@ -13,7 +13,7 @@ from mrseg.image.region import Region, spread_sample
 from mrseg.tissue.log_maps import Interpolated, Listed, LogMaps
 from mrseg.tissue.partial_volume import Components
 
-VENTRICLE_LOG_ODDS = 2.0  # for CSF in the ventricles, which hold GM-like choroid plexus
+VENTRICLE_LOG_ODDS = 2.5  # for CSF in the ventricles, which hold GM-like choroid plexus
 LEAST_PRIOR = 0.002  # is added to a user's priors, so that no class is ruled out
 SAMPLE = 100_000  # voxels, to see which of those classes meet
 

@@ -13,7 +13,7 @@ from mrseg.tissue.fluid import Fluid
 from mrseg.tissue.model import CENTRE, Parameters, TissueModel
 from mrseg.tissue.partial_volume import at_least
 
-SAMPLE = 30_000
+SAMPLE = 40_000
 THINNING = 5  # the first rounds take one in so many voxels of the sample
 LEAST_TO_THIN = 10_000
 SDS_A_SPREAD = 6  # at the start, in the range that holds two thirds of the voxels

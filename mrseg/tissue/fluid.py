@@ -65,8 +65,8 @@ def assume_fluid(
 
 def _deepest(channel: Array, region: Region, candidates: Array, bright: bool) -> Array:
     """Chosen by their neighbours alone, so that their own noise is not chosen with them."""
-    box, places = region.put_padded(channel, np.nan), region.padded_index[candidates]
-    strides = [s for s, size in zip(region.padded.strides, region.shape, strict=True) if size > 2]
+    box, places = region.put_padded(channel, np.nan), region.padded_places(candidates)
+    strides = [s for s, size in zip(region.padded_strides, region.shape, strict=True) if size > 2]
     around = np.zeros(len(places), np.float32)
     for stride in strides:
         around += box[places + stride] + box[places - stride]

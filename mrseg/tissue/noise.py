@@ -30,8 +30,8 @@ def noise_level(values: Array, region: Region) -> float:
     axes = [axis for axis in by_fineness if region.shape[axis] > 2][:2]
     if len(axes) < 2:
         return 0.0
-    first, second = (np.array([-1, 0, 1]) * region.padded.strides[axis] for axis in axes)
-    places = region.padded_index[spread_sample(region.size, SAMPLE)]
+    first, second = (np.array([-1, 0, 1]) * region.padded_strides[axis] for axis in axes)
+    places = region.padded_places(spread_sample(region.size, SAMPLE))
     patches = region.put_padded(values, np.nan)[places[:, None] + (first[:, None] + second).ravel()]
     differences = patches @ (np.outer([1, -2, 1], [1, -2, 1]).ravel() / 6)
     differences = differences[np.isfinite(differences)]

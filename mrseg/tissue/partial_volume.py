@@ -15,7 +15,7 @@ import numpy as np
 
 from mrseg.image.lattice import Array
 
-LEVELS = 6
+LEVELS = 4
 LEVEL_SPREAD = 0.5  # of a level's width; at this the sum of the levels has no ripple
 
 

@@ -16,6 +16,7 @@ from nibabel.spatialimages import HeaderDataError
 from numpy.typing import NDArray
 
 from mrseg.errors import InputError
+from mrseg.io.images.deferred import Deferred
 from mrseg.io.results.outputs import OUTPUTS, Output
 from mrseg.io.results.sidecar import Sidecar
 from mrseg.settings import Settings
@@ -23,24 +24,19 @@ from mrseg.settings import Settings
 _UNREADABLE = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
 
 
-class _Deferred:
-    """An array proxy for nibabel that refuses to read a file which has since been replaced."""
-
-    is_proxy = True
+class _Deferred(Deferred):
+    """Refuses to read a file which has since been replaced."""
 
     def __init__(
         self, path: Path, shape: tuple[int, ...], dtype: Any, read: Callable[[], NDArray[Any]]
     ) -> None:
-        self.shape, self.ndim, self.dtype = shape, len(shape), np.dtype(dtype)
-        self._path, self._read, self._version = path, read, _version_of(path)
+        super().__init__(shape, dtype, read)
+        self._path, self._version = path, _version_of(path)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         if _version_of(self._path) != self._version:
             raise InputError(f"{self._path} has changed since it was loaded. Load it again.")
-        return np.asarray(self._read(), dtype).reshape(self.shape)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self.__array__()[index]
+        return super().__array__(dtype, copy)
 
 
 def open_images(sidecar: Sidecar) -> dict[str, Any]:
