@@ -1,61 +1,43 @@
-"""Measure brain extraction on whole heads, and how the cost grows with the skull and the voxels.
+"""Measure the brain mask and the intracranial volume on heads that are made harder.
 
-    python scripts/benchmark_heads.py ../shared/data/heads
+    python scripts/benchmark_heads.py ../shared/data/clinical
 
-Each `<head>_T1w.nii.gz` in the folder needs a `<head>_refmask.nii.gz`.
+Each `<scan>.nii.gz` in the folder needs a `<scan>_refmask.nii.gz`. With `--costs` instead of a
+folder, it measures how time and memory grow with the skull and the voxels.
 """
 
 import sys
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from harder_heads import CHANGES, Head, measured
 from measuring import MRSEG, Cost, measure
 from nibabel.processing import resample_to_output
-from scipy import ndimage
-from scipy.spatial.transform import Rotation
 
 import mrseg
 
-CHANGES = "as it is", "tilted", "cropped", "padded", "biased"
-
-
-def changed(image: nib.Nifti1Image, mask: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The head and its mask under each of CHANGES. The affine stays, as only the pair matters."""
-    data, zooms = image.get_fdata(dtype="f4"), np.array(image.header.get_zooms())
-    yield data, mask
-
-    turn = (
-        Rotation.from_euler("xyz", (20, -10, 12), degrees=True).as_matrix() * zooms / zooms[:, None]
-    )
-    offset = (np.eye(3) - turn) @ np.array(data.shape) / 2
-    scan, share = (ndimage.affine_transform(a, turn, offset, order=1) for a in (data, 1.0 * mask))
-    yield scan, share > 0.5
-
-    (box,) = ndimage.find_objects(mask.astype(int))  # the field of view ends at the brain
-    yield data[box], mask[box]
-
-    room = np.rint(np.array([(30, 0), (0, 40), (60, 20)]) / zooms[:, None]).astype(int)
-    yield np.pad(data, room), np.pad(mask, room)
-
-    x, y, z = np.ogrid[tuple(slice(-1, 1, size * 1j) for size in data.shape)]
-    yield data * np.exp(0.35 * x - 0.3 * y + 0.25 * z - 0.3 * y * y).astype("f4"), mask
+SPACING = 2  # mm; the head's model sees no finer
 
 
 def print_masks(folder: Path) -> None:
-    print("| head | " + " | ".join(CHANGES) + " | GM, % | WM, % |\n" + "|---" * 8 + "|")
-    for reference in sorted(folder.glob("*_refmask.nii.gz")):
-        head = reference.name.removesuffix("_refmask.nii.gz")
-        image = nib.load(folder / f"{head}_T1w.nii.gz")
-        cells = []
-        for data, mask in changed(image, np.asarray(nib.load(reference).dataobj) > 0):
-            found = np.asarray(mrseg.brain_mask(nib.Nifti1Image(data, image.affine)).dataobj) > 0
-            cells.append(f"{2 * np.sum(found & mask) / (found.sum() + mask.sum()):.3f}")
-        ours, given = (mrseg.segment(image, mask=mask).volumes for mask in (None, reference))
-        cells += [f"{100 * (ours[name] / given[name] - 1):+.1f}" for name in ("GM", "WM")]
-        print(f"| {head} | " + " | ".join(cells) + " |")
+    heads = [
+        Head.of(nib.load(str(mask).replace("_refmask", "")), nib.load(mask), SPACING)
+        for mask in sorted(folder.glob("*_refmask.nii.gz"))
+    ]
+    volumes = np.array([measured(head).icv_ml for head in heads], float)
+    print("| Head | Dice | worst | ICV, % | worst, % |\n" + "|---" * 5 + "|")
+    for name, change in CHANGES.items():
+        harder = [change(head) for head in heads]
+        found = [measured(head) for head in harder]
+        dices, icvs = np.array([(each.dice, each.icv_ml) for each in found], float).T
+        row = f"| {name} | {dices.mean():.3f} | {dices.min():.3f} |"
+        if harder[0].size is None:
+            print(row, f"given for {np.isfinite(icvs).sum()} | |", flush=True)
+        else:
+            errors = 100 * (icvs / volumes / harder[0].size - 1)
+            print(row, f"{errors.mean():+.1f} | {errors[abs(errors).argmax()]:+.1f} |", flush=True)
 
 
 def cost_of(scan: Path, scratch: Path) -> Cost:
@@ -85,6 +67,8 @@ def print_costs(scratch: Path) -> None:
 
 
 if __name__ == "__main__":
-    print_masks(Path(sys.argv[1]))
-    with tempfile.TemporaryDirectory() as folder:
-        print_costs(Path(folder))
+    if sys.argv[1] == "--costs":
+        with tempfile.TemporaryDirectory() as folder:
+            print_costs(Path(folder))
+    else:
+        print_masks(Path(sys.argv[1]))

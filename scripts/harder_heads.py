@@ -5,13 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from mrseg.atlas.shipped import SHIPPED
+from mrseg.head.masking import BrainMask, find_mask
+from mrseg.image.foreground import level
 from mrseg.image.lattice import Array, Field
+from mrseg.image.orientation import Frame
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,21 @@ class Head:
 
     def showing(self, data: Array) -> Head:
         return replace(self, data=data)
+
+
+class Measured(NamedTuple):
+    dice: float
+    icv_ml: float | None
+    found: BrainMask
+
+
+def measured(head: Head) -> Measured:
+    frame = Frame(head.data.shape, head.affine)
+    image = level(frame.field(head.data.astype("f4")))
+    found = find_mask(image, None, SHIPPED, strip=None, surely_brain=True)
+    ours, true = found.mask.data, frame.view(head.mask)
+    dice = 2 * np.sum(ours & true) / (ours.sum() + true.sum())
+    return Measured(dice, found.cavity.volume_ml if found.cavity else None, found)
 
 
 def thick(head: Head, axis: int, mm: float) -> Head:

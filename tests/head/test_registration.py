@@ -9,18 +9,10 @@ from mrseg.head.fit import fit_head, place_atlas
 from mrseg.head.view import View
 from mrseg.image.lattice import Field, transform
 from mrseg.registration.alignment import align, nearest_rigid
-from mrseg.threads import workers_for
 
 GRID = Field(
     np.zeros((70, 80, 70), "f4"), rigid((0, 0, 0), (-105, -135, -95)) @ np.diag([3, 3, 3, 1])
 )
-
-
-@pytest.fixture(autouse=True)
-def one_thread():
-    """As in the pipeline, since the templates that are made here stay cached for later tests."""
-    with workers_for(1):
-        yield
 
 
 def atlas_seen_at(points, contrast="T1w"):

@@ -3,13 +3,16 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
-from made_up_scans import accuracy, array, dice, scan_of
+from harder_heads import Head, measured, shrunk_brain
+from made_up_scans import accuracy, array, dice, image_of, scan_of
 
 import mrseg
+from mrseg.image.lattice import Field
 
 
 def test_the_cases_meet_the_accuracy_targets(shared, tmp_path):
@@ -26,9 +29,43 @@ def test_the_cases_meet_the_accuracy_targets(shared, tmp_path):
         result.save(tmp_path / case.name)
     scorer = [sys.executable, shared / "tools" / "score.py", cases, tmp_path, "--json"]
     scores = json.loads(subprocess.check_output(scorer))["summary"]
-    least = {"dice_oasis": 0.895, "dice_brainweb": 0.935, "dice_sim": 0.98, "ventricles": 0.9}
+    # Release 1's scores, less what the model of the whole head was allowed to cost.
+    least = {"dice_oasis": 0.917, "dice_brainweb": 0.936, "dice_sim": 0.981, "ventricles": 0.919}
     assert all(scores[name] >= target for name, target in least.items()), scores
-    assert scores["volume_err"] <= 2 and scores["rescan"] <= 0.8
+    assert scores["volume_err"] <= 1.15 and scores["rescan"] <= 0.6, scores
+
+
+def test_the_clinical_heads_meet_their_targets(shared):
+    command = Path(sys.executable).with_name("mrseg")
+    scorer = [sys.executable, shared / "tools/score_heads.py", shared / "data/clinical", command]
+    scores = json.loads(subprocess.check_output([*scorer, "--json"]))["summary"]
+    least = {"mask": 0.975, "cut": 0.975, "worst": 0.96, "channel": 0.92}
+    most = {"failed": 0, "brain": 4, "icv": 2, "icv_cut": 3}
+    assert all(scores[name] >= target for name, target in least.items()), scores
+    assert all(scores[name] <= target for name, target in most.items()), scores
+
+
+def test_the_phantoms_intracranial_volume_is_found_and_stays_when_its_brain_shrinks(shared):
+    files = (shared / f"data/heads/brainweb-04_{end}.nii.gz" for end in ("T1w", "refmask"))
+    head = Head.of(*map(nib.load, files), 1)
+    volume = measured(head).icv_ml
+    assert volume == pytest.approx(1983, rel=0.03)
+    assert measured(shrunk_brain(head)).icv_ml == pytest.approx(volume, rel=0.01)
+
+
+def test_a_second_channel_does_not_turn_cortex_white(shared):
+    t1, t2 = (nib.load(shared / f"data/multichannel/ms19_{c}.nii.gz") for c in ("T1w", "T2w"))
+    fields = [Field(image.get_fdata(dtype="f4"), image.affine).shrunk(2) for image in (t1, t2)]
+    t1, t2 = (image_of(field.data, field.affine) for field in fields)
+    alone, both = mrseg.segment(t1).volumes, mrseg.segment(t1, channels=[t2]).volumes
+    for tissue in "GM", "WM":
+        assert both[tissue] == pytest.approx(alone[tissue], rel=0.05)
+
+
+def test_a_sagittal_scan_with_a_long_neck_gets_a_brain_of_a_usual_size(shared):
+    result = mrseg.segment(shared / "data/dicom/siemens_2d_supine")
+    assert result.atlas_used and result.contrasts == ("T1w",) and not result.warnings
+    assert 1450 < sum(result.volumes.values()) < result.icv_ml < 1700
 
 
 def test_a_simulated_pd_scan_is_named_rightly(shared):
@@ -57,7 +94,7 @@ def test_each_channel_of_a_patient_gives_the_same_tissues(shared):
 def test_a_whole_head_gives_what_its_reference_mask_does(shared, head):
     scan, mask = (shared / "data" / "heads" / f"{head}_{end}.nii.gz" for end in ("T1w", "refmask"))
     found, given = mrseg.segment(scan), mrseg.segment(scan, mask=mask)
-    assert dice(array(found.mask) > 0, array(given.mask) > 0) > 0.975
+    assert dice(array(found.mask) > 0, array(given.mask) > 0) > 0.98
     assert not found.warnings
     for tissue in "GM", "WM":
         assert found.volumes[tissue] == pytest.approx(given.volumes[tissue], rel=0.02)

@@ -1,3 +1,4 @@
+import harder_heads
 import numpy as np
 import pytest
 from made_up_scans import accuracy, array, dice, image_of, moved, rigid, shares_in, small_sample
@@ -14,6 +15,14 @@ def head():
 @pytest.fixture(scope="module")
 def mask(head):
     return array(mrseg.brain_mask(head)) > 0
+
+
+@pytest.fixture(scope="module")
+def coarse():
+    """The head at 2 mm, to be made harder, and its result."""
+    scan = small_sample(2, skull=True)
+    result = mrseg.segment(scan)
+    return harder_heads.Head.of(scan, result.mask, 2), result
 
 
 def test_the_mask_holds_the_published_brain_and_little_else(head, mask):
@@ -70,3 +79,65 @@ def test_priors_for_skull_and_scalp_keep_the_head_whole():
     tissues = mrseg.segment(head, priors={name: priors[name] for name in brain.names})
     assert tissues.masking == "extracted"
     assert accuracy(tissues, shares_in(brain)) > 0.88
+
+
+@pytest.mark.parametrize("change", ["padded with a negative value", "a toddler's size"])
+def test_padding_and_size_leave_the_tissues_as_they_are(coarse, change):
+    head, clean = coarse
+    harder = harder_heads.CHANGES[change](head)
+    result = mrseg.segment(harder.image)
+    assert set(result.warning_codes) <= set(clean.warning_codes) and result.contrasts == ("T1w",)
+    for tissue in "GM", "WM":
+        assert result.volumes[tissue] == pytest.approx(
+            harder.size * clean.volumes[tissue], rel=0.03
+        )
+
+
+def test_huge_ventricles_are_fluid_and_the_rest_keeps_its_labels(coarse):
+    head, clean = coarse
+    harder = harder_heads.with_huge_ventricles(head)
+    result, grown = mrseg.segment(harder.image), harder.data != head.data
+    assert result.contrasts == ("T1w",) and set(result.warning_codes) <= set(clean.warning_codes)
+    assert np.mean(array(result.labels)[grown] == 1) > 0.98
+    for tissue in "GM", "WM":
+        ours, usual = (array(each.maps[tissue])[~grown].sum() for each in (result, clean))
+        assert ours == pytest.approx(usual, rel=0.05)
+
+
+def test_an_excluded_cavity_at_the_surface_counts_whole(coarse):
+    head, clean = coarse
+    harder = harder_heads.with_mass(head, 0.3, (48, 10, 15))
+    hole = harder.data != head.data
+    result = mrseg.segment(harder.image, exclude=image_of(hole, head.affine))
+    assert result.excluded_ml == pytest.approx(hole.sum() * head.zooms.prod() / 1000, rel=0.01)
+    assert result.icv_ml == pytest.approx(clean.icv_ml, rel=0.02) and not result.notes
+
+
+def test_a_given_mask_does_not_change_the_intracranial_volume(coarse):
+    head, clean = coarse
+    assert mrseg.segment(head.image, mask=small_sample(2)).icv_ml == clean.icv_ml
+    assert mrseg.segment(small_sample(2)).icv_ml is None
+
+
+def test_a_cut_skull_is_completed_with_a_note_and_half_a_brain_is_warned_of(coarse):
+    head, clean = coarse
+    cut = harder_heads.cut(head, 2, 1, 50)
+    result = mrseg.segment(cut.image)
+    assert result.icv_ml == pytest.approx(clean.icv_ml, rel=0.05)
+    (note,) = result.notes
+    share = float(note.split("%")[0].split()[-1]) / 100
+    assert share == pytest.approx(1 - cut.mask.sum() / head.mask.sum(), abs=0.03)
+    assert "brain_cut_off" in result.warning_codes
+
+
+def test_what_contrast_agent_brightens_is_not_white_matter(coarse):
+    head, clean = coarse
+    labels = array(clean.labels)
+    depth, (x, _, z) = head.depth, head.mm
+    dura, falx = abs(depth) < 2.5, (abs(x) < 4) & (z > 40) & head.mask
+    vessels = (depth < 15) & (ndimage.gaussian_filter(head.noise(1), 1) > 0.15 * head.tissue)
+    lit = (labels < 2) & (dura | falx | (vessels & head.mask))
+    white = np.median(head.data[labels == 3])
+    result = mrseg.segment(head.showing(np.where(lit, 1.4 * white, head.data)).image)
+    assert np.mean(array(result.labels)[lit] == 3) < 0.05
+    assert result.volumes["WM"] == pytest.approx(clean.volumes["WM"], rel=0.05)

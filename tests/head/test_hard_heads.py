@@ -1,0 +1,98 @@
+"""The sample head, made harder, keeps its brain mask and its intracranial volume."""
+
+from dataclasses import replace
+
+import harder_heads
+import nibabel as nib
+import numpy as np
+import pytest
+from harder_heads import CHANGES, Head, measured
+from made_up_scans import small_sample
+
+import mrseg
+from mrseg.atlas.model import HeadClass
+from mrseg.atlas.shipped import SHIPPED
+from mrseg.head.agreement import agreement
+from mrseg.head.fit import GOOD_AGREEMENT, SURE_AGREEMENT
+from mrseg.head.view import View
+from mrseg.image.lattice import Field
+from mrseg.registration.warp import Warp
+
+WHOLE = [name for name in CHANGES if "stripped" not in name and "shrunk" not in name]
+
+
+@pytest.fixture(scope="module")
+def head():
+    scan = small_sample(2, skull=True)
+    return Head.of(scan, mrseg.brain_mask(scan), 2)
+
+
+@pytest.fixture(scope="module")
+def icv(head):
+    return measured(head).icv_ml
+
+
+def codes(found):
+    return [warning.code for warning in found.warnings]
+
+
+@pytest.mark.parametrize("change", WHOLE[1:])
+def test_a_harder_head_keeps_its_mask_and_its_cavity(head, icv, change):
+    harder = CHANGES[change](head)
+    dice, volume, found = measured(harder)
+    assert dice > 0.97 and not found.warnings
+    assert volume == pytest.approx(icv * harder.size, rel=0.045)
+
+
+@pytest.mark.parametrize("change", [name for name in CHANGES if "stripped" in name])
+def test_a_stripped_scan_has_a_mask_but_no_cavity(head, change):
+    dice, volume, found = measured(CHANGES[change](head))
+    assert dice > 0.97 and volume is None and found.warp
+
+
+def test_the_cavity_loses_far_less_than_a_shrinking_brain():
+    """The brain loses 14%. The sample's fluid is nearly as dark as its bone, which is hard."""
+    path = mrseg.sample_path(skull=True)
+    head = Head.of(nib.load(path), mrseg.brain_mask(path), 1)
+    before, after = measured(head), measured(harder_heads.shrunk_brain(head))
+    assert after.found.mask.data.sum() < 0.95 * before.found.mask.data.sum()
+    assert after.icv_ml == pytest.approx(before.icv_ml, rel=0.04)
+
+
+def test_the_warp_follows_huge_ventricles_and_stays_invertible(head):
+    harder = harder_heads.with_huge_ventricles(head)
+    fluid = Field(harder.data != head.data, head.affine)
+    points, warp = fluid.points(fluid.data), measured(harder).found.warp
+    prior = SHIPPED.depth().like(SHIPPED.head().data[HeadClass.VENTRICLES])
+    followed, usual = (
+        prior.at(w.to_atlas(points)).mean() for w in (warp, measured(head).found.warp)
+    )
+    assert followed > 3 * usual
+    assert abs(warp.to_scan(warp.to_atlas(points)) - points).max() < 0.5
+
+
+@pytest.mark.parametrize("factor", [2, 3])
+def test_a_lost_slice_thickness_is_warned_of_with_its_factor(head, factor):
+    squashed = replace(head, affine=head.affine @ np.diag([1, 1, 1 / factor, 1]))
+    (warning,) = measured(squashed).found.warnings
+    assert warning.code == "atlas_stretched"
+    assert float(warning.split(" times")[0].split()[-1]) == pytest.approx(factor, rel=0.1)
+
+
+@pytest.mark.parametrize("kind", ["slab", "animal"])
+def test_what_the_atlas_does_not_fit_has_no_cavity(head, kind):
+    slab = harder_heads.cut(harder_heads.cut(head, 2, 1, 60), 2, -1, 60)
+    _, volume, found = measured(slab if kind == "slab" else harder_heads.resized(head, 0.45))
+    assert volume is None and found.misfit and codes(found) == ["stripped_by_shape"]
+
+
+def test_agreement_bears_a_mass_but_not_an_atlas_that_lies_back_to_front(head):
+    affine = measured(head).found.warp.affine
+    turned = affine @ nib.affines.from_matvec(np.diag([-1, -1, 1]), (0, -36, 0))
+
+    def matched(head, affine):
+        view = View.of(Field(head.data, head.affine), head.data > 0)
+        return agreement(view, SHIPPED, Warp.linear(affine))
+
+    assert matched(CHANGES["a deep bright mass"](head), affine) > 1.5 * GOOD_AGREEMENT
+    assert matched(head, turned) < SURE_AGREEMENT
