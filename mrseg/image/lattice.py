@@ -95,7 +95,7 @@ class Field:
             return along_axes(self.data, matrices)
         matrices = [matrix[rows] for matrix, rows in zip(matrices, part, strict=True)]
         used = [_used_columns(matrix) for matrix in matrices]
-        source = self.data[(..., *used)]
+        source = self.data[..., used[0], used[1], used[2]]
         return along_axes(
             source, [m[:, columns] for m, columns in zip(matrices, used, strict=True)]
         )

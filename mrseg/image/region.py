@@ -99,7 +99,7 @@ class Region:
     @cached_property
     def _before(self) -> list[int]:
         """How many voxels come before each slice."""
-        return [0, *accumulate(np.count_nonzero(plane) for plane in self.mask)]
+        return [0, *accumulate(int(np.count_nonzero(plane)) for plane in self.mask)]
 
     def voxels(self, chosen: Array) -> Array:
         """The (3, m) indices in the box of the voxels with these numbers."""

@@ -46,8 +46,8 @@ def label_voxels(
         own = values[:, slab.numbers] / bias[:, slab.numbers] - np.float32(CENTRE)
         log_maps = classes.log_maps.within(slab)
         found = _by_channel_set(classes, params, flat, own, log_maps, None)
-        unsure = np.flatnonzero(found[0].max(axis=0) <= 1 - doubt) if sweeps else []
-        if len(unsure):
+        unsure = np.flatnonzero(found[0].max(axis=0) <= 1 - doubt)
+        if sweeps and len(unsure):
             field = neighbour_field(found[0], unsure, slab.region, smoothness, sweeps)
             own, log_maps = own.take(unsure, axis=1), log_maps.take(unsure, axis=1)
             revised = _by_channel_set(classes, params, flat, own, log_maps, field)
@@ -123,7 +123,7 @@ class _Labeller:
             joint = log_odds @ np.vstack([powers(values[:, part]), *(e[:, part] for e in extras)])
             if field is not None or not self.has_floor:  # or exp is in range as it is
                 joint -= joint.max(axis=0)
-            np.exp(np.maximum(joint, NEGLIGIBLE, out=joint), out=joint)
+            np.exp(np.clip(joint, NEGLIGIBLE, -NEGLIGIBLE, out=joint), out=joint)
             posteriors, shares, *slopes = (self.sums @ joint).reshape(
                 -1, self.count, joint.shape[1]
             )
