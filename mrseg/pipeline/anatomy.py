@@ -28,6 +28,7 @@ class FineAnatomy:
     labels: Array | None = None  # (n,)
     table: tuple[Structure, ...] = ()
     warnings: tuple[Doubt, ...] = ()
+    misfit: str | None = None  # why there is no warp
 
 
 def refine_anatomy(
@@ -39,7 +40,7 @@ def refine_anatomy(
     if prepared.warp is None or not fit.atlas_used:
         reason = prepared.misfit or "the contrast that was given does not match the scan"
         text = f"No structures were named, because the atlas does not fit: {reason}."
-        return FineAnatomy(warnings=(Doubt("no_structures", text),) * structures)
+        return FineAnatomy(warnings=(Doubt("no_structures", text),) * structures, misfit=reason)
 
     from mrseg.structures.fine_warp import from_mni, refine_warp
     from mrseg.structures.labelling import name_structures

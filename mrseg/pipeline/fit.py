@@ -17,7 +17,6 @@ from mrseg.tissue.fit import fit_tissues
 from mrseg.tissue.labelled import Labelled
 from mrseg.tissue.lesions.model import can_show_lesions
 from mrseg.tissue.lesions.signs import abnormalities
-from mrseg.tissue.plain import fit_plain
 from mrseg.tissue.plan import Plan, plan_model
 from mrseg.tissue.voxels import Voxels
 
@@ -30,6 +29,8 @@ def fit_model(prepared: Prepared, atlas: Atlas, settings: Settings, workers: Wor
         )
         contrasts = name_contrasts(anatomy.levels, settings.contrast)
         if settings.model == "plain":
+            from mrseg.tissue.plain import fit_plain
+
             return fit_plain(voxels, contrasts, k=settings.k)
         for_priors = atlas if settings.atlas else None
         plan = plan_model(voxels, anatomy, contrasts, for_priors, k=int(settings.k))

@@ -14,7 +14,6 @@ from mrseg.pipeline.brain import find_brain
 from mrseg.pipeline.describe import describe
 from mrseg.pipeline.fit import fit_model
 from mrseg.pipeline.images import Canvas
-from mrseg.pipeline.mni import to_mni
 from mrseg.pipeline.prepare import prepare
 from mrseg.pipeline.read import read_regions, read_scan
 from mrseg.result import Segmentation
@@ -55,10 +54,12 @@ def run(
         result = describe(prepared, fit, anatomy, settings, lean=lean)
 
         if in_mni:
+            from mrseg.pipeline.mni import to_mni
+
             announce("Bringing it into MNI space")
-            origin, misfit = prepared.origin, prepared.misfit
+            origin = prepared.origin
             del prepared, fit
-            result = to_mni(result, origin, anatomy.warp, misfit, regions)
+            result = to_mni(result, origin, anatomy.warp, anatomy.misfit, regions)
         return result
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mrseg.em import GaussianMixture
+from mrseg import em
 from mrseg.image.lattice import Array
 from mrseg.image.region import spread_sample
 
@@ -31,4 +31,4 @@ def means_by_clusters(sample: Array, count: int) -> Array:
     """k-means centres, by rising first channel."""
     points = sample[:, spread_sample(sample.shape[1], SAMPLE)].T
     points = np.clip(points, *np.percentile(points, [0.5, 99.5], axis=0))
-    return GaussianMixture(count, max_iter=0, n_init=3).fit(points).means_
+    return em.GaussianMixture(count, max_iter=0, n_init=3).fit(points).means_
