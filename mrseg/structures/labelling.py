@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrseg.atlas.model import BRAIN_CLASSES, Atlas, Part
-from mrseg.image.lattice import Array, Field, starting_at
+from mrseg.image.lattice import Array, Field
 from mrseg.structures.fine_warp import FineFit
 from mrseg.structures.shades import Shades
 
@@ -22,6 +22,7 @@ REACH_MM, STRAY = 4.0, 0.05  # how far a structure that strays may do so, and it
 IN_VENTRICLE = 0.3  # the weight of "no structure" for GM and WM in the ventricles: their plexus
 LEAST = np.float32(1e-5)
 INVERSE_MM = 2.5
+_CHUNK = 65536  # voxels, which are named a run at a time to save memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,21 +48,42 @@ def name_structures(
     shades: Shades, fit: FineFit, atlas: Atlas, posteriors: Array, shares: Array
 ) -> Named:
     """`posteriors` and `shares` are (3, n), and are revised in place around the deep structures."""
-    region, brain = shades.region, atlas.brain()
+    region = shades.region
     grid = Field(region.mask, region.affine)
     places = fit.warp.places(grid, INVERSE_MM).reshape(3, -1).take(region.index, axis=1)
-    priors = list(_priors(atlas, places))
+    brain = atlas.brain()
+    fluids = brain.like(brain.data[:2].copy())
+    fields = {part: _prior_of(part, atlas) for part in atlas.parts}
+    labels, voxels = np.empty(region.size, np.uint8), dict.fromkeys(atlas.parts, 0.0)
+    for start in range(0, region.size, _CHUNK):
+        run = slice(start, start + _CHUNK)
+        named = _named(
+            list(_priors(fields, places[:, run])),
+            fluids.at(places[:, run]),
+            fit.brightness.likelihoods.take(shades.bins[run], axis=1),
+            posteriors[:, run],
+            shares[:, run],
+        )
+        labels[run] = named.labels
+        for part, count in named.voxels.items():
+            voxels[part] += count
+    return Named(labels, voxels)
+
+
+def _named(
+    priors: list[_Map], fluids: Array, likelihoods: Array, posteriors: Array, shares: Array
+) -> Named:
     deep = [prior for prior in priors if prior.part.looks_like]
     others = [prior for prior in priors if not prior.part.looks_like]
-    outside, ventricles = brain.like(brain.data[:2]).at(places)
+    outside, ventricles = fluids
     unnamed = np.stack([outside, *[IN_VENTRICLE * ventricles] * 2]) + LEAST
     weights = unnamed.copy()  # of each tissue, summed over the others that are made of it
     for prior in others:
         for row in prior.rows:
             weights[row, prior.index] += prior.values
 
-    claims = _claims(deep, weights, shades.bins, fit.brightness.likelihoods)
-    zone, expected, claimed = _totals(deep, claims, region.size)
+    claims = _claims(deep, weights, likelihoods)
+    zone, expected, claimed = _totals(deep, claims, len(outside))
     kept = weights[GM, zone] / (weights[GM, zone] + expected)  # of the GM, by the others
     voxels = {c.part: float(c.values @ shares[GM:, c.index].sum(axis=0)) for c in claims}
     claims = [
@@ -78,13 +100,15 @@ def name_structures(
     posteriors[GM, zone] += taken[0]
     shares[GM, zone] += taken[1]
     labels = _likeliest(posteriors.argmax(axis=0), per_weight, unnamed, others, claims)
-    return Named(labels, {part: voxels[part] for part in atlas.parts})
+    return Named(labels, voxels)
 
 
-def _priors(atlas: Atlas, places: Array) -> Iterator[_Map]:
-    for part in atlas.parts:
-        prior = _with_strays(atlas.part(part.code)) if part.strays else atlas.part(part.code)
+def _priors(fields: dict[Part, Field], places: Array) -> Iterator[_Map]:
+    lowest, highest = places.min(axis=1), places.max(axis=1)
+    for part, prior in fields.items():
         low, high = prior.affine[:3, 3], prior.affine[:3] @ [*np.subtract(prior.shape, 1), 1]
+        if (highest < low).any() or (lowest > high).any():
+            continue
         within = np.ones(places.shape[1], bool)
         for axis, first, last in zip(places, low.tolist(), high.tolist(), strict=True):
             within &= (axis > first) & (axis < last)
@@ -94,17 +118,18 @@ def _priors(atlas: Atlas, places: Array) -> Iterator[_Map]:
         yield _Map(part, index[reached], values[reached])
 
 
-def _with_strays(prior: Field) -> Field:
-    margin = int(2.5 * REACH_MM)
-    wide = Field(np.pad(prior.data, margin), starting_at(prior.affine, (-margin,) * 3))
+def _prior_of(part: Part, atlas: Atlas) -> Field:
+    if not part.strays:
+        return atlas.part(part.code)
+    wide = atlas.part(part.code).padded(int(2.5 * REACH_MM))
     return wide.like(wide.data + STRAY * wide.shrunk(2).blurred(REACH_MM).stretched(wide.shape))
 
 
-def _claims(deep: list[_Map], weights: Array, bins: Array, likelihoods: Array) -> list[_Map]:
+def _claims(deep: list[_Map], weights: Array, likelihoods: Array) -> list[_Map]:
     """Each deep structure's posterior among the solid tissues."""
     by_name = dict(zip(BRAIN_CLASSES, likelihoods, strict=True))
-    total = weights[GM] * by_name["GM"][bins] + weights[WM] * by_name["WM"][bins]
-    joints = [p.values * by_name[p.part.looks_like][bins[p.index]] for p in deep]
+    total = weights[GM] * by_name["GM"] + weights[WM] * by_name["WM"]
+    joints = [p.values * by_name[p.part.looks_like][p.index] for p in deep]
     for prior, joint in zip(deep, joints, strict=True):
         total[prior.index] += joint
     return [_Map(p.part, p.index, j / total[p.index]) for p, j in zip(deep, joints, strict=True)]
