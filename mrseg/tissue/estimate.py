@@ -11,7 +11,6 @@ from mrseg.image.region import Region
 from mrseg.tissue.classes import Classes
 from mrseg.tissue.fluid import Fluid
 from mrseg.tissue.model import CENTRE, Parameters, TissueModel
-from mrseg.tissue.partial_volume import at_least
 
 SAMPLE = 40_000
 THINNING = 5  # the first rounds take one in so many voxels of the sample
@@ -34,8 +33,13 @@ def estimate(
     fluid: Fluid | None,
     *,
     hold_means: bool = False,
+    lead: int | None = None,
 ) -> Fit[Parameters]:
-    """Fit to the `chosen` ones of the (channels, n) values, starting from `means`."""
+    """Fit to the `chosen` ones of the (channels, n) values, starting from `means`.
+
+    A `lead` channel is first fitted alone, and keeps its means, its noise and its weights. Mixed
+    voxels seldom lie on a line in two real contrasts, and a joint fit would bend to make them.
+    """
     sample = values[:, chosen]
     functions = basis.at(region.voxels(chosen))
     spread = np.diff(np.percentile(sample, [16, 84], axis=1), axis=0)[0] + 1e-2
@@ -47,7 +51,16 @@ def estimate(
         log_weights=np.zeros(len(classes.groups)),
         bias=np.zeros((len(values), len(basis))),
     )
-    held = np.full(len(means), hold_means)
+    held, anchor = np.full(means.shape, hold_means), None
+    if lead is not None:
+        own = slice(lead, lead + 1)
+        its_fluid = fluid and fluid._replace(values=fluid.values[own])
+        alone = estimate(
+            classes, values[own], chosen, log_maps, region, basis, means[:, own], its_fluid
+        ).params
+        params.means[:, own], params.bias[own], held[:, lead] = alone.means, alone.bias, True
+        params = params._replace(log_weights=alone.log_weights)
+        anchor = lead, float(alone.covariances[0, 0, 0])
     if fluid is not None:
         csf, places, pure = fluid
         held[csf] = True
@@ -68,11 +81,12 @@ def estimate(
             some - some.mean(axis=1, keepdims=True),
             basis.roughness,
             held,
+            anchor,
         )
         fit = run_em(
             model,
             # Each sample has its own floor, and a start below it would lose at the first step.
-            params._replace(covariances=at_least(params.covariances, model.floor)),
+            params._replace(covariances=model.constrained(params.covariances)),
             tol=ROUGH_TOLERANCE if stride > 1 else TOLERANCE,
             max_iter=MOST_STEPS,
             accelerate=True,

@@ -106,6 +106,8 @@ def _denoised(voxels: Voxels, plan: Plan, workers: Workers) -> Array:
 
 def _estimate(values: Array, region: Region, plan: Plan, bias: bool) -> _Estimate:
     classes = plan.classes
+    leads = plan.warp and len(values) > 1 and plan.contrasts[plan.lead] == "t1"
+    lead = plan.lead if leads else None
     for degree, hold, doubt in ATTEMPTS:
         basis = BiasBasis(region.shape, region.zooms, degree if bias else 0)
         fit = estimate(
@@ -118,6 +120,7 @@ def _estimate(values: Array, region: Region, plan: Plan, bias: bool) -> _Estimat
             plan.means,
             plan.fluid,
             hold_means=hold,
+            lead=lead,
         )
         found = _Estimate(fit, basis, doubt)
         if not plan.anatomical or plan.warp:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mrseg.image.lattice import Array
 from mrseg.tissue.classes import Classes
-from mrseg.tissue.partial_volume import Gaussians, at_least, powers
+from mrseg.tissue.partial_volume import Gaussians, at_least, given_variance, powers
 
 OUTLIER_DENSITY = 1e-3  # of a flat class for vessels and lesions, per spread of each channel
 LEAST_NOISE = 0.02  # of a channel's spread; keeps a class from collapsing on one value
@@ -39,7 +39,8 @@ class Expectations(NamedTuple):
 class TissueModel:
     """`values` (channels, n), `log_maps` (maps, n) and centred bias `functions` (f, n).
 
-    The means of the tissues that are `held` stay as they start.
+    The means that are `held`, by tissue or by tissue and channel, stay as they start. An `anchor`
+    is a channel, and the variance that it keeps; the weights then stay too.
     """
 
     def __init__(
@@ -50,9 +51,10 @@ class TissueModel:
         functions: Array,
         roughness: Array,
         held: Array,
+        anchor: tuple[int, float] | None = None,
     ) -> None:
         components, exponents = classes.components, classes.exponents
-        self.held = held
+        self.held, self.anchor = held, anchor
         # A tissue with a spread of its own can grow broad, and take over its neighbour's voxels.
         self.one_covariance = classes.alike
         self.components, self.values, self.functions = components, values, functions
@@ -111,13 +113,20 @@ class TissueModel:
             covariances = self.components.improve_covariances(
                 counts, scatter, gaussians, params.covariances
             )
-        covariances = at_least(covariances, self.floor)
+        covariances = self.constrained(covariances)
+        if self.anchor is not None:
+            return Parameters(means, covariances, params.log_weights, bias)
         # An MM step, since the weights also stand in each voxel's normaliser.
         exposure = self.prior @ (responsibilities.sum(axis=0) / prior_total)
         weights = np.exp(params.log_weights - params.log_weights.max())
         exposure = exposure + len(weights) * self.pseudocount / weights.sum()
         log_weights = np.log((counts @ self.membership + self.pseudocount) / exposure)
         return Parameters(means, covariances, log_weights - log_weights.max(), bias)
+
+    def constrained(self, covariances: Array) -> Array:
+        if self.anchor is None:
+            return at_least(covariances, self.floor)
+        return given_variance(covariances, *self.anchor, self.floor)
 
     def correct(self, bias: Array) -> Array:
         # The functions are centred, so the log-Jacobian of this change of scale sums to 0.

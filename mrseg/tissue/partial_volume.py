@@ -86,7 +86,7 @@ class Components:
         precision = gaussians.noise_precision
         normal = np.einsum("cst,cde->sdte", gram, precision).reshape(tissues * channels, -1)
         pull = np.einsum("cse,cde->sd", cross, precision).ravel()
-        free = np.repeat(~held, channels)
+        free = ~np.broadcast_to(held.reshape(tissues, -1), means.shape).ravel()
         change = np.zeros(len(free))
         # The ridge leaves a tissue that has no voxels where it is.
         damped = normal[np.ix_(free, free)] + 1e-3 * np.eye(free.sum())
@@ -129,3 +129,18 @@ def at_least(covariances: Array, floor: Array) -> Array:
     scale = np.sqrt(np.outer(floor, floor))
     variances, axes = np.linalg.eigh(covariances / scale)
     return scale * ((axes * np.maximum(variances, 1)[..., None, :]) @ np.swapaxes(axes, -1, -2))
+
+
+def given_variance(covariances: Array, channel: int, variance: float, floor: Array) -> Array:
+    """The likeliest covariances in which one channel has this variance.
+
+    The regression of the other channels on it stays, with its residual above their floor.
+    """
+    others = np.flatnonzero(np.arange(len(floor)) != channel)
+    block = (slice(None), *np.ix_(others, others))
+    own = covariances[:, channel, channel, None]
+    slopes = covariances[:, channel] / own
+    explained = slopes[:, :, None] * slopes[:, None, :]
+    result = variance * explained
+    result[block] += at_least((covariances - own[:, None] * explained)[block], floor[others])
+    return result
