@@ -13,6 +13,7 @@ STEPS = Path(__file__).with_name("atlas")
 sys.path.insert(0, str(STEPS))
 
 from structures import brain_classes, lesion_prior, structure  # noqa: E402
+from template_fit import warp_to_template  # noqa: E402
 from tissue_priors import log_priors  # noqa: E402
 from to_mni import depth_in_skull, head_classes, into_mni, read_field, read_samseg  # noqa: E402
 
@@ -30,7 +31,7 @@ def rasterised(samseg_python):
         return read_samseg(path)
 
 
-def write_atlas(own, moved, warp, nilearn_data):
+def write_atlas(own, moved, warp, nilearn_data, template):
     """From the maps in their own space and in MNI's, and the warp between the two."""
     icbm = (read_field(nilearn_data / ICBM_MAP.format(tissue)) for tissue in ("gm", "wm"))
     depth, brain = depth_in_skull(moved).shrunk(4), brain_classes(own)
@@ -41,22 +42,20 @@ def write_atlas(own, moved, warp, nilearn_data):
         "lesion": (lesion_prior(moved), 255),
         "brain": (brain, 255),
         **{f"structure-{part.code}": (structure(own, part.code), 127) for part in PARTS},
+        "to_mni": (displacement(brain.tiling(4), warp.to_scan), 255),
     }
-    write_maps(maps | displacements(warp, brain.tiling(4), depth))
-    return maps
+    write_maps(maps)
+    write_maps(maps | {"from_mni": (displacement(depth, warp_to_template(template).to_atlas), 255)})
 
 
-def displacements(warp, own_grid, mni_grid):
-    ways = {"to_mni": (own_grid, warp.to_scan), "from_mni": (mni_grid, warp.to_atlas)}
-    return {
-        name: (grid.like((move(grid.points()) - grid.points()).reshape(3, *grid.shape)), 255)
-        for name, (grid, move) in ways.items()
-    }
+def displacement(grid, move):
+    return grid.like((move(grid.points()) - grid.points()).reshape(3, *grid.shape))
 
 
 if __name__ == "__main__":
     samseg_python, nilearn_data, templates, mricron = map(Path, sys.argv[1:])
     own = rasterised(samseg_python)
-    write_atlas(own, *into_mni(own, templates / TEMPLATE), nilearn_data)
+    template = templates / TEMPLATE
+    write_atlas(own, *into_mni(own, template), nilearn_data, template)
     shutil.copyfile(mricron / "ch2.nii.gz", ARCHIVE.with_name("colin27_head.nii.gz"))
     shutil.copyfile(mricron / "ch2bet.nii.gz", ARCHIVE.with_name("colin27_brain.nii.gz"))

@@ -66,9 +66,9 @@ class Atlas:
     depth: Callable[[], Field]  # mm inside the skull's inner surface, on the same grid
     lesion: Callable[[], Field]  # where white matter lesions are usual
     # The structures stay in the space in which they were averaged: bent to MNI's template, their
-    # shapes are a worse prior. These two displacements lead there and back.
-    from_mni: Callable[[], Field]
-    to_mni: Callable[[], Field]
+    # shapes are a worse prior. Two displacements link the spaces.
+    from_mni: Callable[[], Field]  # as the finer warp finds it on the template
+    to_mni: Callable[[], Field]  # as it took the head's maps there
     brain: Callable[[], Field]  # a prior for each of BRAIN_CLASSES, at 2 mm
     parts: tuple[Part, ...]
     part: Callable[[int], Field]  # the prior of the structure with this code, in a box of its own

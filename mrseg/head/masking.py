@@ -15,12 +15,14 @@ from mrseg.head.fit import Head, fit_head
 from mrseg.head.view import View
 from mrseg.image.foreground import Levelled
 from mrseg.image.lattice import Array, Field
+from mrseg.image.morphology import closed
 from mrseg.image.speckle import without_speckle
 from mrseg.registration.warp import Warp
 
 SPILL_MM = 6  # foreground further than this outside the skull's cavity is not brain
 MOST_SPILL = 0.04  # of the brain's volume, in a stripped scan
 NO_GAPS = 0.99  # with this much foreground in the mask, its zeros are dark voxels, not padding
+SPECK_MM = 1.0
 LEAST_KEPT = 0.6  # of a stripped scan's foreground, when it is peeled again
 LEAST_OVERLAP = 0.85  # Dice of the brain with the atlas's cavity; good ones reach 0.9 or more
 MOST_STRETCH = 1.45  # of the longest axis over the shortest; real heads reach 1.25
@@ -89,7 +91,8 @@ def find_mask(
         return replace(as_it_is, cavity=cavity, warnings=(*as_it_is.warnings, SKULL_LEFT_ON))
     mask = mask_on(scan, head, found, hull, cavity.mask if cavity else None)
     if head.stripped or image.foreground.mean(where=mask) < NO_GAPS:
-        mask &= image.foreground  # what was cleared or padded must not come back as fluid
+        # What was cleared or padded must not come back as fluid. Scattered zeros are dark fluid.
+        mask &= image.foreground if head.stripped else closed(foreground, SPECK_MM)
     if exclude is not None:  # a cavity or a tumour may reach the brain's surface
         mask |= exclude & near_cavity(scan, head, found)
     expected = found.depth > 0

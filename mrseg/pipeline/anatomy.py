@@ -42,7 +42,7 @@ def refine_anatomy(
         text = f"No structures were named, because the atlas does not fit: {reason}."
         return FineAnatomy(warnings=(Doubt("no_structures", text),) * structures, misfit=reason)
 
-    from mrseg.structures.fine_warp import from_mni, refine_warp
+    from mrseg.structures.fine_warp import fine_warps, from_mni
     from mrseg.structures.labelling import name_structures
     from mrseg.structures.shades import Shades
 
@@ -54,8 +54,10 @@ def refine_anatomy(
     healthy = fit.posteriors[tissues].sum(axis=0) > 0.5
     view = Field(origin.frame.view(origin.first.data), origin.frame.affine)
     shades = Shades.of(region, values, healthy & np.isfinite(values), view)
-    fine = refine_warp(shades, fit.posteriors[tissues], prepared.warp, atlas)
-    from_template = from_mni(fine, atlas) if warp else None
+    fits = fine_warps(shades, fit.posteriors[tissues], prepared.warp, atlas)
+    fine = next(fits)
+    from_template = from_mni(next(fits), atlas) if warp else None
+    del fits  # it holds the atlas's slopes
     if not structures:
         return FineAnatomy(from_template)
 

@@ -19,7 +19,8 @@ from mrseg.structures.shades import Shades
 CSF, GM, WM = range(3)
 _ROWS = {"CSF": CSF, "GM": GM, "WM": WM}
 REACH_MM, STRAY = 4.0, 0.05  # how far a structure that strays may do so, and its prior there
-IN_VENTRICLE = 0.3  # the weight of "no structure" for GM and WM in the ventricles: their plexus
+IN_VENTRICLE = 0.3  # the weight of "no structure" for GM and WM in the ventricles
+SURELY_VENTRICLE = 0.9  # a prior, above which what looks like GM is plexus or a flow artefact
 LEAST = np.float32(1e-5)
 INVERSE_MM = 2.5
 _CHUNK = 65536  # voxels, which are named a run at a time to save memory
@@ -76,6 +77,7 @@ def _named(
     deep = [prior for prior in priors if prior.part.looks_like]
     others = [prior for prior in priors if not prior.part.looks_like]
     outside, ventricles = fluids
+    _flood(ventricles, posteriors, shares)
     unnamed = np.stack([outside, *[IN_VENTRICLE * ventricles] * 2]) + LEAST
     weights = unnamed.copy()  # of each tissue, summed over the others that are made of it
     for prior in others:
@@ -101,6 +103,16 @@ def _named(
     shares[GM, zone] += taken[1]
     labels = _likeliest(posteriors.argmax(axis=0), per_weight, unnamed, others, claims)
     return Named(labels, voxels)
+
+
+def _flood(ventricles: Array, *tissue_maps: Array) -> None:
+    """Raters and the atlas count the choroid plexus with its ventricle."""
+    inner = np.flatnonzero(ventricles > SURELY_VENTRICLE)
+    sureness = np.interp(ventricles[inner], (SURELY_VENTRICLE, 1), (0, 1))
+    for maps in tissue_maps:
+        plexus = (sureness * maps[GM, inner]).astype(np.float32)
+        maps[GM, inner] -= plexus
+        maps[CSF, inner] += plexus
 
 
 def _priors(fields: dict[Part, Field], places: Array) -> Iterator[_Map]:

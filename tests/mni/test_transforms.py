@@ -142,3 +142,13 @@ def test_unknown_sides_get_a_warning(saved, tmp_path):
     result = mrseg.segment(tmp_path / "a.hdr", mni=True, mni_resolution=2)
     assert "mni_sides_unknown" in result.warning_codes
     assert "mni_sides_unknown" not in saved[0].warning_codes
+
+
+def test_the_template_keeps_its_place_and_size():
+    datasets = pytest.importorskip("nilearn.datasets")
+    template = datasets.load_mni152_template(resolution=2)  # the symmetric sibling of mrseg's
+    result = mrseg.segment(template, mni=True, mni_resolution=2)
+    start = points_of(result.mask, result.labels.get_fdata() > 1)
+    end = moved(result.from_mni, start)
+    assert np.linalg.norm(end - start, axis=1).mean() < 2
+    np.testing.assert_allclose(end.std(axis=0), start.std(axis=0), rtol=0.015)
