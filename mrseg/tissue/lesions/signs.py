@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from mrseg.atlas.model import Atlas
 from mrseg.doubts import Doubt
-from mrseg.image.lattice import Array, transform
+from mrseg.image.lattice import Array, Field, transform
 from mrseg.record import TISSUES
 from mrseg.tissue.labelled import Labelled
-from mrseg.tissue.lesions.model import LesionModel, Signs, can_show_lesions, probability
+from mrseg.tissue.lesions.model import LesionModel, Signs
 from mrseg.tissue.plan import Plan
 from mrseg.tissue.voxels import Voxels
 
-PLAUSIBLE = 0.15  # the prior at which a tissue may be expected
-STRANGE_SDS = 3.0  # beyond every tissue that may be
-CELL_MM, BLUR_MM, MOSTLY = 4.0, 4.0, 0.6  # a region counts where its voxels are this dense
-LARGE_REGION_ML, LARGE_LOAD_ML = 5, 10
+STRANGE_SDS = 2.0
+WATERY = 0.25  # of the way from CSF to the tissue that is most like it
+TOWARDS_GM = 0.6  # of the way from WM
+CELL_MM, BLUR_MM = 4.0, 5.0
+MOSTLY, FILLED = 0.75, 0.25  # strange voxels, as a share of those that tell and of a full cell
+LARGE_REGION_ML, LARGE_LOAD_ML = 3, 10
 DEEP_WM = 0.7  # a prior; only there can lesions be told without their surroundings
 
 
@@ -59,20 +62,26 @@ def signs_of(
 def abnormalities(
     fit: Labelled, voxels: Voxels, plan: Plan, *, of_lesions: bool
 ) -> Iterator[Doubt]:
-    """Warnings from the sample that the model was fitted on."""
+    """Warnings from the sample that the model was fitted on, in the FLAIR or else the first scan.
+
+    Channels are not combined, since those that lie a little apart would look strange together.
+    """
     signs = signs_of(fit, voxels, plan, None, plan.chosen)
+    channel = signs.lead if signs.bright else 0
+    signs = replace(signs, values=signs.values[[channel]], contrasts=(fit.contrasts[channel],))
     region = voxels.region
     sample_ml = region.size * region.zooms.prod() / 1000 / len(plan.chosen)
-    fluid = fit.means[plan.classes.tissues.index("CSF")]
-    sought = of_lesions and can_show_lesions(fit.contrasts)
-    if sought and (load := _lesion_voxels(signs, fluid) * sample_ml) > LARGE_LOAD_ML:
+    fluid = float(fit.means[plan.classes.tissues.index("CSF"), channel])
+    # On a T1, single voxels cannot tell lesions from cortex that the atlas does not expect.
+    if of_lesions and signs.bright and (load := _lesion_voxels(signs) * sample_ml) > LARGE_LOAD_ML:
         yield Doubt(
             "lesion_load",
-            f"The white matter seems to hold a large lesion load, of {load:.0f} mL or more, which "
+            f"The white matter seems to hold a large lesion load, of about {load:.0f} mL, which "
             "was labelled as healthy tissue. Add --lesions, or give a mask with --exclude.",
         )
     points = transform(region.affine, region.voxels(plan.chosen).astype(np.float32))
-    if (volume := _compact_ml(_unexplained(signs, fluid), points, plan)) > LARGE_REGION_ML:
+    volume = _unexplained_voxels(signs, fluid, points, plan.inside.tiling(CELL_MM)) * sample_ml
+    if volume > LARGE_REGION_ML:
         yield Doubt(
             "unexplained_region",
             f"A region of {volume:.0f} mL or more looks like no tissue that belongs there, as a "
@@ -81,36 +90,26 @@ def abnormalities(
         )
 
 
-def _like_fluid(signs: Signs, fluid: Array) -> Array:
-    """Nearer to CSF than to either tissue, in every channel."""
-    values = signs.values
-    tissue = np.minimum(*(np.abs(values - look.level[:, None]) for look in (signs.gm, signs.wm)))
-    return ~(np.abs(values - fluid[:, None]) > tissue).any(axis=0)
-
-
-def _lesion_voxels(signs: Signs, fluid: Array) -> float:
+def _lesion_voxels(signs: Signs) -> int:
     model = LesionModel.of(signs)
-    counted = ((signs.white > DEEP_WM) & ~_like_fluid(signs, fluid))[model.index]
-    return float((probability(model.fit()) > 0.5) @ counted.astype(float))
+    return int(np.count_nonzero((model.fit() > 0) & (signs.white[model.index] > DEEP_WM)))
 
 
-def _unexplained(signs: Signs, fluid: Array) -> Array:
-    """Outside the range of the tissues that may be there, and of their mixtures."""
-    gm, wm = signs.gm, signs.wm
-    watery = 1 - signs.grey - signs.white
-    low, high = np.full_like(signs.values, np.inf), np.full_like(signs.values, -np.inf)
-    for prior, level, sd in (signs.grey, *gm), (signs.white, *wm), (watery, fluid, gm.sd):
-        there = prior > PLAUSIBLE
-        low = np.where(there, np.minimum(low, (level - STRANGE_SDS * sd)[:, None]), low)
-        high = np.where(there, np.maximum(high, (level + STRANGE_SDS * sd)[:, None]), high)
-    return ((signs.values < low) | (signs.values > high)).any(axis=0) & ~_like_fluid(signs, fluid)
+def _unexplained_voxels(signs: Signs, fluid: float, points: Array, grid: Field) -> int:
+    """Strange voxels are common, but only in thin sheets: this counts those in thick masses."""
+    (values,), (gm, gm_sd), (wm, wm_sd) = signs.values, np.ravel(signs.gm), np.ravel(signs.wm)
+    nearest = min(gm, wm, key=lambda level: abs(level - fluid))
+    solid = (values - fluid) * np.sign(nearest - fluid) > WATERY * abs(nearest - fluid)
+    no_wm = solid & (np.abs(values - wm) > max(STRANGE_SDS * wm_sd, TOWARDS_GM * abs(gm - wm)))
+    low = min(fluid, gm - STRANGE_SDS * gm_sd, wm - STRANGE_SDS * wm_sd)
+    high = max(fluid, gm + STRANGE_SDS * gm_sd, wm + STRANGE_SDS * wm_sd)
+    strange = (no_wm & (signs.white > 0.5)) | (solid & ((values < low) | (values > high)))
 
-
-def _compact_ml(marked: Array, points: Array, plan: Plan) -> float:
-    grid = plan.inside.tiling(CELL_MM)
     voxels = np.rint(transform(np.linalg.inv(grid.affine), points)).astype(int)
     cells = np.ravel_multi_index(tuple(voxels), grid.shape, mode="clip")
-    counts = [np.bincount(each, minlength=grid.data.size) for each in (cells[marked], cells)]
-    strange, everything = grid.like(np.reshape(counts, (2, *grid.shape))).blurred(BLUR_MM).data
-    dense = (strange > MOSTLY * everything) & (everything > everything.max() / 2)
-    return float(dense.sum() * grid.zooms.prod() / 1000)
+    # What might be GM where GM may be speaks neither for a mass nor against it.
+    kinds = cells[strange], cells[strange | ~no_wm], cells
+    counts = np.reshape([np.bincount(k, minlength=grid.data.size) for k in kinds], (3, *grid.shape))
+    odd, telling, everything = grid.like(counts).blurred(BLUR_MM).data
+    thick = (odd > MOSTLY * telling) & (odd > FILLED * everything.max())
+    return int(np.count_nonzero(thick.take(cells) & solid))
