@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from numbers import Integral
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from mrseg.cores import usable_cores
 from mrseg.errors import InputError
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
 MOST_USEFUL = 8  # beyond this, Python's lock and the memory bus are the limit
+_CREW: ContextVar[tuple[Executor, int] | None] = ContextVar("crew", default=None)
 
 
 def usable_threads(requested: int | None = None) -> int:
@@ -29,30 +34,70 @@ def usable_threads(requested: int | None = None) -> int:
     return min(usable_cores(), wanted or MOST_USEFUL)
 
 
-@dataclass(frozen=True)
-class Workers:
-    threads: int = 1
-
-    def each(self, job: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
-        """`job` of every item, in order."""
-        count = min(self.threads, len(items))
-        if count <= 1:
-            return [job(item) for item in items]
-        from concurrent.futures import ThreadPoolExecutor
-
-        runs = [
-            items[len(items) * i // count : len(items) * (i + 1) // count] for i in range(count)
-        ]
-        with ThreadPoolExecutor(count) as pool:
-            answers = pool.map(lambda run: [job(item) for item in run], runs)
-            return [answer for run in answers for answer in run]
-
-
 @contextmanager
-def workers_for(requested: int | None) -> Iterator[Workers]:
-    """Holds BLAS to one thread meanwhile, as the way that it splits a sum changes the rounding."""
+def using_threads(requested: int | None) -> Iterator[None]:
+    """Lets `each` and `ahead` use so many threads.
+
+    BLAS is held to one meanwhile, as the way that it splits a sum changes the rounding.
+    """
     from threadpoolctl import threadpool_limits
 
-    workers = Workers(usable_threads(requested))
-    with threadpool_limits(1):
-        yield workers
+    with ExitStack() as stack:
+        stack.enter_context(threadpool_limits(1))
+        crew = None
+        if spare := usable_threads(requested) - 1:
+            from concurrent.futures import ThreadPoolExecutor
+
+            crew = stack.enter_context(ThreadPoolExecutor(spare)), spare
+        stack.callback(_CREW.reset, _CREW.set(crew))
+        yield
+
+
+def each(job: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
+    """`job` of every item, in order. Threads that are free join in; within a job, none do."""
+    crew = _CREW.get()
+    if crew is None or len(items) < 2:
+        return [job(item) for item in items]
+    answers: dict[int, Answer] = {}
+    waiting = deque(range(len(items)))
+
+    def work() -> None:
+        try:
+            while (number := _next_of(waiting)) is not None:
+                answers[number] = job(items[number])
+        finally:
+            waiting.clear()  # after a failure, the others stop too
+
+    pool, spare = crew
+    helpers = [pool.submit(work) for _ in range(min(spare, len(items) - 1))]
+    token = _CREW.set(None)
+    try:
+        work()
+    finally:
+        _CREW.reset(token)
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return [answers[number] for number in range(len(items))]
+
+
+def runs(count: int, longest: int) -> list[slice]:
+    """Slices of about equal length that cover `count` items, however many threads there are."""
+    parts = -(-count // longest)
+    return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+
+
+def ahead(job: Callable[[], Answer]) -> Callable[[], Answer]:
+    """Starts `job` if a thread is free. Calling the result gives its answer in any case."""
+    crew = _CREW.get()
+    if crew is None:
+        return job
+    started = crew[0].submit(job)
+    return lambda: job() if started.cancel() else started.result()
+
+
+def _next_of(waiting: deque[int]) -> int | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None

@@ -14,9 +14,10 @@ _THREAD_VARIABLES = (
 )
 # A child's peak memory starts at its parent's, so a small process stands between.
 _LAUNCHER = """
-import os, sys
+import os, sys, time
+began = time.perf_counter()
 _, status, used = os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ), 0)
-print(used.ru_utime + used.ru_stime, used.ru_maxrss)
+print(used.ru_utime + used.ru_stime, used.ru_maxrss, time.perf_counter() - began)
 sys.exit(os.waitstatus_to_exitcode(status))
 """
 
@@ -26,6 +27,7 @@ class Cost:
     seconds: float
     megabytes: float
     printed: str
+    wall: float = 0.0
 
 
 def measure(*command: object) -> Cost:
@@ -36,5 +38,5 @@ def measure(*command: object) -> Cost:
     if run.returncode:
         sys.exit(f"{' '.join(map(str, command))} failed:\n{run.stderr}")
     printed, _, last = run.stdout.rstrip().rpartition("\n")
-    seconds, peak = map(float, last.split())
-    return Cost(seconds, peak / (2**20 if sys.platform == "darwin" else 2**10), printed)
+    seconds, peak, wall = map(float, last.split())
+    return Cost(seconds, peak / (2**20 if sys.platform == "darwin" else 2**10), printed, wall)

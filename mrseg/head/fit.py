@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from itertools import permutations, product
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from mrseg.image.lattice import Array, Field, transform
 from mrseg.registration.affine import rotation
 from mrseg.registration.elastic import Stiffness
 from mrseg.registration.warp import Warp
+from mrseg.threads import each
 
 SEARCH, SEARCH_STEPS = Level(blur=5, stride=3, reach=26), 6
 FIRST_STEPS, SHORTLIST = 5, 0.1  # that every start gets, and the share of them that go on
@@ -65,6 +66,13 @@ class Head:
     stripped: bool  # there is nothing outside the brain
     masses: Field | None  # a mask in the scan's space
     loose: bool  # the pattern of the brain matches the atlas only weakly
+
+
+def prepare_atlas(atlas: Atlas) -> None:
+    """Works out what every fit needs of the atlas alone, and is kept for later ones."""
+    _outlines(atlas)
+    for level in SEARCH, AFFINE, ROUGH, SHARP:
+        template_at(atlas, level)
 
 
 def fit_head(view: View, atlas: Atlas) -> Head | str:
@@ -110,7 +118,8 @@ def place_atlas(view: View, atlas: Atlas) -> tuple[State, bool] | None:
     def merit(fit: Fit[State]) -> float:
         return fit.objective + matched(fit.params) ** 2
 
-    def searched(poses: list[Array], outline: Outline, stripped: bool | None) -> State:
+    def searched(poses: list[Array], guess: tuple[Outline, bool | None]) -> State:
+        outline, stripped = guess
         search = HeadModel(view, coarse, stripped)
         starts = (flat_start(atlas, _start(head, pose, outline)) for pose in poses)
         fits = sorted((search.run(start, FIRST_STEPS) for start in starts), key=merit)
@@ -125,7 +134,7 @@ def place_atlas(view: View, atlas: Atlas) -> tuple[State, bool] | None:
         guesses.append((brain, None))
     best = None
     for poses in _poses():
-        states = [searched(poses, *guess) for guess in guesses]
+        states = each(partial(searched, poses), guesses)
         found = max(states, key=matched)
         stripped = _is_stripped(view, fine, found.warp, states[-1].warp)
         found = HeadModel(view, fine, stripped).run(found, AFFINE_STEPS, _settled).params

@@ -15,8 +15,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from mrseg.threads import each, runs
+
 Array: TypeAlias = NDArray[Any]
-_BLOCK, _CHUNK = 16, 32768
+_BLOCK, _CHUNK, _LARGE = 16, 32768, 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,15 +152,24 @@ def _along(data: Array, matrix: Array, axis: int) -> Array:
     shape = list(data.shape)
     shape[axis] = len(matrix)
     if axis == -1:
-        return (_single(data).reshape(-1, data.shape[-1]) @ matrix.T).reshape(shape)
+        lines = data.reshape(-1, data.shape[-1])
+        result = np.empty((len(lines), len(matrix)), np.float32)
+
+        def multiply(run: slice) -> None:
+            np.matmul(_single(lines[run]), matrix.T, out=result[run])
+
+        each(multiply, runs(len(lines), _LARGE // max(matrix.shape) + 1))
+        return result.reshape(shape)
     source = data.reshape(math.prod(shape[:axis]), data.shape[axis], -1)
     result = np.empty((len(source), len(matrix), source.shape[2]), np.float32)
-    # The matrices are banded, so a block of rows needs only some of the columns.
-    block = _BLOCK if data.size + result.size > 500_000 else len(matrix)
-    for start in range(0, len(matrix), block):
-        rows = slice(start, start + block)
+
+    def multiply_block(rows: slice) -> None:
         columns = _used_columns(matrix[rows])
         np.matmul(matrix[rows, columns], _single(source[:, columns]), out=result[:, rows])
+
+    # The matrices are banded, so a block of rows needs only some of the columns.
+    large = data.size + result.size > _LARGE
+    each(multiply_block, runs(len(matrix), _BLOCK if large else len(matrix)))
     return result.reshape(shape)
 
 
@@ -173,37 +184,35 @@ def _used_columns(matrix: Array) -> slice:
 
 def interpolate(data: Array, voxels: Array) -> Array:
     """Trilinear values of (..., i, j, k) data at (3, n) voxel coordinates: (..., n)."""
-    if voxels.shape[1] > _CHUNK:  # so that the temporaries stay in the cache
-        data = np.ascontiguousarray(data)
-        result = np.empty((*data.shape[:-3], voxels.shape[1]), np.float32)
-        for start in range(0, voxels.shape[1], _CHUNK):
-            result[..., start : start + _CHUNK] = interpolate(
-                data, voxels[:, start : start + _CHUNK]
-            )
-        return result
-    shape = data.shape[-3:]
+    shape, count = data.shape[-3:], voxels.shape[1]
     strides = shape[1] * shape[2], shape[2], 1
-    index = np.zeros(voxels.shape[1], np.intp)
-    shares, steps = [], []
-    for size, stride, place in zip(shape, strides, voxels, strict=True):
-        place = np.clip(place, 0, size - 1)
-        below = np.minimum(np.floor(place), max(size - 2, 0))
-        index += below.astype(np.intp) * stride
-        shares.append(place - below)
-        steps.append(stride if size > 1 else 0)
-
-    def blend(flat: Array, axis: int, offset: int) -> Array:
-        if axis == 3:
-            return flat[offset:].take(index).astype(np.float32, copy=False)
-        low = blend(flat, axis + 1, offset)
-        high = blend(flat, axis + 1, offset + steps[axis])
-        high -= low
-        high *= shares[axis]
-        high += low
-        return high
-
     layers = data.reshape(-1, strides[0] * shape[0])
-    return np.stack([blend(layer, 0, 0) for layer in layers]).reshape(*data.shape[:-3], -1)
+    result = np.empty((len(layers), count), np.float32)
+
+    def fill(run: slice) -> None:
+        index, axes = np.zeros(len(voxels[0, run]), np.intp), []
+        for size, stride, place in zip(shape, strides, voxels[:, run], strict=True):
+            place = np.clip(place, 0, size - 1)
+            below = np.minimum(np.floor(place), max(size - 2, 0))
+            index += below.astype(np.intp) * stride
+            axes.append((stride if size > 1 else 0, place - below))
+        for row, layer in zip(result, layers, strict=True):
+            row[run] = _blend(layer, index, axes)
+
+    each(fill, runs(count, _CHUNK))  # so that the temporaries stay in the cache
+    return result.reshape(*data.shape[:-3], count)
+
+
+def _blend(flat: Array, index: Array, axes: list[tuple[int, Array]]) -> Array:
+    """Each of the `axes` is the step to the next voxel, and that voxel's share."""
+    if not axes:
+        return flat.take(index).astype(np.float32, copy=False)
+    (step, share), *others = axes
+    low, high = _blend(flat, index, others), _blend(flat[step:], index, others)
+    high -= low
+    high *= share
+    high += low
+    return high
 
 
 @lru_cache(64)

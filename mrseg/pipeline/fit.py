@@ -10,7 +10,6 @@ from mrseg.atlas.model import Atlas
 from mrseg.errors import FitError, InputError
 from mrseg.pipeline.prepare import Prepared
 from mrseg.settings import Settings
-from mrseg.threads import Workers
 from mrseg.tissue.anatomy import locate_tissues
 from mrseg.tissue.contrast import SUFFIXES, name_contrasts
 from mrseg.tissue.fit import fit_tissues
@@ -21,7 +20,7 @@ from mrseg.tissue.plan import Plan, plan_model
 from mrseg.tissue.voxels import Voxels
 
 
-def fit_model(prepared: Prepared, atlas: Atlas, settings: Settings, workers: Workers) -> Labelled:
+def fit_model(prepared: Prepared, atlas: Atlas, settings: Settings) -> Labelled:
     voxels, name = prepared.voxels, prepared.origin.name
     try:
         anatomy = locate_tissues(
@@ -39,7 +38,6 @@ def fit_model(prepared: Prepared, atlas: Atlas, settings: Settings, workers: Wor
         fit = fit_tissues(
             voxels,
             plan,
-            workers,
             bias=settings.bias,
             denoise=settings.denoise,
             smoothness=settings.smoothness,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from mrseg.atlas.model import Atlas
 from mrseg.atlas.shipped import SHIPPED
 from mrseg.em import ConvergenceWarning
+from mrseg.head.fit import prepare_atlas
 from mrseg.pipeline.anatomy import refine_anatomy
 from mrseg.pipeline.brain import find_brain
 from mrseg.pipeline.describe import describe
@@ -18,7 +19,7 @@ from mrseg.pipeline.prepare import prepare
 from mrseg.pipeline.read import read_regions, read_scan
 from mrseg.result import Segmentation
 from mrseg.settings import ImageSource, Inputs, Settings
-from mrseg.threads import workers_for
+from mrseg.threads import ahead, using_threads
 
 if TYPE_CHECKING:
     from nibabel import Nifti1Image
@@ -36,9 +37,10 @@ def run(
     """A `lean` result holds its maps' voxels alone, which suits one that is only to be saved."""
     announce = progress or (lambda _: None)
     inputs.check_against(settings)
-    with workers_for(threads) as workers, warnings.catch_warnings():
+    with using_threads(threads), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the result carries its own
         announce("Reading")
+        ahead(lambda: (prepare_atlas(atlas), atlas.log_priors()))
         scan = read_scan(inputs, settings)
         regions = read_regions(inputs, settings, atlas)
 
@@ -48,7 +50,7 @@ def run(
         del scan, brain  # they hold whole images, and the fit needs the memory
 
         announce("Fitting the model")
-        fit = fit_model(prepared, atlas, settings, workers)
+        fit = fit_model(prepared, atlas, settings)
         in_mni = bool(settings.mni or regions)
         anatomy = refine_anatomy(prepared, fit, atlas, warp=in_mni, structures=settings.structures)
         result = describe(prepared, fit, anatomy, settings, lean=lean)
@@ -67,7 +69,7 @@ def find_mask(
     image: ImageSource, settings: Settings, *, atlas: Atlas = SHIPPED
 ) -> tuple[Nifti1Image, list[str]]:
     """The first two steps alone: the brain mask, and the warnings about it."""
-    with workers_for(1):
+    with using_threads(1):
         scan = read_scan(Inputs(image), settings)
         brain = find_brain(scan, atlas, settings)
     doubts = [*scan.warnings, *brain.warnings, *brain.found.warnings]

@@ -13,6 +13,7 @@ import numpy as np
 from mrseg.image.lattice import Array, Field
 from mrseg.image.region import spread_sample
 from mrseg.registration.warp import Warp
+from mrseg.threads import each, runs
 
 LEAST_PRIOR = 0.002  # no class is ruled out anywhere
 SAMPLE = 12_000  # points, to fit the intensities on
@@ -78,8 +79,10 @@ class Probes:
         `likelihoods` is (classes, bins). A bin that all classes explain alike exerts no force.
         """
         forces = np.empty((3, len(bins)), np.float32)
-        for start in range(0, len(bins), _CHUNK):
-            part = slice(start, start + _CHUNK)
+
+        def fill(part: slice) -> None:
             sums = np.einsum("akn,kn->an", self.maps[:, :, part], likelihoods.take(bins[part], 1))
             np.divide(sums[1:], -sums[0], out=forces[:, part])
+
+        each(fill, runs(len(bins), _CHUNK))
         return forces

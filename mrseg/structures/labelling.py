@@ -15,6 +15,7 @@ from mrseg.atlas.model import BRAIN_CLASSES, Atlas, Part
 from mrseg.image.lattice import Array, Field
 from mrseg.structures.fine_warp import FineFit
 from mrseg.structures.shades import Shades
+from mrseg.threads import each, runs
 
 CSF, GM, WM = range(3)
 _ROWS = {"CSF": CSF, "GM": GM, "WM": WM}
@@ -56,8 +57,8 @@ def name_structures(
     fluids = brain.like(brain.data[:2].copy())
     fields = {part: _prior_of(part, atlas) for part in atlas.parts}
     labels, voxels = np.empty(region.size, np.uint8), dict.fromkeys(atlas.parts, 0.0)
-    for start in range(0, region.size, _CHUNK):
-        run = slice(start, start + _CHUNK)
+
+    def name(run: slice) -> dict[Part, float]:
         named = _named(
             list(_priors(fields, places[:, run])),
             fluids.at(places[:, run]),
@@ -66,7 +67,10 @@ def name_structures(
             shares[:, run],
         )
         labels[run] = named.labels
-        for part, count in named.voxels.items():
+        return named.voxels
+
+    for counts in each(name, runs(region.size, _CHUNK)):
+        for part, count in counts.items():
             voxels[part] += count
     return Named(labels, voxels)
 

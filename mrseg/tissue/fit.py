@@ -14,7 +14,6 @@ from mrseg.image.bias import DEGREE, BiasBasis
 from mrseg.image.lattice import Array
 from mrseg.image.region import Region
 from mrseg.record import TISSUES
-from mrseg.threads import Workers
 from mrseg.tissue import noise
 from mrseg.tissue.contrast import SUFFIXES, keeps_order
 from mrseg.tissue.estimate import estimate, separation
@@ -49,11 +48,11 @@ class _Estimate:
 
 
 def fit_tissues(
-    voxels: Voxels, plan: Plan, workers: Workers, *, bias: bool, denoise: bool, smoothness: float
+    voxels: Voxels, plan: Plan, *, bias: bool, denoise: bool, smoothness: float
 ) -> Labelled:
     """Fit on the plan's sample, and label every voxel."""
     region, classes = voxels.region, plan.classes
-    values = _denoised(voxels, plan, workers) if denoise else voxels.values
+    values = _denoised(voxels, plan) if denoise else voxels.values
     denoised = values is not voxels.values
     found = _estimate(values, region, plan, bias)
     params = found.fit.params
@@ -70,9 +69,7 @@ def fit_tissues(
     last = found.fit.expectations
     flat = last.flat * float(last.prior_total.mean())
     trusted = _wary_of_others(params, plan.lead) if voxels.resampled else params
-    posteriors, shares = label_voxels(
-        classes, trusted, flat, values, shading, region, smoothness, workers
-    )
+    posteriors, shares = label_voxels(classes, trusted, flat, values, shading, region, smoothness)
 
     means = params.means + CENTRE
     masses = classes.owner.T * found.fit.expectations.responsibilities.mean(axis=1)
@@ -94,14 +91,14 @@ def fit_tissues(
     )
 
 
-def _denoised(voxels: Voxels, plan: Plan, workers: Workers) -> Array:
+def _denoised(voxels: Voxels, plan: Plan) -> Array:
     """The values themselves, if their noise does no harm."""
     classes = plan.classes
     levels = np.array([noise.noise_level(channel, voxels.region) for channel in voxels.values])
     of_classes = plan.means[[classes.labels.index(name) for name in classes.names]]
     if not noise.is_harmful(levels, of_classes):
         return voxels.values
-    return noise.denoise(voxels.values, voxels.region, levels, workers)
+    return noise.denoise(voxels.values, voxels.region, levels)
 
 
 def _estimate(values: Array, region: Region, plan: Plan, bias: bool) -> _Estimate:

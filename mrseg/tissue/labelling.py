@@ -8,7 +8,7 @@ import numpy as np
 
 from mrseg.image.lattice import Array
 from mrseg.image.region import Region
-from mrseg.threads import Workers
+from mrseg.threads import each
 from mrseg.tissue.classes import Classes
 from mrseg.tissue.labelled import channel_sets
 from mrseg.tissue.model import CENTRE, CHUNK, NEGLIGIBLE, Parameters
@@ -28,7 +28,6 @@ def label_voxels(
     bias: Array,
     region: Region,
     smoothness: float,
-    workers: Workers,
 ) -> Array:
     """Posteriors and shares, (2, classes, n), from (channels, n) values and their bias fields.
 
@@ -55,7 +54,7 @@ def label_voxels(
                 row[unsure] = new
         result[:, :, slab.numbers][:, :, slab.own] = found[:, :, slab.own]
 
-    workers.each(label, region.slab_starts())
+    each(label, region.slab_starts())
     return result
 
 

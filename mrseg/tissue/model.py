@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mrseg.image.lattice import Array
+from mrseg.threads import each, runs
 from mrseg.tissue.classes import Classes
 from mrseg.tissue.partial_volume import Gaussians, at_least, given_variance, powers
 
@@ -86,12 +87,14 @@ class TissueModel:
         # The outlier class bounds each voxel's density from below, so exp needs no shift.
         responsibilities = np.empty((len(coefficients), self.size), np.float32)
         total = np.empty(self.size, np.float32)
-        for start in range(0, self.size, CHUNK):
-            part = slice(start, start + CHUNK)
+
+        def fill(part: slice) -> None:
             joint = coefficients @ features[:, part]
             np.exp(np.clip(joint, NEGLIGIBLE, -NEGLIGIBLE, out=joint), out=joint)
             total[part] = joint.sum(axis=0) + self.outlier[part]
             np.multiply(joint, 1 / total[part], out=responsibilities[:, part])
+
+        each(fill, runs(self.size, CHUNK))
         objective = np.log(total).sum(dtype=float) - (self.bias_cost * params.bias**2).sum() / 2
         objective += self.pseudocount * (log_weights - np.logaddexp.reduce(log_weights)).sum()
         return Expectations(

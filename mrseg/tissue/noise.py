@@ -8,7 +8,7 @@ import numpy as np
 
 from mrseg.image.lattice import Array, Field
 from mrseg.image.region import Region, spread_sample
-from mrseg.threads import Workers
+from mrseg.threads import each
 
 TOLERABLE = 0.1  # noise below this share of the contrast between tissues does no harm
 GUIDE_BLUR = 0.6  # in voxels
@@ -48,7 +48,7 @@ def is_harmful(noise: Array, means: Array) -> bool:
     return bool(gaps[np.triu_indices(len(means), 1)].min() < 1 / TOLERABLE)
 
 
-def denoise(values: Array, region: Region, noise: Array, workers: Workers) -> Array:
+def denoise(values: Array, region: Region, noise: Array) -> Array:
     """Average each of the (channels, n) values with those neighbours that look like it.
 
     Likeness is judged on a slightly blurred copy of all channels, in units of their noise. So
@@ -87,6 +87,6 @@ def denoise(values: Array, region: Region, noise: Array, workers: Workers) -> Ar
             total += weight * boxes[:, beside]
         result[:, part] = (total / weights).take(places - first, axis=1)
 
-    workers.each(filter_run, range(0, region.size, _CHUNK))
+    each(filter_run, range(0, region.size, _CHUNK))
     result[missing] = np.nan
     return result

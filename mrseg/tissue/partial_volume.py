@@ -137,7 +137,7 @@ def given_variance(covariances: Array, channel: int, variance: float, floor: Arr
     The regression of the other channels on it stays, with its residual above their floor.
     """
     others = np.flatnonzero(np.arange(len(floor)) != channel)
-    block = (slice(None), *np.ix_(others, others))
+    block = np.s_[:, others[:, None], others]
     own = covariances[:, channel, channel, None]
     slopes = covariances[:, channel] / own
     explained = slopes[:, :, None] * slopes[:, None, :]

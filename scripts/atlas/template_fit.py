@@ -14,7 +14,6 @@ from mrseg.pipeline.fit import fit_model
 from mrseg.pipeline.prepare import prepare
 from mrseg.pipeline.read import read_scan
 from mrseg.settings import Inputs, Settings
-from mrseg.threads import Workers
 
 
 def warp_to_template(template_path):
@@ -23,5 +22,5 @@ def warp_to_template(template_path):
     atlas = replace(SHIPPED, from_mni=lambda: grid.like(np.zeros((3, *grid.shape), np.float32)))
     scan = read_scan(Inputs(template_path), settings)
     prepared = prepare(scan, find_brain(scan, atlas, settings), atlas)
-    fit = fit_model(prepared, atlas, settings, Workers(1))
+    fit = fit_model(prepared, atlas, settings)
     return refine_anatomy(prepared, fit, atlas, warp=True, structures=False).warp

@@ -12,7 +12,6 @@ from scipy import stats
 from mrseg.em import run_em
 from mrseg.image.lattice import Field
 from mrseg.image.region import Region
-from mrseg.threads import Workers
 from mrseg.tissue import neighbours, noise
 from mrseg.tissue.classes import chain, from_priors
 from mrseg.tissue.model import Parameters, TissueModel
@@ -100,5 +99,5 @@ def test_noise_is_measured_and_filtered(sigma):
     noisy = (clean + np.random.default_rng(0).normal(0, sigma, clean.shape)).astype("f4")
     level = noise.noise_level(noisy, region)
     assert level == pytest.approx(sigma, rel=0.15)
-    filtered = noise.denoise(noisy[None], region, np.array([level]), Workers())[0]
+    filtered = noise.denoise(noisy[None], region, np.array([level]))[0]
     assert np.std(filtered - clean) < 0.75 * sigma

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -17,6 +17,7 @@ from mrseg.io.results.outputs import OUTPUTS, expected_names, family_of, parts_o
 from mrseg.io.results.sidecar import sidecar_bytes
 from mrseg.record import LESION, TISSUES, Record, Source
 from mrseg.settings import ImageSource, Inputs, Settings
+from mrseg.threads import each, using_threads
 
 __all__ = ["check_destination", "save"]
 
@@ -80,7 +81,8 @@ def save(
             folder, stem, names.values(), earlier=earlier, inputs=inputs, overwrite=overwrite
         )
         staged = {role: staging / f"new-{number}" for number, role in enumerate(names)}
-        _write_all([contents[role] for role in staged], staged.values(), threads)
+        with using_threads(threads):
+            each(lambda role: atomic.write_new(contents[role], staged[role]), list(staged))
         atomic.move_all(
             [(path, staging / f"old-{number}") for number, path in enumerate(going)]
             + [(staged[role], folder / name) for role, name in names.items()]
@@ -113,17 +115,6 @@ def _files(
         elif output.role in (*contents, "sidecar"):
             names |= output.names(record.stem)
     return names, contents | {"sidecar": [sidecar_bytes(record, names, metadata)]}
-
-
-def _write_all(contents: Iterable[Chunks], paths: Iterable[Path], threads: int) -> None:
-    if threads <= 1:
-        for chunks, path in zip(contents, paths, strict=True):
-            atomic.write_new(chunks, path)
-        return
-    from concurrent.futures import ThreadPoolExecutor
-
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(atomic.write_new, contents, paths))
 
 
 @contextmanager
