@@ -6,13 +6,13 @@ it. EM fits the load, and the edge, which lies halfway between WM and the lesion
 
 References
 ----------
-Van Leemput et al. 2001; Schmidt et al. 2012; Cerri et al. 2021. See docs/model.md.
+Van Leemput et al. 2001; Schmidt et al. 2012; Cerri et al. 2021. See docs/lesions.md.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -32,6 +32,8 @@ OTHER_CHANNELS = 2.0  # SDs that a lesion may be brighter than WM on T1, or dark
 TAILS = 6  # degrees of freedom of GM's Student density
 SURE_PRIOR, LEAST_SD = 0.6, 0.02
 STEPS = 6
+HOPELESS = -6.0  # log-odds that no load and no neighbours make up for
+SURE = 1 - 1e-6
 SAMPLE = 100_000
 
 
@@ -49,6 +51,7 @@ class Signs:
     values: Array  # (channels, n), corrected
     contrasts: tuple[str, ...]
     posteriors: Array  # (3, n) of CSF, GM and WM
+    fluid: Array  # (channels,): CSF's level
     grey: Array  # the atlas's priors, with the nuclei
     white: Array
     usual: Array  # the atlas's prior of a lesion
@@ -111,28 +114,32 @@ class LesionModel:
                 odds -= np.logaddexp(0, (wrong_way - OTHER_CHANNELS) / EDGE_WIDTH)
         return cls(index, distances, odds, float(prior.sum()), edge, signs.bright)
 
+    def without(self, doubt: Array) -> LesionModel:
+        """With these log-odds against each voxel, and less the voxels that then have no chance."""
+        odds = self.odds - doubt
+        kept = np.flatnonzero(odds > HOPELESS)
+        return replace(
+            self, index=self.index[kept], distances=self.distances[kept], odds=odds[kept]
+        )
+
     def fit(self) -> Array:
-        """The log-odds of a lesion at the `index` voxels."""
+        """The probability of a lesion at the `index` voxels."""
         start = Parameters(self.least_edge, 1.0)
         # Moving the edge changes what counts as a lesion, so the objective need not rise.
-        return self._log_odds(run_em(self, start, tol=0, max_iter=STEPS, slack=math.inf).params)
+        return run_em(self, start, tol=0, max_iter=STEPS, slack=math.inf).expectations
 
     def e_step(self, params: Parameters) -> tuple[Array, float]:
-        log_odds = self._log_odds(params)
-        gain = np.logaddexp(0, log_odds).sum(dtype=float) - params.load * self.expected
-        return probability(log_odds), float(gain / self.expected)
+        """A lesion is no GM, and lies beyond the edge."""
+        shares = probability(self.odds + math.log(params.load))
+        shares *= probability((self.distances - params.edge) / EDGE_WIDTH)
+        gain = -np.log1p(-np.minimum(shares, SURE)).sum(dtype=float) - params.load * self.expected
+        return shares, float(gain / self.expected)
 
     def m_step(self, shares: Array, params: Parameters) -> Parameters:
         edge, sure = params.edge, self.distances[shares > 0.5]
         if self.moving_edge and len(sure):
             edge = max(self.least_edge, float(np.percentile(sure, PEAK)) / 2)
         return Parameters(edge, max(float(shares.sum()) / self.expected, LEAST_LOAD))
-
-    def _log_odds(self, params: Parameters) -> Array:
-        """A lesion is no GM, and lies beyond the edge."""
-        against = np.logaddexp(0, -self.odds - math.log(params.load))
-        against += np.logaddexp(0, (params.edge - self.distances) / EDGE_WIDTH)
-        return -against - np.log(-np.expm1(-np.maximum(against, 1e-6)))
 
 
 def can_show_lesions(contrasts: tuple[str, ...]) -> bool:
@@ -144,10 +151,15 @@ def probability(log_odds: Array) -> Array:
     return 1 / (1 + np.exp(-np.clip(log_odds, -30, 30)))
 
 
+def logit(chances: Array) -> Array:
+    bounded = np.clip(chances, 1 - SURE, SURE)
+    return np.log(bounded / (1 - bounded))
+
+
 def _look(level: Array, half_range: Array) -> Look:
     return Look(level.astype(np.float32), np.maximum(half_range / 0.6745, LEAST_SD, dtype="f4"))
 
 
 def _student(gaps: Array) -> Array:
     peak = math.gamma((TAILS + 1) / 2) / math.gamma(TAILS / 2) / math.sqrt(TAILS * math.pi)
-    return peak * (1 + gaps**2 / TAILS) ** (-(TAILS + 1) / 2)
+    return peak * np.exp(-(TAILS + 1) / 2 * np.log1p(gaps**2 / TAILS))

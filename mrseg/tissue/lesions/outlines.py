@@ -8,15 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from mrseg.image.lattice import Array
+from mrseg.image.lattice import Array, Field
 from mrseg.image.region import Region
-from mrseg.tissue.lesions.model import CSF, WM, LesionModel, Signs, probability
+from mrseg.tissue.lesions.model import CSF, WM, LesionModel, Signs, logit, probability
 from mrseg.tissue.neighbours import neighbour_field
 
 NOISE_BLUR_MM = 0.7
 # The septum, the ventricles' lining, flow artefacts and cortex all lie beside fluid.
 FLUID_BLUR_MM, BESIDE_FLUID = 1.5, 30.0  # log-odds against a voxel, if all around it were CSF
-BLACK = 0.6  # on T1, CSF is darker than this share of GM
+BLACK = 0.4  # on T1, real fluid lies within this share of the way from CSF to GM
+FAINT = 0.01  # a probability that neighbours cannot raise to a lesion's
 COUPLING = 0.25
 CANDIDATE = 0.25  # the probability at which a lesion's surroundings are looked at
 LEAST_ML = 0.01
@@ -36,22 +37,18 @@ class Outlines:
 def find_lesions(signs: Signs, region: Region, threshold: float) -> Outlines:
     """The odds are scaled so that a probability of `threshold` becomes 0.5."""
     signs = replace(signs, values=_smoothed(signs.values, region))
-    # The tissue model takes some lesions for CSF.
-    darkest = signs.wm.level if signs.bright else BLACK * signs.gm.level
-    fluid = signs.posteriors[CSF] * (signs.values[signs.lead] < darkest[signs.lead])
-    solid = region.field(1 - fluid)
-    near_fluid = (
-        1 - solid.like(solid.data + (region.whole & ~region.mask)).blurred(FLUID_BLUR_MM).data
-    )
-
+    fluid = signs.posteriors[CSF] * (signs.values[signs.lead] < _darkest(signs))
     model = LesionModel.of(signs)
-    index, chances = model.index, np.zeros(region.size, np.float32)
+    beside = _near(fluid, region, signs.bright).take(region.index[model.index])
+    model = model.without(BESIDE_FLUID * beside)
+
+    chances = np.zeros(region.size, np.float32)
+    chances[model.index] = model.fit()
+    index = np.flatnonzero(chances > FAINT)
     if len(index):
-        against = BESIDE_FLUID * near_fluid.take(region.index[index])
-        log_odds = replace(model, odds=model.odds - against).fit()
-        chances[index] = probability(log_odds)
         pull = neighbour_field(np.stack([1 - chances, chances]), index, region, COUPLING)
-        log_odds += pull[1] - pull[0] - math.log(threshold / (1 - threshold))
+        log_odds = logit(chances[index]) + pull[1] - pull[0] - math.log(threshold / (1 - threshold))
+        chances[:] = 0
         chances[index] = probability(log_odds)
         log_odds += _verdicts(chances > CANDIDATE, signs, fluid, region)[index]
         chances[index] = probability(log_odds)
@@ -60,6 +57,22 @@ def find_lesions(signs: Signs, region: Region, threshold: float) -> Outlines:
     numbers = (np.cumsum(large) * large)[numbers]
     chances[(numbers == 0) | ((chances > 0.5) & ~large[cores])] = 0
     return Outlines(chances, numbers, fluid)
+
+
+def _darkest(signs: Signs) -> float:
+    """Real fluid is darker than this. The tissue model takes some lesions for CSF too."""
+    if signs.bright:
+        return signs.wm.level[signs.lead]
+    return signs.fluid[signs.lead] + BLACK * (signs.gm.level - signs.fluid)[signs.lead]
+
+
+def _near(fluid: Array, region: Region, bright: bool) -> Array:
+    """The share of fluid around each voxel of the box. What was excluded is no fluid."""
+    box = region.put(fluid)
+    box += ~region.whole
+    # On T1, fluid from the next slice looks like a lesion, however thick the slices are.
+    zooms = region.zooms if bright else np.minimum(region.zooms, FLUID_BLUR_MM)
+    return Field(box, np.diag([*zooms, 1])).blurred(FLUID_BLUR_MM).data
 
 
 def _smoothed(values: Array, region: Region) -> Array:
@@ -101,6 +114,7 @@ def _verdicts(marked: Array, signs: Signs, fluid: Array, region: Region) -> Arra
         for weights in (signs.posteriors[WM, rim], 1 - fluid[rim])
     )
     verdicts = np.interp(white / (solid + 1e-3), *SURROUNDINGS[signs.bright])
-    millilitres = np.bincount(cores, minlength=len(large)) * region.zooms.prod() / 1000
-    verdicts = np.maximum(verdicts, verdicts / (1 + millilitres / CONFLUENT_ML))
+    if signs.bright:  # on T1, a large part beside GM is more often cortex
+        millilitres = np.bincount(cores, minlength=len(large)) * region.zooms.prod() / 1000
+        verdicts = np.maximum(verdicts, verdicts / (1 + millilitres / CONFLUENT_ML))
     return np.where(large, verdicts, -np.inf).astype(np.float32)[grown]

@@ -56,7 +56,8 @@ def signs_of(
         layer = atlas.lesion().at(plan.warp.places(coarse).reshape(3, -1)).reshape(coarse.shape)
         usual = coarse.like(layer).stretched(region.shape)[region.mask][some]
     posteriors = fit.posteriors[:, some][[fit.names.index(name) for name in TISSUES]]
-    return Signs(values, fit.contrasts, posteriors, prior("GM"), prior("WM"), usual)
+    fluid = fit.means[classes.tissues.index("CSF")].astype(np.float32)
+    return Signs(values, fit.contrasts, posteriors, fluid, prior("GM"), prior("WM"), usual)
 
 
 def abnormalities(
@@ -68,10 +69,12 @@ def abnormalities(
     """
     signs = signs_of(fit, voxels, plan, None, plan.chosen)
     channel = signs.lead if signs.bright else 0
-    signs = replace(signs, values=signs.values[[channel]], contrasts=(fit.contrasts[channel],))
+    own = slice(channel, channel + 1)
+    signs = replace(
+        signs, values=signs.values[own], contrasts=fit.contrasts[own], fluid=signs.fluid[own]
+    )
     region = voxels.region
     sample_ml = region.size * region.zooms.prod() / 1000 / len(plan.chosen)
-    fluid = float(fit.means[plan.classes.tissues.index("CSF"), channel])
     # On a T1, single voxels cannot tell lesions from cortex that the atlas does not expect.
     if of_lesions and signs.bright and (load := _lesion_voxels(signs) * sample_ml) > LARGE_LOAD_ML:
         yield Doubt(
@@ -80,7 +83,7 @@ def abnormalities(
             "was labelled as healthy tissue. Add --lesions, or give a mask with --exclude.",
         )
     points = transform(region.affine, region.voxels(plan.chosen).astype(np.float32))
-    volume = _unexplained_voxels(signs, fluid, points, plan.inside.tiling(CELL_MM)) * sample_ml
+    volume = _unexplained_voxels(signs, points, plan.inside.tiling(CELL_MM)) * sample_ml
     if volume > LARGE_REGION_ML:
         yield Doubt(
             "unexplained_region",
@@ -92,12 +95,13 @@ def abnormalities(
 
 def _lesion_voxels(signs: Signs) -> int:
     model = LesionModel.of(signs)
-    return int(np.count_nonzero((model.fit() > 0) & (signs.white[model.index] > DEEP_WM)))
+    return int(np.count_nonzero((model.fit() > 0.5) & (signs.white[model.index] > DEEP_WM)))
 
 
-def _unexplained_voxels(signs: Signs, fluid: float, points: Array, grid: Field) -> int:
+def _unexplained_voxels(signs: Signs, points: Array, grid: Field) -> int:
     """Strange voxels are common, but only in thin sheets: this counts those in thick masses."""
-    (values,), (gm, gm_sd), (wm, wm_sd) = signs.values, np.ravel(signs.gm), np.ravel(signs.wm)
+    values, fluid = signs.values[0], signs.fluid[0]
+    (gm, gm_sd), (wm, wm_sd) = np.ravel(signs.gm), np.ravel(signs.wm)
     nearest = min(gm, wm, key=lambda level: abs(level - fluid))
     solid = (values - fluid) * np.sign(nearest - fluid) > WATERY * abs(nearest - fluid)
     no_wm = solid & (np.abs(values - wm) > max(STRANGE_SDS * wm_sd, TOWARDS_GM * abs(gm - wm)))

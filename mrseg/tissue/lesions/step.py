@@ -18,6 +18,7 @@ from mrseg.tissue.plan import Plan
 from mrseg.tissue.voxels import Voxels
 
 SURE_CORTEX = 0.2  # the prior that GM beside a lesion needs, to be cortex and not the lesion's rim
+NO_GM = 0.05  # GM's prior over WM's, below which a rim holds no real GM
 DARK_ONLY = Doubt(
     "lesions_from_t1",
     "A T1 scan shows only the dark lesions, so the lesion volume is too low. Add a FLAIR.",
@@ -37,7 +38,7 @@ def with_lesions(
     table = describe_lesions(found, region, ventricle, cortex, plan.warp, atlas)
 
     # A lesion's rim is WM mixed with lesion, although it looks like GM.
-    rim = near[signs.grey[near] < signs.white[near]]
+    rim = near[signs.grey[near] < NO_GM * signs.white[near]]
     posteriors, shares = (np.vstack([maps, found.chances]) for maps in (fit.posteriors, fit.shares))
     for maps in posteriors, shares:
         maps[WM, rim] += maps[GM, rim]
