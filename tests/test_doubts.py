@@ -25,7 +25,7 @@ def test_the_manual_explains_every_code_and_no_other():
     page = (TESTS.parent / "docs" / "checking.md").read_text()
     section = page.split("\n## Warnings\n")[1].split("\n## ")[0]
     first_cells = " ".join(re.findall(r"^\|(.*?)\|", section, re.MULTILINE))
-    assert sorted(re.findall(r"`([a-z_]+)`", first_cells)) == sorted(get_args(Code))
+    assert sorted(re.findall(r"`([a-z0-9_]+)`", first_cells)) == sorted(get_args(Code))
 
 
 def test_no_code_of_release_1_is_lost():

@@ -105,25 +105,25 @@ def _estimate(values: Array, region: Region, plan: Plan, bias: bool) -> _Estimat
     classes = plan.classes
     leads = plan.warp and len(values) > 1 and plan.contrasts[plan.lead] == "t1"
     lead = plan.lead if leads else None
-    for degree, hold, doubt in ATTEMPTS:
+
+    def fitted(degree: int, means: Array, hold: bool, doubt: Doubt | None) -> _Estimate:
         basis = BiasBasis(region.shape, region.zooms, degree if bias else 0)
+        sample = values, plan.chosen, plan.log_maps
         fit = estimate(
-            classes,
-            values,
-            plan.chosen,
-            plan.log_maps,
-            region,
-            basis,
-            plan.means,
-            plan.fluid,
-            hold_means=hold,
-            lead=lead,
+            classes, *sample, region, basis, means, plan.fluid, hold_means=hold, lead=lead
         )
-        found = _Estimate(fit, basis, doubt)
+        return _Estimate(fit, basis, doubt)
+
+    for degree, hold, doubt in ATTEMPTS:
+        found = fitted(degree, plan.means, hold, doubt)
+        params = found.fit.params
         if not plan.anatomical or plan.warp:
             break
-        if separation(fit.params, *map(classes.tissues.index, ("GM", "WM"))) > LEAST_SEPARATION:
+        if separation(params, *map(classes.tissues.index, ("GM", "WM"))) > LEAST_SEPARATION:
             break
+    numbered = not plan.anatomical and not len(plan.log_maps)
+    if numbered and (np.diff(params.means[:, 0]) < 0).any():  # their names promise an order
+        return fitted(DEGREE, params.means[params.means[:, 0].argsort()] + CENTRE, True, None)
     return found
 
 

@@ -12,7 +12,7 @@ from mrseg.atlas.model import Tissue
 from mrseg.atlas.shipped import SHIPPED
 from mrseg.image.lattice import Field
 from mrseg.pipeline.run import run
-from mrseg.settings import Inputs, Settings
+from mrseg.settings import DETAIL_OF, Inputs, Settings
 
 SPOT = np.array([[26], [-12], [32]])  # mm, in the white matter of both the atlas and the sample
 
@@ -54,6 +54,8 @@ def test_segment_has_a_keyword_for_each_setting_and_passes_it_on(monkeypatch):
 
     monkeypatch.setattr("mrseg.pipeline.api.run", lambda inputs, settings, threads: settings)
     others = {"model": "plain", "contrast": "t2", "strip": True, "volume": 1}
+    others["lesion_threshold"] = 0.25
     for name, default in defaults.items():
         value = others.get(name) or (not default if isinstance(default, bool) else default + 1)
-        assert getattr(mrseg.segment("scan.nii", **{name: value}), name) == value
+        needed = {DETAIL_OF[name]: True} if name in DETAIL_OF else {}
+        assert getattr(mrseg.segment("scan.nii", **needed, **{name: value}), name) == value

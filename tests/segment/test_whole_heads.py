@@ -86,7 +86,7 @@ def test_padding_and_size_leave_the_tissues_as_they_are(coarse, change):
     head, clean = coarse
     harder = harder_heads.CHANGES[change](head)
     result = mrseg.segment(harder.image)
-    assert set(result.warning_codes) <= set(clean.warning_codes) and result.contrasts == ("T1w",)
+    assert not result.warnings and result.contrasts == ("T1w",)
     for tissue in "GM", "WM":
         assert result.volumes[tissue] == pytest.approx(
             harder.size * clean.volumes[tissue], rel=0.03
@@ -97,7 +97,7 @@ def test_huge_ventricles_are_fluid_and_the_rest_keeps_its_labels(coarse):
     head, clean = coarse
     harder = harder_heads.with_huge_ventricles(head)
     result, grown = mrseg.segment(harder.image), harder.data != head.data
-    assert result.contrasts == ("T1w",) and set(result.warning_codes) <= set(clean.warning_codes)
+    assert result.contrasts == ("T1w",) and not result.warnings
     assert np.mean(array(result.labels)[grown] == 1) > 0.98
     for tissue in "GM", "WM":
         ours, usual = (array(each.maps[tissue])[~grown].sum() for each in (result, clean))

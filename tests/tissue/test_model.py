@@ -15,7 +15,7 @@ from mrseg.image.region import Region
 from mrseg.tissue import neighbours, noise
 from mrseg.tissue.classes import chain, from_priors
 from mrseg.tissue.model import Parameters, TissueModel
-from mrseg.tissue.partial_volume import Components, powers
+from mrseg.tissue.partial_volume import LEVELS, Components, powers
 
 
 def whole(shape, zooms=(1, 1, 1)):
@@ -42,7 +42,8 @@ def test_the_levels_add_up_to_a_flat_density_even_without_noise():
     gaussians = Components.of(2, [(0, 1)]).gaussians(
         np.array([[0.0], [1]]), np.full((2, 1, 1), 1e-6)
     )
-    density = np.exp(gaussians.coefficients[2:] @ powers(np.linspace(0.2, 0.8, 99)[None])).sum(0)
+    inner = np.linspace(1 / LEVELS, 1 - 1 / LEVELS, 99)  # the outer levels fade into the pure
+    density = np.exp(gaussians.coefficients[2:] @ powers(inner[None])).sum(0)
     np.testing.assert_allclose(density, 1, atol=0.02)
 
 
