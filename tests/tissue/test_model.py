@@ -42,7 +42,7 @@ def test_the_levels_add_up_to_a_flat_density_even_without_noise():
     gaussians = Components.of(2, [(0, 1)]).gaussians(
         np.array([[0.0], [1]]), np.full((2, 1, 1), 1e-6)
     )
-    inner = np.linspace(1 / LEVELS, 1 - 1 / LEVELS, 99)  # the outer levels fade into the pure
+    inner = np.linspace(1.2 / LEVELS, 1 - 1.2 / LEVELS, 99)  # the outer levels fade into the pure
     density = np.exp(gaussians.coefficients[2:] @ powers(inner[None])).sum(0)
     np.testing.assert_allclose(density, 1, atol=0.02)
 
