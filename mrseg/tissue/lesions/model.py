@@ -50,7 +50,7 @@ class Signs:
 
     values: Array  # (channels, n), corrected
     contrasts: tuple[str, ...]
-    posteriors: Array  # (3, n) of CSF, GM and WM
+    posteriors: tuple[Array, ...]  # of CSF, GM and WM
     fluid: Array  # (channels,): CSF's level
     grey: Array  # the atlas's priors, with the nuclei
     white: Array
@@ -77,7 +77,7 @@ class Signs:
 
     def _quartiles(self, tissue: int, prior: Array) -> Array:
         some = spread_sample(len(prior), SAMPLE)
-        sure = some[(self.posteriors[tissue, some] > 0.5) & (prior[some] > SURE_PRIOR)]
+        sure = some[(self.posteriors[tissue][some] > 0.5) & (prior[some] > SURE_PRIOR)]
         return np.nanpercentile(self.values[:, sure if len(sure) else some], [25, 50, 75], axis=1)
 
 

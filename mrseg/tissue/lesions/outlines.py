@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from mrseg.image.lattice import Array, Field
 from mrseg.image.region import Region
 from mrseg.tissue.lesions.model import CSF, WM, LesionModel, Signs, logit, probability
+from mrseg.tissue.lesions.parts import connected, rims
 from mrseg.tissue.neighbours import neighbour_field
 
 NOISE_BLUR_MM = 0.7
@@ -34,9 +35,19 @@ class Outlines:
     fluid: Array  # (n,): the probability of real CSF
 
 
+class _Parts(NamedTuple):
+    """Voxels by their numbers in the region, and the part that each is in or beside."""
+
+    core: Array
+    of_core: Array
+    rim: Array
+    of_rim: Array
+    millilitres: Array  # of each part
+
+
 def find_lesions(signs: Signs, region: Region, threshold: float) -> Outlines:
     """The odds are scaled so that a probability of `threshold` becomes 0.5."""
-    signs = replace(signs, values=_smoothed(signs.values, region))
+    signs = replace(signs, values=_smoothed(signs, region))
     fluid = signs.posteriors[CSF] * (signs.values[signs.lead] < _darkest(signs))
     model = LesionModel.of(signs)
     beside = _near(fluid, region, signs.bright).take(region.index[model.index])
@@ -48,15 +59,17 @@ def find_lesions(signs: Signs, region: Region, threshold: float) -> Outlines:
     if len(index):
         pull = neighbour_field(np.stack([1 - chances, chances]), index, region, COUPLING)
         log_odds = logit(chances[index]) + pull[1] - pull[0] - math.log(threshold / (1 - threshold))
-        chances[:] = 0
-        chances[index] = probability(log_odds)
-        log_odds += _verdicts(chances > CANDIDATE, signs, fluid, region)[index]
+        candidates = _parts(index[probability(log_odds) > CANDIDATE], region)
+        log_odds += _verdicts(candidates, signs, fluid, region)[index]
         chances[index] = probability(log_odds)
 
-    cores, numbers, large = _parts(chances > 0.5, region)
-    numbers = (np.cumsum(large) * large)[numbers]
-    chances[(numbers == 0) | ((chances > 0.5) & ~large[cores])] = 0
-    return Outlines(chances, numbers, fluid)
+    lesions = _parts(index[chances[index] > 0.5], region)
+    numbers, kept = np.zeros(region.size, np.int32), np.zeros(region.size, np.float32)
+    numbers[lesions.rim], numbers[lesions.core] = lesions.of_rim + 1, lesions.of_core + 1
+    faint = np.intersect1d(lesions.rim, index[chances[index] <= 0.5], assume_unique=True)
+    for voxels in lesions.core, faint:
+        kept[voxels] = chances[voxels]
+    return Outlines(kept, numbers, fluid)
 
 
 def _darkest(signs: Signs) -> float:
@@ -75,46 +88,37 @@ def _near(fluid: Array, region: Region, bright: bool) -> Array:
     return Field(box, np.diag([*zooms, 1])).blurred(FLUID_BLUR_MM).data
 
 
-def _smoothed(values: Array, region: Region) -> Array:
-    def blurred(row: Array) -> Array:
-        return region.field(row).blurred(NOISE_BLUR_MM).data.take(region.index)
-
-    everywhere = blurred(np.ones(region.size, np.float32))
-    smooth = np.empty_like(values)
-    for row, channel in zip(smooth, values, strict=True):
-        missing = np.isnan(channel)
-        weight = blurred(~missing) if missing.any() else everywhere
-        row[:] = blurred(np.where(missing, 0, channel)) / np.where(missing, np.nan, weight)
+def _smoothed(signs: Signs, region: Region) -> Array:
+    """What is missing or outside counts as WM, which speaks for no lesion."""
+    smooth = np.empty_like(signs.values)
+    for row, channel, level in zip(smooth, signs.values, signs.wm.level, strict=True):
+        gaps = channel - level
+        missing = np.isnan(gaps)
+        gaps[missing] = 0
+        row[:] = region.field(gaps).blurred(NOISE_BLUR_MM).data[region.mask] + level
+        row[missing] = np.nan
     return smooth
 
 
-def _parts(marked: Array, region: Region) -> tuple[Array, Array, Array]:
-    """Each voxel's connected part, the same with their rims, and which parts are large enough."""
-    parts, count = ndimage.label(region.put(marked), np.ones((3, 3, 3)))
-    cores = parts.take(region.index)
-    large = np.bincount(cores, minlength=count + 1) * region.zooms.prod() >= 1000 * LEAST_ML
-    large[0] = False
+def _parts(voxels: Array, region: Region) -> _Parts:
+    """Those that are large enough."""
+    parts = connected(voxels, region)
+    millilitres = np.bincount(parts) * region.zooms.prod() / 1000
+    large = millilitres >= LEAST_ML
+    core, of_core = voxels[large[parts]], (np.cumsum(large) - 1)[parts[large[parts]]]
     reach = np.where(region.zooms < THICK_MM, np.ceil(RIM_MM / region.zooms), 0).astype(int)
-    for number, box in enumerate(ndimage.find_objects(parts), 1):
-        if large[number]:
-            wide = tuple(
-                slice(max(s.start - r, 0), s.stop + r) for s, r in zip(box, reach, strict=True)
-            )
-            rim = ndimage.maximum_filter(parts[wide] == number, 2 * reach + 1)
-            parts[wide][rim & (parts[wide] == 0)] = -number
-    return cores, np.abs(parts.take(region.index)), large
+    return _Parts(core, of_core, *rims(core, of_core, reach, region), millilitres[large])
 
 
-def _verdicts(marked: Array, signs: Signs, fluid: Array, region: Region) -> Array:
+def _verdicts(parts: _Parts, signs: Signs, fluid: Array, region: Region) -> Array:
     """Log-odds for each voxel, from the part that it is in or beside."""
-    cores, grown, large = _parts(marked, region)
-    rim = np.flatnonzero(grown != cores)
     white, solid = (
-        np.bincount(grown[rim], weights, len(large))
-        for weights in (signs.posteriors[WM, rim], 1 - fluid[rim])
+        np.bincount(parts.of_rim, weights, len(parts.millilitres))
+        for weights in (signs.posteriors[WM][parts.rim], 1 - fluid[parts.rim])
     )
     verdicts = np.interp(white / (solid + 1e-3), *SURROUNDINGS[signs.bright])
     if signs.bright:  # on T1, a large part beside GM is more often cortex
-        millilitres = np.bincount(cores, minlength=len(large)) * region.zooms.prod() / 1000
-        verdicts = np.maximum(verdicts, verdicts / (1 + millilitres / CONFLUENT_ML))
-    return np.where(large, verdicts, -np.inf).astype(np.float32)[grown]
+        verdicts = np.maximum(verdicts, verdicts / (1 + parts.millilitres / CONFLUENT_ML))
+    everywhere = np.full(region.size, -np.inf, np.float32)
+    everywhere[parts.core], everywhere[parts.rim] = verdicts[parts.of_core], verdicts[parts.of_rim]
+    return everywhere

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -39,23 +40,16 @@ def signs_of(
         values = values / region.kept(fit.bias)[:, some]
 
     def prior(label: str) -> Array:
-        rows = [row for row, own in enumerate(classes.labels) if own == label]
-        return np.sum(
-            [
-                np.exp(
-                    classes.log_maps.whole(row) if isinstance(some, slice) else plan.log_maps[row]
-                )
-                for row in rows
-            ],
-            axis=0,
-        )
+        rows = (row for row, own in enumerate(classes.labels) if own == label)
+        of_row = classes.log_maps.whole if isinstance(some, slice) else plan.log_maps.__getitem__
+        return reduce(np.add, (np.exp(of_row(row)) for row in rows))
 
     usual = np.zeros(values.shape[1], np.float32)
     if atlas and plan.warp:
         coarse = plan.inside.tiling(CELL_MM)
         layer = atlas.lesion().at(plan.warp.places(coarse).reshape(3, -1)).reshape(coarse.shape)
         usual = coarse.like(layer).stretched(region.shape)[region.mask][some]
-    posteriors = fit.posteriors[:, some][[fit.names.index(name) for name in TISSUES]]
+    posteriors = tuple(fit.posteriors[fit.names.index(name), some] for name in TISSUES)
     fluid = fit.means[classes.tissues.index("CSF")].astype(np.float32)
     return Signs(values, fit.contrasts, posteriors, fluid, prior("GM"), prior("WM"), usual)
 

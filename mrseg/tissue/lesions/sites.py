@@ -9,16 +9,17 @@ from mrseg.image.lattice import Array, transform
 from mrseg.image.region import Region
 from mrseg.record import Lesion, Location
 from mrseg.registration.warp import Warp
-from mrseg.tissue.lesions.outlines import Outlines
+from mrseg.tissue.lesions.outlines import FAINT, Outlines
 
 BELOW_TENTORIUM = ("Cerebellum", "Brain-Stem", "4th-Ventricle")
+SURE_CORTEX = 0.2  # a prior; other GM beside a lesion is a nucleus, or the lesion's own rim
 TOUCHING_MM3 = 2.0  # of ventricle or cortex in the lesion's rim
 
 
 def describe_lesions(
-    found: Outlines, region: Region, ventricle: Array, cortex: Array, warp: Warp, atlas: Atlas
+    found: Outlines, region: Region, ventricle: Array, grey: Array, warp: Warp, atlas: Atlas
 ) -> tuple[Lesion, ...]:
-    """The largest first. `ventricle` and `cortex` are (n,) probabilities."""
+    """The largest first. `ventricle` and `grey` are (n,) probabilities."""
     voxels = np.flatnonzero(found.numbers)
     if not len(voxels):
         return ()
@@ -31,10 +32,13 @@ def describe_lesions(
     volumes = sums(chances)
     points = transform(region.affine, region.voxels(voxels).astype(np.float32))
     centres = np.stack([sums(chances * axis) / volumes for axis in points])
+    cortex = grey[voxels] * (1 - chances)
+    some = cortex > FAINT
+    cortex[some] *= _prior(("Cerebral-Cortex",), points[:, some], warp, atlas) > SURE_CORTEX
     sites: dict[Location, Array] = {
-        "infratentorial": _below_tentorium(centres.astype(np.float32), warp, atlas),
+        "infratentorial": _prior(BELOW_TENTORIUM, centres, warp, atlas) > 0.5,
         "periventricular": sums(ventricle[voxels] * (1 - chances)) > TOUCHING_MM3,
-        "juxtacortical": sums(cortex[voxels] * (1 - chances)) > TOUCHING_MM3,
+        "juxtacortical": sums(cortex * some) > TOUCHING_MM3,
     }
     return tuple(
         Lesion(
@@ -47,9 +51,10 @@ def describe_lesions(
     )
 
 
-def _below_tentorium(points: Array, warp: Warp, atlas: Atlas) -> Array:
-    places = warp.to_atlas(points)
+def _prior(names: tuple[str, ...], points: Array, warp: Warp, atlas: Atlas) -> Array:
+    """That of the structures whose names hold any of these, at (3, m) places in the scan."""
+    places = warp.to_atlas(points.astype(np.float32))
     places += atlas.from_mni().at(places)
-    parts = (part for part in atlas.parts if any(name in part.name for name in BELOW_TENTORIUM))
+    parts = (part for part in atlas.parts if any(name in part.name for name in names))
     priors = (atlas.part(part.code) for part in parts)
-    return np.sum([prior.at(places) * prior.covers(places) for prior in priors], axis=0) > 0.5
+    return np.sum([prior.at(places) * prior.covers(places) for prior in priors], axis=0)

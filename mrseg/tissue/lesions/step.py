@@ -17,7 +17,6 @@ from mrseg.tissue.lesions.sites import describe_lesions
 from mrseg.tissue.plan import Plan
 from mrseg.tissue.voxels import Voxels
 
-SURE_CORTEX = 0.2  # the prior that GM beside a lesion needs, to be cortex and not the lesion's rim
 NO_GM = 0.05  # GM's prior over WM's, below which a rim holds no real GM
 DARK_ONLY = Doubt(
     "lesions_from_t1",
@@ -33,9 +32,8 @@ def with_lesions(
     signs = signs_of(fit, voxels, plan, atlas)
     found = find_lesions(signs, region, threshold)
     near = np.flatnonzero(found.numbers)
-    cortex = fit.posteriors[GM] * (signs.grey > SURE_CORTEX)
     ventricle = found.fluid * (plan.classes.log_map("ventricles") > 0.5)
-    table = describe_lesions(found, region, ventricle, cortex, plan.warp, atlas)
+    table = describe_lesions(found, region, ventricle, signs.posteriors[GM], plan.warp, atlas)
 
     # A lesion's rim is WM mixed with lesion, although it looks like GM.
     rim = near[signs.grey[near] < NO_GM * signs.white[near]]
