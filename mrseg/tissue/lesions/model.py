@@ -31,6 +31,7 @@ PEAK = 90  # the percentile of the lesions' voxels
 OTHER_CHANNELS = 2.0  # SDs that a lesion may be brighter than WM on T1, or darker on T2 and PD
 TAILS = 6  # degrees of freedom of GM's Student density
 SURE_PRIOR, LEAST_SD = 0.6, 0.02
+MIXED = 0.5  # GM's least SD on T1, as a share of its distance from WM
 STEPS = 6
 HOPELESS = -6.0  # log-odds that no load and no neighbours make up for
 SURE = 1 - 1e-6
@@ -101,6 +102,8 @@ class LesionModel:
         unit = wm.sd[lead] if signs.bright else -wm.sd[lead]
         distances = (signs.values[lead] - wm.level[lead]) / unit
         grey, grey_sd = (gm.level[lead] - wm.level[lead]) / unit, gm.sd[lead] / wm.sd[lead]
+        if not signs.bright:  # there lesions look like GM mixed with WM or CSF, too
+            grey_sd = max(grey_sd, MIXED * grey)
         edge = max(LEAST_EDGE, float(grey if signs.bright else grey / 2))
         index = np.flatnonzero((distances > edge - 3 * EDGE_WIDTH) & (signs.white > LEAST_WM))
         prior, distances = signs.usual + ANY_WM * signs.white, distances[index]

@@ -117,8 +117,7 @@ def _verdicts(parts: _Parts, signs: Signs, fluid: Array, region: Region) -> Arra
         for weights in (signs.posteriors[WM][parts.rim], 1 - fluid[parts.rim])
     )
     verdicts = np.interp(white / (solid + 1e-3), *SURROUNDINGS[signs.bright])
-    if signs.bright:  # on T1, a large part beside GM is more often cortex
-        verdicts = np.maximum(verdicts, verdicts / (1 + parts.millilitres / CONFLUENT_ML))
+    verdicts = np.maximum(verdicts, verdicts / (1 + parts.millilitres / CONFLUENT_ML))
     everywhere = np.full(region.size, -np.inf, np.float32)
     everywhere[parts.core], everywhere[parts.rim] = verdicts[parts.of_core], verdicts[parts.of_rim]
     return everywhere

@@ -1,0 +1,155 @@
+"""Lesions and masses of known size and place, in scans simulated from the sample's anatomy."""
+
+from functools import cache
+
+import nibabel as nib
+import numpy as np
+import pytest
+from made_up_scans import array, dice, image_of, moved, rigid, sample_shares, small_sample
+from planting import ball, scattered, simulate
+
+import mrseg
+
+SPACING = 2  # mm
+ABNORMAL = {"lesion_load", "unexplained_region"}
+# In mm; the sample lies near MNI space.
+SITES = {
+    "deep": (26, -12, 34),
+    "periventricular": (-22, -22, 29),
+    "juxtacortical": (-17, 47, 24),
+    "infratentorial": (20, -50, -36),
+}
+
+
+def millilitres(shares):
+    return shares.sum() * abs(np.linalg.det(sample_shares(SPACING)[1])) / 1000
+
+
+def codes(result):
+    return set(result.warning_codes)
+
+
+@cache
+def planted():
+    return scattered(*sample_shares(SPACING), 20)
+
+
+@cache
+def scan(contrast, ill=True):
+    return simulate(*sample_shares(SPACING), contrast, planted() * ill)
+
+
+@cache
+def segmented(*contrasts, ill=True, lesions=True, **options):
+    first, *others = (scan(contrast, ill) for contrast in contrasts)
+    return mrseg.segment(first, channels=others, lesions=lesions, figure=False, **options)
+
+
+@pytest.mark.parametrize("contrasts", [("FLAIR",), ("FLAIR", "T1w"), ("T1w", "FLAIR")], ids=str)
+def test_lesions_are_found_with_a_flair(contrasts):
+    result = segmented(*contrasts)
+    assert dice(array(result.labels) == 4, planted() > 0.5) > 0.85
+    assert result.volumes["lesion"] == pytest.approx(millilitres(planted()), rel=0.15)
+    assert not codes(result) & {"lesions_from_t1", *ABNORMAL}
+
+
+def test_a_t1_alone_finds_dark_lesions_and_says_that_it_sees_only_those():
+    result = segmented("T1w")
+    found = array(result.labels) == 4
+    assert dice(found, planted() > 0.5) > 0.5
+    assert np.mean(planted()[found] > 0) > 0.9
+    assert "lesions_from_t1" in codes(result)
+
+
+def test_the_flair_may_lie_elsewhere_on_another_grid():
+    flair = moved(scan("FLAIR"), rigid([2, 0, -2], [2, -1, 1])).slicer[::-1, :, ::2]
+    result = mrseg.segment(scan("T1w"), channels=[flair], lesions=True, figure=False)
+    assert dice(array(result.labels) == 4, planted() > 0.5) > 0.75
+
+
+@pytest.mark.parametrize("contrasts", [("FLAIR",), ("T1w",), ("FLAIR", "T1w")], ids=str)
+def test_a_healthy_scan_has_next_to_none(contrasts):
+    assert segmented(*contrasts, ill=False).volumes["lesion"] < 0.5
+
+
+def test_lesions_come_out_of_wm_and_leave_gm_as_it_was():
+    healthy, ill = segmented("FLAIR", "T1w", ill=False).volumes, segmented("FLAIR", "T1w").volumes
+    assert ill["GM"] == pytest.approx(healthy["GM"], rel=0.005)
+    assert healthy["WM"] - ill["WM"] == pytest.approx(millilitres(planted()), rel=0.2)
+
+
+def test_the_classes_are_disjoint_and_the_table_adds_up():
+    result = segmented("FLAIR", "T1w")
+    total = sum(array(image) for image in result.maps.values())
+    assert np.allclose(total, array(result.mask))
+    volumes = [lesion.volume_ml for lesion in result.lesions]
+    assert volumes == sorted(volumes, reverse=True)
+    assert sum(volumes) == pytest.approx(result.volumes["lesion"], rel=0.001)
+
+
+def test_a_lower_threshold_finds_more():
+    low, high = (segmented("FLAIR", lesion_threshold=p).volumes["lesion"] for p in (0.1, 0.9))
+    assert low > segmented("FLAIR").volumes["lesion"] > high
+
+
+def test_each_lesion_has_its_volume_centre_and_site():
+    shares, affine = sample_shares(SPACING)
+    balls = {site: ball(shares.shape[1:], affine, c, 0.4) * shares[2] for site, c in SITES.items()}
+    flair, t1 = (simulate(shares, affine, c, sum(balls.values())) for c in ("FLAIR", "T1w"))
+    found = mrseg.segment(flair, channels=[t1], lesions=True, figure=False).lesions
+    assert sorted(lesion.location for lesion in found) == sorted(SITES)
+    for lesion in found:
+        assert np.linalg.norm(np.subtract(lesion.centre, SITES[lesion.location])) < 2 * SPACING
+        assert lesion.volume_ml == pytest.approx(millilitres(balls[lesion.location]), rel=0.4)
+
+
+def test_lesions_become_no_grey_structure_and_are_carried_to_mni_space_and_back_from_files(
+    tmp_path,
+):
+    result = segmented("FLAIR", "T1w", structures=True, mni=True, mni_resolution=2)
+    result.save(tmp_path)
+    (named,) = tmp_path.glob("*structures_dseg.nii.gz")
+    cortex_and_caudate = np.isin(array(nib.load(named)), [3, 42, 11, 50])
+    assert cortex_and_caudate[planted() > 0.9].mean() < 0.01
+    (carried,) = tmp_path.glob("*lesion_desc-modulated_probseg.nii.gz")
+    in_mni = nib.load(carried).get_fdata().sum() * 2**3 / 1000
+    assert in_mni == pytest.approx(result.volumes["lesion"], rel=0.03)
+    (loaded,) = mrseg.load(tmp_path)
+    assert [each.location for each in loaded.lesions] == [each.location for each in result.lesions]
+
+
+@pytest.mark.parametrize("contrast", ["T2w", "PDw"])
+def test_a_t2_or_pd_alone_is_refused(contrast):
+    with pytest.raises(mrseg.InputError, match="cannot tell lesions from fluid"):
+        segmented(contrast)
+
+
+@pytest.mark.parametrize("contrasts", [("FLAIR",), ("T1w", "FLAIR")], ids=str)
+def test_without_the_option_a_large_load_is_warned_of(contrasts):
+    result = segmented(*contrasts, lesions=False)
+    assert codes(result) & ABNORMAL == {"lesion_load"}
+    assert any("--lesions" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("contrast", ["T1w", "T2w", "PDw", "FLAIR"])
+def test_healthy_simulations_get_neither_warning(contrast):
+    assert not codes(segmented(contrast, ill=False, lesions=False)) & ABNORMAL
+
+
+@pytest.mark.parametrize("skull", [False, True])
+def test_the_sample_gets_neither_warning(skull):
+    assert not codes(mrseg.segment(small_sample(SPACING, skull), figure=False)) & ABNORMAL
+
+
+@pytest.mark.parametrize(
+    ("contrast", "level"),
+    [("T1w", 60), ("T1w", 170), ("T2w", 40), ("T2w", 150), ("FLAIR", 50), ("FLAIR", 150)],
+)
+def test_a_mass_is_warned_of_until_it_is_excluded(contrast, level):
+    healthy = scan(contrast, ill=False)
+    mass = ball(healthy.shape, healthy.affine, (30, -20, 30), 30)
+    inside = np.random.default_rng(0).normal(level, 4, healthy.shape)
+    ill = image_of(array(healthy) * (1 - mass) + inside * mass, healthy.affine)
+    assert "unexplained_region" in codes(mrseg.segment(ill, figure=False))
+    outline = image_of(mass > 0, healthy.affine)
+    assert not codes(mrseg.segment(ill, exclude=outline, figure=False)) & ABNORMAL
