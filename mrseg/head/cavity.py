@@ -8,7 +8,7 @@ before the marrow or the scalp. Beyond the field of view, the cavity is the warp
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -37,6 +37,12 @@ class Cavity:
     unseen: float  # the share of it that lies outside the scan
     unseen_tissue_ml: float  # the atlas's GM and WM in that part
     mask: Field  # coarse, in the scan's space
+
+    def holding(self, seen_ml: float) -> Cavity:
+        """At least as large as the brain's mask, so that no total exceeds it."""
+        unseen_ml = self.unseen * self.volume_ml
+        volume_ml = max(self.volume_ml, seen_ml + unseen_ml)
+        return replace(self, volume_ml=volume_ml, unseen=unseen_ml / volume_ml)
 
 
 def find_cavity(

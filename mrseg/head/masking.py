@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -15,14 +15,13 @@ from mrseg.head.fit import Head, fit_head
 from mrseg.head.view import View
 from mrseg.image.foreground import Levelled
 from mrseg.image.lattice import Array, Field
-from mrseg.image.morphology import closed
+from mrseg.image.morphology import filled
 from mrseg.image.speckle import without_speckle
 from mrseg.registration.warp import Warp
 
 SPILL_MM = 6  # foreground further than this outside the skull's cavity is not brain
 MOST_SPILL = 0.04  # of the brain's volume, in a stripped scan
 NO_GAPS = 0.99  # with this much foreground in the mask, its zeros are dark voxels, not padding
-SPECK_MM = 1.0
 LEAST_KEPT = 0.6  # of a stripped scan's foreground, when it is peeled again
 LEAST_OVERLAP = 0.85  # Dice of the brain with the atlas's cavity; good ones reach 0.9 or more
 MOST_STRETCH = 1.45  # of the longest axis over the shortest; real heads reach 1.25
@@ -67,7 +66,7 @@ def given_mask(image: Levelled, mask: Field, exclude: Array | None, atlas: Atlas
     head = fit_head(View.of(scan, image.foreground, exclude), atlas)
     if isinstance(head, str):
         return _fitted_within(scan, mask, atlas)
-    cavity = None if head.stripped else _look_inside(scan, head, atlas)[2]
+    cavity = None if head.stripped else _look_inside(image, scan, head, atlas).cavity
     return BrainMask(mask, "given", head.inner_warp, None, cavity, _doubts(head))
 
 
@@ -86,13 +85,9 @@ def find_mask(
     if not (has_skull or strip):
         return as_it_is
 
-    found, hull, cavity = _look_inside(scan, head, atlas)
+    found, hull, mask, cavity = _look_inside(image, scan, head, atlas)
     if strip is False:
         return replace(as_it_is, cavity=cavity, warnings=(*as_it_is.warnings, SKULL_LEFT_ON))
-    mask = mask_on(scan, head, found, hull, cavity.mask if cavity else None)
-    if head.stripped or image.foreground.mean(where=mask) < NO_GAPS:
-        # What was cleared or padded must not come back as fluid. Scattered zeros are dark fluid.
-        mask &= image.foreground if head.stripped else closed(foreground, SPECK_MM)
     if exclude is not None:  # a cavity or a tumour may reach the brain's surface
         mask |= exclude & near_cavity(scan, head, found)
     expected = found.depth > 0
@@ -101,10 +96,25 @@ def find_mask(
     return BrainMask(scan.like(mask), "extracted", head.inner_warp, None, cavity, doubts)
 
 
-def _look_inside(scan: Field, head: Head, atlas: Atlas) -> tuple[Posteriors, Array, Cavity | None]:
+class _Inside(NamedTuple):
+    found: Posteriors
+    hull: Array
+    mask: Array
+    cavity: Cavity | None
+
+
+def _look_inside(image: Levelled, scan: Field, head: Head, atlas: Atlas) -> _Inside:
     found = classify(head, atlas)
     hull = envelope(found)
-    return found, hull, find_cavity(scan, head, atlas, found, hull)
+    cavity = find_cavity(scan, head, atlas, found, hull)
+    mask = mask_on(scan, head, found, hull, cavity.mask if cavity else None)
+    # What was cleared or padded must not come back as fluid.
+    if head.stripped:
+        mask &= image.foreground
+    elif np.count_nonzero(mask & image.foreground) < NO_GAPS * np.count_nonzero(mask):
+        mask &= filled(image.without_specks())
+    masked_ml = np.count_nonzero(mask) * abs(np.linalg.det(scan.affine)) / 1000
+    return _Inside(found, hull, mask, cavity.holding(float(masked_ml)) if cavity else None)
 
 
 def _by_shape(
@@ -149,5 +159,5 @@ def _spill(head: Head, atlas: Atlas) -> float:
     """How much of a stripped scan lies well outside the skull, relative to what lies inside."""
     depth = atlas.depth()
     near = depth.data > -3 * SPILL_MM
-    filled = head.view.read(np.eye(4), head.warp.to_scan(depth.points(near))) >= 0
-    return float(np.sum(depth.data[near][filled] < -SPILL_MM) / np.sum(depth.data > 0))
+    seen = head.view.read(np.eye(4), head.warp.to_scan(depth.points(near))) >= 0
+    return float(np.sum(depth.data[near][seen] < -SPILL_MM) / np.sum(depth.data > 0))

@@ -10,7 +10,7 @@ import numpy as np
 
 from mrseg.image.boxes import corners
 from mrseg.image.lattice import Array, Field
-from mrseg.image.morphology import dilated, regrown
+from mrseg.image.morphology import closed, dilated, regrown
 from mrseg.image.region import lattice_sample, spread_sample
 
 LEAST_PADDING = 0.01  # of the image
@@ -22,6 +22,7 @@ BELOW_DARKEST = 0.1  # of that range: where no signal is taken to lie, if the im
 RARE = 0.05  # share of the voxels
 LEAST_BACKGROUND = 0.1  # share of the image, or of its border
 RIVAL = 1 / 3  # another value this common shows that the commonest is only the peak of the noise
+SPECK_MM = 1.0
 THIN_AXIS = 4  # voxels; the ends of so short an axis are slices, and no border
 
 
@@ -34,6 +35,10 @@ class Levelled:
     offset: float
     unit: float
     fences: tuple[float, float]  # where spikes were cut off, in the new unit
+
+    def without_specks(self) -> Array:
+        """The foreground with its scattered zeros, which are dark fluid or bone and no gaps."""
+        return closed(self.scan.like(self.foreground), SPECK_MM)
 
 
 def level(raw: Field) -> Levelled:

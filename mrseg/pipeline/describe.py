@@ -156,7 +156,7 @@ def _classes(
         if own.size:
             mean = own.mean(axis=1, dtype=float)
             own -= mean[:, None].astype(np.float32)
-            sd = np.sqrt(np.square(own, out=own).mean(axis=1, dtype=float))
+            sd = np.sqrt(np.einsum("cn,cn->c", own, own, dtype=float) / own.shape[1])
         yield TissueClass(
             index=index,
             name=name,

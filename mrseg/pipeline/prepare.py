@@ -119,7 +119,9 @@ def _flatten(
         image = scan.image if volume is first else level(frame.field(volume.data))
         row[:] = image.scan.data[region.box][region.mask]
         present = image.foreground[region.box][region.mask]
-        if (cover := float(present.mean())) < LEAST_COVER:
+        if LEAST_COVER <= (cover := float(present.mean())) < GOOD_COVER:
+            cover = float(image.without_specks()[region.box][region.mask].mean())
+        if cover < LEAST_COVER:
             raise InputError(
                 f"{volume.source.path or volume.source.name} has values in only {cover:.0%} of the "
                 "mask. Give images that cover the same brain, or a mask of the part that they "

@@ -53,6 +53,13 @@ def test_the_phantoms_intracranial_volume_is_found_and_stays_when_its_brain_shri
     assert measured(shrunk_brain(head)).icv_ml == pytest.approx(volume, rel=0.01)
 
 
+def test_the_tissues_fit_into_the_intracranial_volume(shared):
+    # On this scan the edge of the skull alone gives less.
+    result = mrseg.segment(shared / "data/clinical/ms01b_T1w.nii.gz")
+    assert sum(result.volumes.values()) <= result.icv_ml
+    assert result.volumes["CSF"] <= result.intracranial_csf_ml
+
+
 def test_a_second_channel_does_not_turn_cortex_white(shared):
     t1, t2 = (nib.load(shared / f"data/multichannel/ms19_{c}.nii.gz") for c in ("T1w", "T2w"))
     fields = [Field(image.get_fdata(dtype="f4"), image.affine).shrunk(2) for image in (t1, t2)]

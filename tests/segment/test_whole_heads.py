@@ -141,3 +141,10 @@ def test_what_contrast_agent_brightens_is_not_white_matter(coarse):
     result = mrseg.segment(head.showing(np.where(lit, 1.4 * white, head.data)).image)
     assert np.mean(array(result.labels)[lit] == 3) < 0.05
     assert result.volumes["WM"] == pytest.approx(clean.volumes["WM"], rel=0.05)
+
+
+def test_fluid_that_is_clipped_to_zero_stays_in_the_mask(coarse):
+    head, clean = coarse
+    fluid = (array(clean.labels) == 1) & (head.depth > 20)
+    result = mrseg.segment(head.showing(head.data * ~fluid).image)
+    assert np.mean(array(result.labels)[fluid] == 1) > 0.95
