@@ -36,6 +36,7 @@ SETTLED_MM = 0.5  # an affine step this short is the last
 CRANIUM_MM, VAULT_MM = 140, 90  # the top of a head without the neck, and without the face too
 LEAST_ROOT, OUTLINE_SPACING = 0.45, 6  # what stands out from the background, and in mm
 NODS, TILT, STEEP_NOD = (0, 25, -25), 30, 50  # degrees
+INSIDE_SCALP = 0.92  # the size of a skull, relative to its head
 MUCH_BLANK = 0.15  # of the image
 SCALE_RANGE = 0.6, 1.2  # lengths relative to the atlas: skulls of about 450 to 2900 mL
 LEAST_HEAD_ML = 400
@@ -137,7 +138,12 @@ def place_atlas(view: View, atlas: Atlas) -> tuple[State, bool] | None:
         states = each(partial(searched, poses), guesses)
         found = max(states, key=matched)
         stripped = _is_stripped(view, fine, found.warp, states[-1].warp)
-        found = HeadModel(view, fine, stripped).run(found, AFFINE_STEPS, _settled).params
+        refine = partial(HeadModel(view, fine, stripped).run, steps=AFFINE_STEPS, callback=_settled)
+        found = refine(found).params
+        # Thick slices blur the skull away, and the scalp's outline can then pass for it.
+        smaller = replace(found, warp=Warp.linear(found.warp.affine @ _shrinking(atlas)))
+        if matched(smaller) > matched(found):
+            found = max(found, refine(smaller).params, key=matched)
         if best is None or matched(found) > matched(best[0]):
             best = found, stripped
         if matched(best[0]) > SURE_AGREEMENT:
@@ -178,6 +184,12 @@ def _outlines(atlas: Atlas) -> tuple[Outline, Outline]:
     head, depth = atlas.head(), atlas.depth()
     whole, brain = head.data[HeadClass.AIR] < 0.5, depth.data > depth.zooms[0] / 2
     return _outline_of(head.points(whole)), _outline_of(head.points(brain))
+
+
+def _shrinking(atlas: Atlas) -> Array:
+    affine = np.diag([INSIDE_SCALP] * 3 + [1])
+    affine[:3, 3] = np.multiply(_outlines(atlas)[1].centre, 1 - INSIDE_SCALP)
+    return affine
 
 
 def _start(head: Array, pose: Array, outline: Outline) -> Array:

@@ -8,7 +8,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-from harder_heads import Head, measured, shrunk_brain
+from harder_heads import CHANGES, Head, measured, shrunk_brain
 from made_up_scans import accuracy, array, dice, image_of, scan_of
 
 import mrseg
@@ -51,6 +51,12 @@ def test_the_phantoms_intracranial_volume_is_found_and_stays_when_its_brain_shri
     volume = measured(head).icv_ml
     assert volume == pytest.approx(1983, rel=0.03)
     assert measured(shrunk_brain(head)).icv_ml == pytest.approx(volume, rel=0.01)
+
+
+def test_the_scalp_is_not_taken_for_the_skull_in_thick_slices(shared):
+    files = (shared / f"data/clinical/ms12_T1w{end}.nii.gz" for end in ("", "_refmask"))
+    head = Head.of(*map(nib.load, files), 2)
+    assert measured(CHANGES["thick, tilted, noisy, biased, cut"](head)).dice > 0.96
 
 
 def test_the_tissues_fit_into_the_intracranial_volume(shared):
