@@ -85,11 +85,11 @@ def print_healthy(data: Path) -> None:
 def print_planted(data: Path) -> None:
     """GM's change is from the healthy pair: with the option, and without it."""
     changes = "GM, %", "GM, % from a healthy run without the option", "GM, % if neither has it"
-    heading("Planted in", "order", "mL planted", "mL found", "Dice", *changes)
+    heading("Planted in", "scans", "mL planted", "mL found", "Dice", *changes)
     for case in simulated_t1_cases(data):
         shares, affine = phantom(case)
         lesions = scattered(shares, affine, PLANTED_ML)
-        for contrasts in INPUTS[:2]:
+        for contrasts in *INPUTS[:2], INPUTS[-1]:
             healthy = [simulate(shares, affine, contrast) for contrast in contrasts]
             ill = [simulate(shares, affine, contrast, lesions) for contrast in contrasts]
             result, plain = segmented(*ill), segmented(*healthy, lesions=False)

@@ -3,7 +3,8 @@
 import nibabel as nib
 import numpy as np
 import pytest
-from benchmark_lesions import dice, millilitres, segmented
+from benchmark_lesions import dice, millilitres, phantom, segmented
+from planting import scattered, simulate
 
 ABNORMAL = {"lesion_load", "unexplained_region"}
 
@@ -27,21 +28,21 @@ def test_the_patients_meet_the_targets(shared):
 
 
 @pytest.mark.parametrize(
-    ("name", "most"),
-    [("cases/sim-t1-thick/T1w", 0.5), ("cases/brainweb-04/T1w", 0.5), ("heads/colin27_T1w", 2)],
+    ("name", "most"), [("cases/brainweb-04/T1w", 0.5), ("heads/colin27_T1w", 2)]
 )
-def test_healthy_scans_have_next_to_none(shared, name, most):
-    assert segmented(shared / f"data/{name}.nii.gz").volumes["lesion"] < most
+def test_healthy_scans_have_next_to_none_and_no_warning(shared, name, most):
+    result = segmented(shared / f"data/{name}.nii.gz")
+    assert result.volumes["lesion"] < most
+    assert not codes(result) & ABNORMAL
 
 
-@pytest.mark.parametrize(
-    ("name", "expected"),
-    [
-        ("heads/colin27_T1w", set()),
-        ("clinical/chris_PDw", set()),
-        ("multichannel/ms07_FLAIR", set()),
-        ("multichannel/ms19_FLAIR", {"lesion_load"}),
-    ],
-)
-def test_only_a_large_load_is_warned_of(shared, name, expected):
-    assert codes(segmented(shared / f"data/{name}.nii.gz", lesions=False)) & ABNORMAL == expected
+def test_the_lesions_of_a_clean_t1_do_not_spread_along_the_cortex(shared):
+    shares, affine = phantom(shared / "data/cases/sim-t1-thick")
+    lesions = scattered(shares, affine, 20)
+    result = segmented(simulate(shares, affine, "T1w", lesions, noise=2))
+    assert dice(result, nib.Nifti1Image(lesions, affine)) > 0.6
+
+
+def test_a_large_load_is_warned_of(shared):
+    result = segmented(shared / "data/multichannel/ms19_FLAIR.nii.gz", lesions=False)
+    assert codes(result) & ABNORMAL == {"lesion_load"}

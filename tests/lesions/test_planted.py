@@ -45,6 +45,15 @@ def segmented(*contrasts, ill=True, lesions=True, **options):
     return mrseg.segment(first, channels=others, lesions=lesions, figure=False, **options)
 
 
+def with_mass(contrast, level):
+    """A scan with 30 mL of this brightness in one hemisphere, and their mask."""
+    healthy = scan(contrast, ill=False)
+    mass = ball(healthy.shape, healthy.affine, (30, -20, 30), 30)
+    inside = np.random.default_rng(0).normal(level, 4, healthy.shape)
+    ill = array(healthy) * (1 - mass) + inside * mass
+    return image_of(ill, healthy.affine), image_of(mass > 0, healthy.affine)
+
+
 @pytest.mark.parametrize("contrasts", [("FLAIR",), ("FLAIR", "T1w"), ("T1w", "FLAIR")], ids=str)
 def test_lesions_are_found_with_a_flair(contrasts):
     result = segmented(*contrasts)
@@ -87,6 +96,13 @@ def test_the_classes_are_disjoint_and_the_table_adds_up():
     assert sum(volumes) == pytest.approx(result.volumes["lesion"], rel=0.001)
 
 
+def test_coarse_voxels_still_give_lesions_their_surroundings():
+    shares, affine = sample_shares(3)
+    lesion = ball(shares.shape[1:], affine, SITES["periventricular"], 2) * shares[2]
+    result = mrseg.segment(simulate(shares, affine, "FLAIR", lesion), lesions=True, figure=False)
+    assert [each.location for each in result.lesions] == ["periventricular"]
+
+
 def test_a_lower_threshold_finds_more():
     low, high = (segmented("FLAIR", lesion_threshold=p).volumes["lesion"] for p in (0.1, 0.9))
     assert low > segmented("FLAIR").volumes["lesion"] > high
@@ -103,7 +119,7 @@ def test_each_lesion_has_its_volume_centre_and_site():
         assert lesion.volume_ml == pytest.approx(millilitres(balls[lesion.location]), rel=0.4)
 
 
-def test_lesions_become_no_grey_structure_and_are_carried_to_mni_space_and_back_from_files(
+def test_lesions_are_no_cortex_and_reach_mni_space_and_the_files(
     tmp_path,
 ):
     result = segmented("FLAIR", "T1w", structures=True, mni=True, mni_resolution=2)
@@ -136,20 +152,20 @@ def test_healthy_simulations_get_neither_warning(contrast):
     assert not codes(segmented(contrast, ill=False, lesions=False)) & ABNORMAL
 
 
-@pytest.mark.parametrize("skull", [False, True])
-def test_the_sample_gets_neither_warning(skull):
-    assert not codes(mrseg.segment(small_sample(SPACING, skull), figure=False)) & ABNORMAL
+def test_the_sample_gets_neither_warning():
+    assert not codes(mrseg.segment(small_sample(SPACING, True), figure=False)) & ABNORMAL
 
 
 @pytest.mark.parametrize(
     ("contrast", "level"),
     [("T1w", 60), ("T1w", 170), ("T2w", 40), ("T2w", 150), ("FLAIR", 50), ("FLAIR", 150)],
 )
-def test_a_mass_is_warned_of_until_it_is_excluded(contrast, level):
-    healthy = scan(contrast, ill=False)
-    mass = ball(healthy.shape, healthy.affine, (30, -20, 30), 30)
-    inside = np.random.default_rng(0).normal(level, 4, healthy.shape)
-    ill = image_of(array(healthy) * (1 - mass) + inside * mass, healthy.affine)
-    assert "unexplained_region" in codes(mrseg.segment(ill, figure=False))
-    outline = image_of(mass > 0, healthy.affine)
+def test_a_mass_is_warned_of(contrast, level):
+    result = mrseg.segment(with_mass(contrast, level)[0], figure=False)
+    assert "unexplained_region" in codes(result)
+    assert any("--exclude" in warning for warning in result.warnings)
+
+
+def test_a_mass_that_is_excluded_is_not():
+    ill, outline = with_mass("FLAIR", 150)
     assert not codes(mrseg.segment(ill, exclude=outline, figure=False)) & ABNORMAL

@@ -22,7 +22,8 @@ FAINT = 0.01  # a probability that neighbours cannot raise to a lesion's
 COUPLING = 0.25
 CANDIDATE = 0.25  # the probability at which a lesion's surroundings are looked at
 LEAST_ML = 0.01
-RIM_MM, THICK_MM = 1.5, 2.5  # a lesion's surroundings do not reach across thicker slices
+RIM_MM = 1.5
+THICK_MM, THICKER = 2.5, 1.5  # a rim does not cross slices so thick, and so many times a pixel
 # Log-odds for a lesion by the share of WM in the tissue around it, with FLAIR and without.
 SURROUNDINGS = {True: ((0, 0.8), (-7.2, 2.4)), False: ((0, 0.85), (-25, 0))}
 CONFLUENT_ML = 1.0  # larger lesions touch GM as a rule, so there it counts less against them
@@ -106,7 +107,8 @@ def _parts(voxels: Array, region: Region) -> _Parts:
     millilitres = np.bincount(parts) * region.zooms.prod() / 1000
     large = millilitres >= LEAST_ML
     core, of_core = voxels[large[parts]], (np.cumsum(large) - 1)[parts[large[parts]]]
-    reach = np.where(region.zooms < THICK_MM, np.ceil(RIM_MM / region.zooms), 0).astype(int)
+    across_slices = region.zooms >= max(THICK_MM, THICKER * region.zooms.min())
+    reach = np.where(across_slices, 0, np.ceil(RIM_MM / region.zooms)).astype(int)
     return _Parts(core, of_core, *rims(core, of_core, reach, region), millilitres[large])
 
 
