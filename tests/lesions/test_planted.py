@@ -10,7 +10,7 @@ from planting import ball, scattered, simulate
 
 import mrseg
 
-SPACING = 2  # mm
+SPACING = 2.5  # mm
 ABNORMAL = {"lesion_load", "unexplained_region"}
 # In mm; the sample lies near MNI space.
 SITES = {
