@@ -1,5 +1,6 @@
 """Settings for the whole process, which the command may make but a library should not."""
 
+import atexit
 import gc
 import os
 import sys
@@ -14,6 +15,7 @@ def tune_process() -> None:
     sys.modules.setdefault("pydicom", None)  # type: ignore[arg-type]
     # Imports make many objects and no garbage, so frequent collections only cost time.
     gc.set_threshold(50_000)
+    atexit.register(gc.freeze)  # or Python would take every module apart before it ends
     if sys.platform == "linux":
         import ctypes
 

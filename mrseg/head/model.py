@@ -39,6 +39,7 @@ from mrseg.registration.elastic import Stiffness, elastic_step, unfolded
 from mrseg.registration.mixing import Proposal, mixed
 from mrseg.registration.probes import CELL, Probes
 from mrseg.registration.warp import Warp, determinant, least_determinant
+from mrseg.threads import ahead
 
 BIAS_DEGREE, BIAS_FREEDOM = 3, 6
 # Per point, for the square of a first-order term. A supple field would hide a misplaced atlas.
@@ -190,19 +191,19 @@ class HeadModel:
         seen = evidence.bins != MISSING
         if seen.mean() < LEAST_SEEN:
             return state
+        bias = ahead(lambda: self._improved_bias(evidence, state.bias))
         forces = probes.forces(evidence.appearance.likelihoods, evidence.bins)
-        bias = self._improved_bias(evidence, state.bias)
         if self.stiffness is None:
             proposal = affine_step(warp.affine, self.template.levers, forces, int(seen.sum()))
             # The densities start afresh at each place.
-            return State(Warp.linear(mixed(proposal, state.proposal)), bias, None, proposal)
+            return State(Warp.linear(mixed(proposal, state.proposal)), bias(), None, proposal)
         moves = probes.controls.like(warp.displacement.stretched(probes.controls.shape))
         target = elastic_step(moves, forces, probes.cells, CELL**3, self.stiffness, ELASTIC_RATE)
         step = (target.data - moves.data) * (1 if self.mobility is None else self.mobility)
         proposal = Proposal(step, moves.data + step)
         measure = determinant if self.mobility is None else least_determinant
         moves = unfolded(moves.like(mixed(proposal, state.proposal)), measure)
-        return State(Warp(warp.affine, moves), bias, evidence.appearance, proposal)
+        return State(Warp(warp.affine, moves), bias(), evidence.appearance, proposal)
 
     def fluid(self, roots: Array) -> float | None:
         """The root of pure CSF's intensity."""

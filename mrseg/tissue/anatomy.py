@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from mrseg.image.bias import regress_bias
 from mrseg.image.lattice import Array, Field
 from mrseg.record import TISSUES
 from mrseg.registration.warp import Warp
+from mrseg.threads import ahead
 from mrseg.tissue.voxels import Voxels
 
 SPACING = 2.0
@@ -44,9 +46,9 @@ def locate_tissues(
 ) -> Anatomy:
     region = voxels.region
     inside = Field(region.mask, region.affine).shrunk(SPACING)
-    channels, present = _coarse_channels(voxels, inside)
+    coarse = ahead(partial(_coarse_channels, voxels, inside))
     if warp is None:
-        return Anatomy(inside, None, None, misfit, _levels(channels, present, inside, None), False)
+        return Anatomy(inside, None, None, misfit, _levels(*coarse(), inside, None), False)
 
     near = inside.blurred(RIM_BLUR_MM).data > NEAR_BRAIN
     log_priors = np.zeros((len(atlas.log_priors().data), *inside.shape), np.float32)
@@ -62,8 +64,8 @@ def locate_tissues(
     whole = (
         inside if region.excluded is None else Field(region.whole, region.affine).shrunk(SPACING)
     )
-    levels = _levels(channels, present, inside, maps)
-    return Anatomy(inside, warp, log_priors, None, levels, _lacks_ventricles(atlas, warp, whole))
+    lacks_fluid = ahead(partial(_lacks_ventricles, atlas, warp, whole))
+    return Anatomy(inside, warp, log_priors, None, _levels(*coarse(), inside, maps), lacks_fluid())
 
 
 def _coarse_channels(voxels: Voxels, inside: Field) -> tuple[list[Array], list[Array]]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from mrseg.image.lattice import Array, Field, interpolate
 from mrseg.image.region import Region, Slab
+from mrseg.threads import each
 
 
 class LogMaps(Protocol):
@@ -59,7 +60,7 @@ class Interpolated:
 
     def whole(self, row: int) -> Array:
         layer = Interpolated(self.coarse.like(self.coarse.data[row : row + 1]), self.region)
-        return np.concatenate([layer.within(slab)[0] for slab in self.region.slabs()])
+        return np.concatenate(each(lambda slab: layer.within(slab)[0], [*self.region.slabs()]))
 
     def within(self, slab: Slab) -> Array:
         maps = np.empty((len(self), slab.region.size), np.float32)
