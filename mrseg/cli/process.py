@@ -5,7 +5,7 @@ import gc
 import os
 import sys
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from glibc's malloc.h
 
 
 def tune_process() -> None:
@@ -15,6 +15,7 @@ def tune_process() -> None:
     sys.modules.setdefault("pydicom", None)  # type: ignore[arg-type]
     # Imports make many objects and no garbage, so frequent collections only cost time.
     gc.set_threshold(50_000)
+    sys.setswitchinterval(1e-4)  # a thread that comes back from numpy would wait 5 ms for the lock
     atexit.register(gc.freeze)  # or Python would take every module apart before it ends
     if sys.platform == "linux":
         import ctypes
@@ -23,3 +24,4 @@ def tune_process() -> None:
         if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
             mallopt(_M_MMAP_THRESHOLD, 24 << 20)
             mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+            mallopt(_M_ARENA_MAX, 1)  # threads share that memory

@@ -14,8 +14,8 @@ from mrseg.tissue.anatomy import locate_tissues
 from mrseg.tissue.contrast import SUFFIXES, name_contrasts
 from mrseg.tissue.fit import fit_tissues
 from mrseg.tissue.labelled import Labelled
+from mrseg.tissue.lesions.hints import abnormalities
 from mrseg.tissue.lesions.model import can_show_lesions
-from mrseg.tissue.lesions.signs import abnormalities
 from mrseg.tissue.plan import Plan, plan_model
 from mrseg.tissue.voxels import Voxels
 
@@ -67,7 +67,7 @@ def _check_for_lesions(plan: Plan, misfit: str | None) -> None:
 def _with_abnormalities(
     fit: Labelled, voxels: Voxels, plan: Plan, atlas: Atlas, settings: Settings
 ) -> Labelled:
-    doubts = tuple(abnormalities(fit, voxels, plan, of_lesions=not settings.lesions))
+    doubts = tuple(abnormalities(fit, voxels, plan, atlas, of_lesions=not settings.lesions))
     if settings.lesions:
         from mrseg.tissue.lesions.step import with_lesions
 

@@ -40,7 +40,8 @@ def run(
     with using_threads(threads), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the result carries its own
         announce("Reading")
-        ahead(lambda: (prepare_atlas(atlas), atlas.log_priors()))
+        ahead(lambda: prepare_atlas(atlas))  # both are cached, and so need not be waited for
+        ahead(atlas.log_priors)
         scan = read_scan(inputs, settings)
         regions = read_regions(inputs, settings, atlas)
 

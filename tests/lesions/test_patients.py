@@ -43,6 +43,7 @@ def test_the_lesions_of_a_clean_t1_do_not_spread_along_the_cortex(shared):
     assert dice(result, nib.Nifti1Image(lesions, affine)) > 0.6
 
 
-def test_a_large_load_is_warned_of(shared):
-    result = segmented(shared / "data/multichannel/ms19_FLAIR.nii.gz", lesions=False)
+@pytest.mark.parametrize("contrast", ["FLAIR", "T1w"])
+def test_a_large_load_is_warned_of(shared, contrast):
+    result = segmented(shared / f"data/multichannel/ms19_{contrast}.nii.gz", lesions=False)
     assert codes(result) & ABNORMAL == {"lesion_load"}

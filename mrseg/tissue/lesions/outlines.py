@@ -49,7 +49,7 @@ class _Parts(NamedTuple):
 def find_lesions(signs: Signs, region: Region, threshold: float) -> Outlines:
     """The odds are scaled so that a probability of `threshold` becomes 0.5."""
     signs = replace(signs, values=_smoothed(signs, region))
-    fluid = signs.posteriors[CSF] * (signs.values[signs.lead] < _darkest(signs))
+    fluid = signs.posteriors[CSF] * (signs.values[signs.lead] < darkest(signs))
     model = LesionModel.of(signs)
     beside = _near(fluid, region, signs.bright).take(region.index[model.index])
     model = model.without(BESIDE_FLUID * beside)
@@ -73,7 +73,7 @@ def find_lesions(signs: Signs, region: Region, threshold: float) -> Outlines:
     return Outlines(kept, numbers, fluid)
 
 
-def _darkest(signs: Signs) -> float:
+def darkest(signs: Signs) -> float:
     """Real fluid is darker than this. The tissue model takes some lesions for CSF too."""
     if signs.bright:
         return signs.wm.level[signs.lead]
