@@ -9,6 +9,7 @@ model. With the 1 mm MNI152NLin2009cAsym brain, antspyx's SyN and N4 + Atropos a
 import argparse
 import json
 import platform
+import random
 import sys
 import tempfile
 from pathlib import Path
@@ -30,8 +31,9 @@ def processor() -> str:
 
 
 def least_costs(commands: dict[str, list], rounds: int) -> dict[str, Cost]:
-    """In turns, so that a change in the machine's speed hits all alike."""
-    runs = [{name: measure(*command) for name, command in commands.items()} for _ in range(rounds)]
+    """In shuffled turns, so that a change in the machine's speed hits all alike."""
+    orders = (random.Random(seed).sample([*commands], len(commands)) for seed in range(rounds))
+    runs = [{name: measure(*commands[name]) for name in order} for order in orders]
     return {
         name: Cost(
             min(run[name].seconds for run in runs),
