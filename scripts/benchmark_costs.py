@@ -8,26 +8,19 @@ model. With the 1 mm MNI152NLin2009cAsym brain, antspyx's SyN and N4 + Atropos a
 
 import argparse
 import json
-import platform
 import random
 import sys
 import tempfile
 from pathlib import Path
 
 import nibabel as nib
-from measuring import MRSEG, Cost, measure
+import numpy as np
+from measuring import MRSEG, Cost, measure, processor
 from nibabel.processing import resample_to_output
 
 import mrseg
 
 HERE = Path(__file__).parent
-
-
-def processor() -> str:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return names[0] if names else platform.processor()
 
 
 def least_costs(commands: dict[str, list], rounds: int) -> dict[str, Cost]:
@@ -86,6 +79,8 @@ def main(given: argparse.Namespace, scratch: Path) -> None:
         stripped.mkdir()
         nib.save(nib.load(mrseg.sample_path()), stripped / "T1w.nii.gz")
         (stripped / "case.json").write_text(json.dumps({"images": ["T1w.nii.gz"]}))
+        blank = nib.Nifti1Image(np.zeros(nib.load(head).shape, "u1"), nib.load(head).affine)
+        nib.save(blank, stripped / "truth.nii.gz")  # the peer's script wants one, to name classes
         printed = measure(python, HERE / "peers.py", "atropos", stripped, out).printed
         seconds = json.loads(printed.splitlines()[-1])["seconds"]
         print_row("the sample head", costs["head"], "N4 + Atropos on its brain", seconds)

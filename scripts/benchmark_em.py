@@ -8,20 +8,18 @@ input, measured in a run of its own. The exit is non-zero if a target is missed.
 """
 
 import argparse
-import platform
-import re
 import sys
 import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import choix
 import numpy as np
 import sklearn
+from measuring import processor
 from scipy import sparse
 from scipy.special import expit
 from sklearn.exceptions import ConvergenceWarning
@@ -61,18 +59,6 @@ def clusters(n: int, d: int) -> np.ndarray:
     points *= np.linspace(0.7, 1.3, COMPONENTS)[labels, None]
     points += (labels * 3 / np.sqrt(d))[:, None]
     return points
-
-
-def processor() -> str:
-    """Its name, and its widest vector instructions that numpy is allowed."""
-    cpuinfo = Path("/proc/cpuinfo")
-    named = re.search(r"model name\s*: (.+)", cpuinfo.read_text() if cpuinfo.exists() else "")
-    name = named[1] if named else platform.processor() or platform.machine()
-    found = " ".join(np.show_config(mode="dicts")["SIMD Extensions"].get("found", []))
-    for pattern, vectors in ("AVX512|X86_V4", "AVX-512"), ("AVX2|X86_V3", "AVX2"):
-        if re.search(pattern, found):
-            return f"{name} ({vectors})"
-    return name
 
 
 def bench_mixture(points: int, repeats: int, quick: bool) -> bool:

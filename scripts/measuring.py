@@ -1,10 +1,15 @@
 """The CPU time and peak memory of a whole process on one thread."""
 
 import os
+import platform
+import re
 import subprocess
 import sys
 import tempfile
 from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
 
 MRSEG = [sys.executable, "-m", "mrseg"]
 _THREAD_VARIABLES = (
@@ -28,6 +33,18 @@ class Cost:
     megabytes: float
     printed: str
     wall: float = 0.0
+
+
+def processor() -> str:
+    """Its name, and its widest vector instructions that numpy is allowed."""
+    cpuinfo = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.+)", cpuinfo.read_text() if cpuinfo.exists() else "")
+    name = named[1] if named else platform.processor() or platform.machine()
+    found = " ".join(np.show_config(mode="dicts")["SIMD Extensions"].get("found", []))
+    for pattern, vectors in ("AVX512|X86_V4", "AVX-512"), ("AVX2|X86_V3", "AVX2"):
+        if re.search(pattern, found):
+            return f"{name} ({vectors})"
+    return name
 
 
 def measure(*command: object) -> Cost:
