@@ -11,7 +11,7 @@ from mrseg.image.boxes import corners
 from mrseg.image.lattice import Array, Field, transform
 from mrseg.mni.template import template_grid, upright_grid
 from mrseg.registration.elastic import unfolded
-from mrseg.registration.warp import Warp
+from mrseg.registration.warp import Warp, least_determinant
 
 SPACING = 3.0  # mm
 MARGIN = 2  # nodes beyond the field of view: nitransforms' splines bend near a field's edge
@@ -64,4 +64,4 @@ def _nodes_over(grid: Field) -> Field:
 
 def _unfolded(warp: Warp) -> Warp:
     """A field that is invertible on its own grid can come near to folding on another."""
-    return Warp(warp.affine, unfolded(warp.displacement))
+    return Warp(warp.affine, unfolded(warp.displacement, least_determinant))

@@ -10,7 +10,10 @@ from nibabel.eulerangles import euler2mat
 from scipy.ndimage import map_coordinates
 
 import mrseg
+from mrseg.image.lattice import Field
 from mrseg.io.results.outputs import expected_names
+from mrseg.mni.transforms import forward
+from mrseg.registration.warp import Warp
 
 SPACE = "MNI152NLin2009cAsym"
 GRIDS = {1: ((193, 229, 193), (-96, -132, -78)), 2: ((97, 115, 97), (-96.5, -132.5, -78.5))}
@@ -82,6 +85,15 @@ def test_the_fields_cover_their_grids_and_nowhere_fold(saved):
         vectors = field.get_fdata()[:, :, :, 0] * [-1, -1, 1]
         slopes = np.stack(np.gradient(vectors, *field.header.get_zooms()[:3], axis=(0, 1, 2)), -1)
         assert np.linalg.det(slopes + np.eye(3)).min() > 0
+
+
+def test_a_fold_within_one_cell_is_smoothed_away():
+    moves = np.zeros((3, 21, 21, 21), "f4")
+    moves[0, 10, 10, 10] = 4  # past its neighbour, though central differences do not show it
+    grid = nib.affines.from_matvec(3 * np.eye(3), (-30, -30, -30))
+    warp = forward(Warp(np.eye(4), Field(moves, grid)))
+    line = np.linspace(-9, 9, 73, dtype="f4") * np.array([[1], [0], [0]], "f4")
+    assert (np.diff(warp.to_scan(line)[0]) > 0).all()
 
 
 def test_modulated_maps_keep_the_volumes(saved):
