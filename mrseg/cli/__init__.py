@@ -41,7 +41,8 @@ def build_app(wanted: str | None = None) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback()(_about)
-    for name in [wanted] if wanted in COMMANDS else COMMANDS:
+    needed = [wanted] if wanted in COMMANDS else COMMANDS
+    for name in () if wanted == "--version" else needed:
         command = import_module(f"mrseg.cli.{name}").command
         # A summary that is given wraps, where one that is derived would be cut off.
         app.command(name, short_help=command.__doc__)(command)
