@@ -8,34 +8,18 @@ model. With the 1 mm MNI152NLin2009cAsym brain, antspyx's SyN and N4 + Atropos a
 
 import argparse
 import json
-import random
 import sys
 import tempfile
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from measuring import MRSEG, Cost, measure, processor
+from measuring import MRSEG, Cost, least_costs, measure, processor
 from nibabel.processing import resample_to_output
 
 import mrseg
 
 HERE = Path(__file__).parent
-
-
-def least_costs(commands: dict[str, list], rounds: int) -> dict[str, Cost]:
-    """In shuffled turns, so that a change in the machine's speed hits all alike."""
-    orders = (random.Random(seed).sample([*commands], len(commands)) for seed in range(rounds))
-    runs = [{name: measure(*commands[name]) for name in order} for order in orders]
-    return {
-        name: Cost(
-            min(run[name].seconds for run in runs),
-            max(run[name].megabytes for run in runs),
-            "",
-            min(run[name].wall for run in runs),
-        )
-        for name in commands
-    }
 
 
 def print_row(job: str, cost: Cost, peer: str, seconds: float) -> None:

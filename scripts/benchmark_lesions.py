@@ -11,7 +11,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from measuring import MRSEG, measure
+from measuring import MRSEG, least_costs
 from nibabel.processing import resample_from_to
 from planting import scattered, simulate
 
@@ -124,8 +124,8 @@ def print_costs(data: Path) -> None:
             first, *others = (data / f"{name}.nii.gz" for name in names)
             command = [*MRSEG, "segment", first, "-o", out, "--overwrite", "--threads", 1, "-q"]
             command += [f"--channel={other}" for other in others]
-            turns = [(measure(*command), measure(*command, "--lesions")) for _ in range(REPEATS)]
-            a, b = (min(costs, key=lambda c: c.seconds) for costs in zip(*turns, strict=True))
+            pair = {"without": command, "with": [*command, "--lesions"]}
+            a, b = least_costs(pair, REPEATS).values()
             figures = a.seconds, b.seconds, b.seconds / a.seconds, b.megabytes / a.megabytes
             row(" + ".join(names), *(f"{figure:.2f}" for figure in figures))
 

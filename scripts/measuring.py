@@ -2,6 +2,7 @@
 
 import os
 import platform
+import random
 import re
 import subprocess
 import sys
@@ -57,3 +58,18 @@ def measure(*command: object) -> Cost:
     printed, _, last = run.stdout.rstrip().rpartition("\n")
     seconds, peak, wall = map(float, last.split())
     return Cost(seconds, peak / (2**20 if sys.platform == "darwin" else 2**10), printed, wall)
+
+
+def least_costs(commands: dict[str, list], rounds: int) -> dict[str, Cost]:
+    """In shuffled turns, so that a change in the machine's speed hits all alike."""
+    orders = (random.Random(seed).sample([*commands], len(commands)) for seed in range(rounds))
+    runs = [{name: measure(*commands[name]) for name in order} for order in orders]
+    return {
+        name: Cost(
+            min(run[name].seconds for run in runs),
+            max(run[name].megabytes for run in runs),
+            "",
+            min(run[name].wall for run in runs),
+        )
+        for name in commands
+    }

@@ -46,7 +46,7 @@ def abnormalities(
     region = voxels.region
     sample_ml = region.size * region.zooms.prod() / 1000 / len(plan.chosen)
     if of_lesions and signs.bright:
-        if (load := _lesion_voxels(signs) * sample_ml) > LARGE_LOAD_ML:
+        if (load := len(_likely_lesions(signs, DEEP_WM)) * sample_ml) > LARGE_LOAD_ML:
             yield _of_load(f"about {load:.0f} mL")
     elif of_lesions and signs.contrasts == ("t1",) and _may_have_dark_lesions(signs, sample_ml):
         # Only their surroundings tell them from cortex that the atlas does not expect.
@@ -66,8 +66,7 @@ def abnormalities(
 
 def _may_have_dark_lesions(signs: Signs, sample_ml: float) -> bool:
     """Whether much of the surest WM is dark, as a first look."""
-    model = LesionModel.of(signs)
-    dark = model.index[(model.fit() > 0.5) & (signs.white[model.index] > SURE_WM)]
+    dark = _likely_lesions(signs, SURE_WM)
     watery = int(np.count_nonzero(signs.values[0, dark] < darkest(signs)))
     return len(dark) * sample_ml > LARGE_LOAD_ML and watery * sample_ml < MOST_FLUID_ML
 
@@ -83,9 +82,10 @@ def _outlined_ml(fit: Labelled, voxels: Voxels, plan: Plan, atlas: Atlas) -> flo
     return float(find_lesions(signs, coarse, 0.5).chances.sum() * coarse.zooms.prod() / 1000)
 
 
-def _lesion_voxels(signs: Signs) -> int:
+def _likely_lesions(signs: Signs, least_wm: float) -> Array:
+    """The voxels that look like lesions on their own, where WM's prior is above `least_wm`."""
     model = LesionModel.of(signs)
-    return int(np.count_nonzero((model.fit() > 0.5) & (signs.white[model.index] > DEEP_WM)))
+    return model.index[(model.fit() > 0.5) & (signs.white[model.index] > least_wm)]
 
 
 def _of_load(amount: str) -> Doubt:
