@@ -8,8 +8,8 @@ from .errors import InputError as InputError
 from .errors import MrsegError as MrsegError
 from .errors import OutputError as OutputError
 from .pipeline.api import brain_mask as brain_mask
-from .pipeline.api import longitudinal as longitudinal
 from .pipeline.api import segment as segment
 from .result import Segmentation as Segmentation
 from .result import load as load
 from .sample import sample_path as sample_path
+from .visits.api import longitudinal as longitudinal

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mrseg.io.results import loading, saving
-from mrseg.qa.figures.change import change_files
-from mrseg.qa.figures.notebook import result_html
-from mrseg.qa.figures.overlay import draw_overlay, overlay_png
 from mrseg.record import Record
+from mrseg.reporting.figures.change import change_files
+from mrseg.reporting.figures.notebook import result_html
+from mrseg.reporting.figures.overlay import draw_overlay, overlay_png
 from mrseg.threads import usable_threads
 
 if TYPE_CHECKING:

@@ -26,7 +26,7 @@ class StandIn:
         self.fits = []  # the images of each
         self.at_each_step = lambda: None
         monkeypatch.setattr("mrseg.pipeline.run.run", self._run)
-        monkeypatch.setattr("mrseg.pipeline.visits.run_visits", self._run_visits)
+        monkeypatch.setattr("mrseg.visits.run.run_visits", self._run_visits)
         monkeypatch.setattr("mrseg.cohort.run.run_locally", self._run_locally)
         monkeypatch.setattr(os, "fsync", lambda _: None)
 

@@ -3,9 +3,17 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from mrseg.measures import measures_of, with_asymmetries
-from mrseg.qa.lines import WEAK_FOOTNOTE, WHOLES, Line, lines_of, shown, shown_centile, shown_share
+from mrseg.measures.rows import measures_of, with_asymmetries
 from mrseg.record import Findings
+from mrseg.reporting.lines import (
+    WEAK_FOOTNOTE,
+    WHOLES,
+    Line,
+    lines_of,
+    shown,
+    shown_centile,
+    shown_share,
+)
 
 Centiles = Mapping[tuple[str, str, str], float]
 

@@ -13,7 +13,7 @@ from mrseg.errors import InputError
 from mrseg.io.images.dicom.address import with_series
 from mrseg.io.results.names import stem_of
 from mrseg.io.results.saving import check_destination
-from mrseg.measures import measures_of, with_asymmetries
+from mrseg.measures.rows import measures_of, with_asymmetries
 from mrseg.norms.model import Norms
 from mrseg.norms.people import age_of, sex_of
 from mrseg.norms.stored import read_norms

@@ -14,8 +14,8 @@ from mrseg.io.images.dicom.address import may_be_dicom, split
 from mrseg.io.images.dicom.series import find_series
 from mrseg.norms.people import age_of, sex_of
 from mrseg.norms.stored import read_norms
-from mrseg.pipeline.visits import check_visits
 from mrseg.settings import Inputs, Settings
+from mrseg.visits.run import check_visits
 
 
 def run_person(

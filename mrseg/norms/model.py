@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrseg.errors import InputError
-from mrseg.measures import Measure
+from mrseg.measures.rows import Measure
 from mrseg.norms.people import Subject
 from mrseg.norms.regression import Array, NormativeCurve, regress
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from mrseg.measures import Measure
+from mrseg.measures.rows import Measure
 
 _AGE_HEADING = r"age(at(scan|mri|visit))?(in)?(y|yrs?|years?)?|(scan|mri)age"
 _SEXES = {"F": ("f", "female", "w", "woman"), "M": ("m", "male", "man")}

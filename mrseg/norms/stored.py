@@ -12,7 +12,7 @@ import numpy as np
 
 from mrseg._version import __version__
 from mrseg.errors import InputError
-from mrseg.measures import Measure
+from mrseg.measures.rows import Measure
 from mrseg.norms.model import Key, Norm, Norms
 from mrseg.norms.people import Subject
 from mrseg.norms.regression import NormativeCurve

@@ -5,19 +5,17 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
-from mrseg.errors import InputError
 from mrseg.io.images.dicom.address import with_series
 from mrseg.pipeline.run import find_mask, run
-from mrseg.pipeline.visits import run_visits
 from mrseg.result import Segmentation
 from mrseg.settings import MAX_VOXELS, ContrastChoice, ImageSource, Inputs, Model, Settings
 
 if TYPE_CHECKING:
     from nibabel import Nifti1Image
 
-__all__ = ["brain_mask", "longitudinal", "segment"]
+__all__ = ["brain_mask", "segment"]
 
 
 def segment(
@@ -93,7 +91,7 @@ def segment(
 
     Reasons to doubt the result are in its `warnings`. Unusable input raises `InputError`.
     """
-    if _is_image(channels):
+    if is_image(channels):
         channels = [channels]  # type: ignore[list-item]
     if series is not None:
         image = with_series(image, series)
@@ -122,50 +120,7 @@ def segment(
     return run(inputs, settings, threads=threads)
 
 
-def longitudinal(
-    visits: Sequence[ImageSource | Sequence[ImageSource]],
-    *,
-    years: Sequence[float] | None = None,
-    masks: Sequence[ImageSource | None] | None = None,
-    excludes: Sequence[ImageSource | None] | None = None,
-    regions: ImageSource | None = None,
-    same_person: bool = False,
-    threads: int | None = None,
-    **options: Any,
-) -> list[Segmentation]:
-    """Segment two or more visits of one person together, and measure what changed.
-
-    Parameters
-    ----------
-    visits
-        In their order. Each is an image, or a list of images with the same contrasts in each.
-    years
-        The time of each visit from any origin, such as the age. Without it there are no rates.
-    masks, excludes
-        `segment`'s `mask` and `exclude`, one for each visit.
-    same_person
-        True goes on, with a warning, where the scans seem to be of different people.
-    regions, threads, options
-        As for `segment`, such as `structures=True`.
-
-    Each result's `visit` holds the change of every measure. docs/change.md has the rest.
-    """
-    if _is_image(visits):
-        raise InputError("Only one image was given. Give a list with two or more visits.")
-    maps = [[None] * len(visits) if given is None else given for given in (masks, excludes)]
-    if any(_is_image(given) or len(given) != len(visits) for given in maps):
-        raise InputError(f"masks and excludes need one entry for each of the {len(visits)} visits.")
-    inputs = []
-    for visit, mask, exclude in zip(visits, *maps, strict=True):
-        images: list[Any] = [visit] if _is_image(visit) else list(visit)  # type: ignore[arg-type]
-        if not images:
-            raise InputError("One of the visits has no image. Give each at least one.")
-        inputs.append(Inputs(images[0], tuple(images[1:]), mask, exclude, regions=regions))
-    settings = Settings(**options)
-    return list(run_visits(inputs, settings, years=years, same_person=same_person, threads=threads))
-
-
-def _is_image(given: object) -> bool:
+def is_image(given: object) -> bool:
     return isinstance(given, str | os.PathLike) or hasattr(given, "affine")
 
 

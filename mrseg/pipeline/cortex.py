@@ -9,7 +9,7 @@ from mrseg.cortex.desikan import GYRI
 from mrseg.cortex.measure import LEAST_PARCEL_MM2, Cortex, Hemisphere, measure_cortex
 from mrseg.cortex.parcels import ParcelAtlas
 from mrseg.image.region import Region
-from mrseg.measures import mean_thickness
+from mrseg.measures.rows import mean_thickness
 from mrseg.record import Parcel
 from mrseg.registration.warp import Warp
 from mrseg.structures.labelling import Structures

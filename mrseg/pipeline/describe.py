@@ -15,10 +15,10 @@ from mrseg.pipeline.images import Canvas, most_likely, rounded
 from mrseg.pipeline.model import ScanModel
 from mrseg.pipeline.prepare import Prepared
 from mrseg.qa.artefacts import saturation
-from mrseg.qa.colors import class_colors
 from mrseg.qa.measures import channel_measures, quality_measures
 from mrseg.qa.plausibility import implausibilities
 from mrseg.record import TISSUES, Structure, TissueClass
+from mrseg.reporting.colors import class_colors
 from mrseg.result import Segmentation
 from mrseg.settings import Settings
 from mrseg.tissue.contrast import SUFFIXES

@@ -1,4 +1,4 @@
-"""Checking results: figures, quality measures, comparisons and the cohort's report."""
+"""Checking results: quality measures, warnings, ratings, and comparison with a reference."""
 
 import lazy_loader
 

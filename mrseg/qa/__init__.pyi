@@ -2,5 +2,5 @@ from .comparison.scores import Comparison as Comparison
 from .comparison.scores import LabelComparison as LabelComparison
 from .comparison.scores import LesionComparison as LesionComparison
 from .comparison.scores import compare as compare
-from .figures.layers import draw_layer as draw_layer
-from .figures.viewer import view as view
+from .viewing import draw_layer as draw_layer
+from .viewing import view as view

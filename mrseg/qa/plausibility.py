@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from mrseg.io.images.geometry import grid_of
+from mrseg.io.images.grid import voxels_of
 from mrseg.qa import shape
-from mrseg.qa.figures.slices import voxels_of
 from mrseg.qa.measures import key_of
 from mrseg.qa.text import amount, number
 from mrseg.record import LESION, TISSUES

@@ -19,7 +19,7 @@ from scipy import fft, ndimage, optimize, stats
 import mrseg
 from mrseg.cohort.tables.centiles import people_of
 from mrseg.cohort.tables.rows import gather_rows
-from mrseg.measures import measures_of
+from mrseg.measures.rows import measures_of
 from mrseg.norms.model import fit_norms
 
 HIPPOCAMPI = [("Hippocampus", side, "volume") for side in ("left", "right")]

@@ -11,7 +11,7 @@ from small_cohort import MRSEG, command, times, write_scan
 
 import mrseg
 from mrseg.cohort import run_batch, summarize
-from mrseg.qa.report.build import has_preview
+from mrseg.reporting.report.build import has_preview
 
 QUICK = {"model": "plain", "figure": False}
 QUICK_FLAGS = ["--model", "plain", "--no-figure"]

@@ -8,8 +8,8 @@ from made_up_result import made_up_record
 from mrseg.cohort import summarize
 from mrseg.errors import InputError, OutputError
 from mrseg.io.results.saving import save
-from mrseg.qa.report.build import has_preview
 from mrseg.record import Lesion, Structure
+from mrseg.reporting.report.build import has_preview
 from mrseg.settings import Settings
 
 

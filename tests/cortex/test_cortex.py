@@ -13,7 +13,7 @@ from made_up_scans import array, image_of, small_sample
 from nibabel.affines import apply_affine
 
 import mrseg
-from mrseg.measures import measures_of
+from mrseg.measures.rows import measures_of
 from mrseg.settings import Settings
 
 pytestmark = pytest.mark.slow
@@ -82,8 +82,8 @@ def test_it_is_saved_and_loaded(result, tmp_path):
 
 
 def test_the_figure_shows_each_hemisphere_from_the_side_that_it_says(result):
-    from mrseg.qa.figures.details import details_of
-    from mrseg.qa.figures.paint import Scene
+    from mrseg.reporting.figures.details import details_of
+    from mrseg.reporting.figures.paint import Scene
 
     thick = np.where(np.isin(array(result.parcels), (1011, 1005)), 5, 1)  # the left occipital pole
     marked = replace(result, thickness=image_of(thick, result.parcels.affine))

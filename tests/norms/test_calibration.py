@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from mrseg.errors import InputError
-from mrseg.measures import Measure, with_asymmetries
+from mrseg.measures.rows import Measure, with_asymmetries
 from mrseg.norms.model import fit_norms
 from mrseg.norms.people import Subject
 from mrseg.norms.regression import regress

@@ -16,8 +16,8 @@ from mrseg.cohort.tables.centiles import norms_of
 from mrseg.cohort.tables.methods import methods_text
 from mrseg.cohort.tables.rows import Row, gather_rows
 from mrseg.errors import InputError, OutputError
-from mrseg.measures import WEAK_NOTE, WEAK_REGIONS
-from mrseg.qa.report.rows import Rating
+from mrseg.measures.rows import WEAK_NOTE, WEAK_REGIONS
+from mrseg.qa.review.rows import Rating
 from mrseg.record import LesionChange, Structure, Visit
 from mrseg.settings import Settings
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import nibabel as nib
 import numpy as np
 
-from mrseg.qa.colors import class_colors
-from mrseg.qa.report.build import ReportRow
 from mrseg.record import TISSUES, Histogram, Record, Structure, TissueClass
+from mrseg.reporting.colors import class_colors
+from mrseg.reporting.report.build import ReportRow
 from mrseg.settings import Settings
 
 SEMIAXES_MM = (66, 84, 62)  # 1,440 mL

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from skimage.color import rgb2lab
 
-from mrseg.qa.colors import EXCLUDED, class_colors, rgb
+from mrseg.reporting.colors import EXCLUDED, class_colors, rgb
 
 # Linear RGB as it is seen with each kind of dichromacy (Machado, Oliveira and Fernandes 2009).
 VISIONS = {

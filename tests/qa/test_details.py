@@ -9,11 +9,11 @@ from qa.phantoms import brain, record_of, scan_of, with_structures
 from scipy import ndimage
 
 from mrseg.qa import view
-from mrseg.qa.colors import EXCLUDED, class_colors, rgb
-from mrseg.qa.figures.details import details_of
-from mrseg.qa.figures.overlay import draw_overlay, overlay_png
-from mrseg.qa.figures.paint import Scene
-from mrseg.qa.report.previews import write_preview
+from mrseg.reporting.colors import EXCLUDED, class_colors, rgb
+from mrseg.reporting.figures.details import details_of
+from mrseg.reporting.figures.overlay import draw_overlay, overlay_png
+from mrseg.reporting.figures.paint import Scene
+from mrseg.reporting.report.previews import write_preview
 
 NAMES = ("CSF", "GM", "WM", "lesion")
 RED = class_colors(NAMES)[3]

@@ -14,12 +14,12 @@ import mrseg
 from mrseg.cohort import summarize
 from mrseg.errors import InputError
 from mrseg.io.results.saving import save
-from mrseg.qa.colors import INTRACRANIAL, rgb
-from mrseg.qa.figures.notebook import result_html
-from mrseg.qa.figures.overlay import draw_overlay
-from mrseg.qa.figures.paint import Scene
-from mrseg.qa.figures.slices import PLANES
-from mrseg.qa.report.outliers import compare_brains
+from mrseg.qa.review.outliers import compare_brains
+from mrseg.reporting.colors import INTRACRANIAL, rgb
+from mrseg.reporting.figures.notebook import result_html
+from mrseg.reporting.figures.overlay import draw_overlay
+from mrseg.reporting.figures.paint import Scene
+from mrseg.reporting.figures.slices import PLANES
 
 NUMBERS = {"icv_ml": 1432.1, "intracranial_csf_ml": 287.5}
 

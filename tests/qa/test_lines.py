@@ -5,10 +5,10 @@ from dataclasses import replace
 from made_up_result import made_up_record
 
 from mrseg.cli.measure_tables import print_measures
-from mrseg.measures import WEAK_REGIONS
-from mrseg.qa.figures.overlay import _draw
-from mrseg.qa.lines import WEAK_FOOTNOTE
+from mrseg.measures.rows import WEAK_REGIONS
 from mrseg.record import Structure
+from mrseg.reporting.figures.overlay import _draw
+from mrseg.reporting.lines import WEAK_FOOTNOTE
 
 
 def both(record, capsys):

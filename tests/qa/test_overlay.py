@@ -12,12 +12,12 @@ from qa.phantoms import SEMIAXES_MM, brain, record_of, scan_of
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from mrseg.qa.colors import EDGE, EXCLUDED, rgb
-from mrseg.qa.figures.mosaic import key_cut
-from mrseg.qa.figures.notebook import result_html
-from mrseg.qa.figures.overlay import draw_overlay, overlay_png
-from mrseg.qa.figures.paint import Scene
-from mrseg.qa.figures.slices import AXIAL, PLANES
+from mrseg.reporting.colors import EDGE, EXCLUDED, rgb
+from mrseg.reporting.figures.mosaic import key_cut
+from mrseg.reporting.figures.notebook import result_html
+from mrseg.reporting.figures.overlay import draw_overlay, overlay_png
+from mrseg.reporting.figures.paint import Scene
+from mrseg.reporting.figures.slices import AXIAL, PLANES
 from mrseg.warning_codes import CodedWarning
 
 
@@ -211,15 +211,15 @@ sys.path[:] = {sys.path!r}
 import mrseg.qa
 assert "numpy" not in sys.modules
 from mrseg.qa import measures, plausibility
-from mrseg.qa.figures import notebook
-from mrseg.qa.report import build as report
+from mrseg.reporting.figures import notebook
+from mrseg.reporting.report import build as report
 from qa.phantoms import brain, record_of
 record = record_of(brain())
 plausibility.implausibilities(record)
 report.write_preview(record, {str(tmp_path)!r}, "a")
 notebook.result_html(record)
 assert "matplotlib" not in sys.modules
-from mrseg.qa.figures.overlay import draw_overlay
+from mrseg.reporting.figures.overlay import draw_overlay
 draw_overlay(record)
 assert not {{"matplotlib.pyplot", "scipy.ndimage", "ipywidgets"}} & set(sys.modules)
 """

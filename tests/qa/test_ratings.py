@@ -5,7 +5,7 @@ from qa.phantoms import row_of
 from mrseg.cohort import summarize
 from mrseg.cohort.tables.rows import gather_rows
 from mrseg.io.results.saving import save
-from mrseg.qa.report.ratings import notes_of, reviewers_of, with_ratings
+from mrseg.qa.review.ratings import notes_of, reviewers_of, with_ratings
 
 A, B = row_of("a"), row_of("b", size=1.1)
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from qa.phantoms import row_of
 
-from mrseg.measures import Measure
-from mrseg.qa.report.outliers import departures_by_row
-from mrseg.qa.report.region_outliers import compare_regions
+from mrseg.measures.rows import Measure
+from mrseg.qa.review.outliers import departures_by_row
+from mrseg.qa.review.region_outliers import compare_regions
 
 # The usual volume, and how much it varies between people and between sides.
 KINDS = {"Hippocampus": (4, 0.08, 0.03), "Lateral-Ventricle": (9, 0.45, 0.12)}

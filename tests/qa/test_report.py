@@ -7,9 +7,9 @@ from PIL import Image
 from qa.phantoms import brain, healthy_rows, record_of, row_of
 
 from mrseg.errors import OutputError
-from mrseg.qa.report.build import ReportRow, has_preview, write_preview, write_report
-from mrseg.qa.report.outliers import compare_brains, departures_by_row
-from mrseg.qa.report.previews import stored_views
+from mrseg.qa.review.outliers import compare_brains, departures_by_row
+from mrseg.reporting.report.build import ReportRow, has_preview, write_preview, write_report
+from mrseg.reporting.report.previews import stored_views
 
 
 def flagged(rows):

@@ -7,8 +7,8 @@ import pytest
 from mock_tasks import wait_until
 from qa.phantoms import row_of
 
-from mrseg.qa.report.build import write_report
-from mrseg.qa.report.ratings import with_ratings
+from mrseg.qa.review.ratings import with_ratings
+from mrseg.reporting.report.build import write_report
 
 OFFLINE = {
     "network.dns.disabled": True,

@@ -14,8 +14,8 @@ import pytest
 from PIL import Image
 from qa.phantoms import brain, healthy_rows, record_of, row_of, with_structures
 
-from mrseg.qa.report.build import ReportRow, write_preview, write_report
-from mrseg.qa.report.ratings import with_ratings
+from mrseg.qa.review.ratings import with_ratings
+from mrseg.reporting.report.build import ReportRow, write_preview, write_report
 
 pytestmark = pytest.mark.slow
 

@@ -9,7 +9,7 @@ from qa.phantoms import brain, record_of, scan_of
 
 from mrseg.errors import InputError
 from mrseg.qa import draw_layer, view
-from mrseg.qa.figures.layers import layer_names, layer_of
+from mrseg.reporting.figures.layers import layer_names, layer_of
 
 FIELD = np.linspace(0.8, 1.2, 56, dtype=np.float32)[:, None, None]
 

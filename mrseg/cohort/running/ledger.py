@@ -23,7 +23,7 @@ from mrseg.io.files import tree
 from mrseg.io.images.dicom.address import split
 from mrseg.io.results.names import sidecar_name
 from mrseg.io.results.sidecar import read_sidecar
-from mrseg.qa.report.previews import PREVIEW_FOLDER, preview_name
+from mrseg.reporting.report.previews import PREVIEW_FOLDER, preview_name
 from mrseg.settings import Settings
 
 STATE_FOLDER = ".mrseg"

@@ -17,14 +17,14 @@ from mrseg.io.results import loading, saving
 from mrseg.io.results.names import sidecar_name
 from mrseg.io.results.sidecar import read_sidecar
 from mrseg.pipeline import run as pipeline
-from mrseg.pipeline import visits as visits_pipeline
-from mrseg.qa.figures.change import change_files
-from mrseg.qa.figures.overlay import overlay_png
-from mrseg.qa.report.build import has_preview, write_preview
-from mrseg.qa.report.previews import PREVIEW_FOLDER, preview_name
 from mrseg.record import Record
+from mrseg.reporting.figures.change import change_files
+from mrseg.reporting.figures.overlay import overlay_png
+from mrseg.reporting.report.build import has_preview, write_preview
+from mrseg.reporting.report.previews import PREVIEW_FOLDER, preview_name
 from mrseg.result import Segmentation
 from mrseg.settings import Inputs, Settings
+from mrseg.visits import run as visits_pipeline
 from mrseg.warning_codes import codes_of
 
 

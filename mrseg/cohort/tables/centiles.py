@@ -14,7 +14,7 @@ from mrseg.cohort.tables.protocol import protocol_of
 from mrseg.cohort.tables.rows import Row
 from mrseg.errors import InputError, OutputError
 from mrseg.io.atomic import explained, made_folder, write_bytes
-from mrseg.measures import with_asymmetries
+from mrseg.measures.rows import with_asymmetries
 from mrseg.norms.model import Key, Norms, fit_norms, listed
 from mrseg.norms.people import Subject, age_of, sex_of
 from mrseg.norms.stored import BEGINNING, norms_bytes, read_norms

@@ -9,12 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mrseg.change.table import changes_between
 from mrseg.cohort.tables.rows import Row
 from mrseg.errors import OutputError
 from mrseg.io.atomic import explained, write_bytes
 from mrseg.io.results.sidecar import read_sidecar
 from mrseg.io.results.tables import table_bytes
+from mrseg.measures.change import changes_between
 from mrseg.record import CHANGE_COLORS, Change, LesionChange
 
 CHANGE_TABLE_NAME = "change.tsv"

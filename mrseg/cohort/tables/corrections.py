@@ -15,7 +15,7 @@ from mrseg.cohort.tables.rows import Row
 from mrseg.errors import InputError
 from mrseg.io.results.edits import saved_since
 from mrseg.io.results.sidecar import read_sidecar
-from mrseg.qa.report.previews import has_preview
+from mrseg.reporting.report.previews import has_preview
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from mrseg.cohort.tables.protocol import acquisitions_of
 from mrseg.cohort.tables.rows import Row
-from mrseg.measures import WEAK_NOTE
+from mrseg.measures.rows import WEAK_NOTE
 from mrseg.norms.model import Norms
 from mrseg.qa.text import printable
 from mrseg.settings import Settings

@@ -22,7 +22,7 @@ from mrseg.io.results.outputs import PAGE_HEADING
 from mrseg.io.results.sidecar import read_sidecar
 from mrseg.norms.model import Norms
 from mrseg.norms.stored import norms_bytes
-from mrseg.qa.report.previews import preview_name
+from mrseg.reporting.report.previews import preview_name
 
 PAGE_FOLDER = "person_pages"
 
@@ -38,7 +38,7 @@ class Page:
     stamp: str = ""  # changes with anything that the page shows
 
     def __call__(self, threads: int) -> Outcome:
-        from mrseg.norms.page import ShownScan, page_html  # drawing takes long to import
+        from mrseg.reporting.person.page import ShownScan, page_html  # drawing takes long to import
 
         if self.path.exists() and not _begins(self.path, PAGE_HEADING):
             raise OutputError(f"{self.path} would be replaced, but is not mrseg's. Move it.")

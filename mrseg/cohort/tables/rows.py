@@ -16,8 +16,8 @@ from mrseg.cohort.tables.participants import participant_finder
 from mrseg.errors import InputError
 from mrseg.io.results.names import SIDECAR_ENDING
 from mrseg.io.results.sidecar import ForeignSidecarError, find_sidecars, read_sidecar
-from mrseg.measures import measures_of
-from mrseg.qa.report.rows import ReportRow
+from mrseg.measures.rows import measures_of
+from mrseg.qa.review.rows import ReportRow
 from mrseg.record import Acquisition, Visit
 from mrseg.settings import Settings
 from mrseg.warning_codes import codes_of

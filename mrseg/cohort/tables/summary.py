@@ -35,8 +35,8 @@ from mrseg.cohort.tables.table import (
 from mrseg.errors import InputError
 from mrseg.io.atomic import check_writable, explained, remove_temporaries
 from mrseg.norms.stored import read_norms
-from mrseg.qa.report.build import write_report
-from mrseg.qa.report.ratings import with_ratings
+from mrseg.qa.review.ratings import with_ratings
+from mrseg.reporting.report.build import write_report
 
 
 @dataclass(frozen=True, kw_only=True)

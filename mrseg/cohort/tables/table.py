@@ -17,8 +17,8 @@ from mrseg.cohort.tables.rows import Row
 from mrseg.errors import OutputError
 from mrseg.io.atomic import explained, write_bytes
 from mrseg.io.results.tables import inert
-from mrseg.measures import WEAK_NOTE, Measure, with_asymmetries
-from mrseg.qa.report.ratings import notes_of, reviewers_of
+from mrseg.measures.rows import WEAK_NOTE, Measure, with_asymmetries
+from mrseg.qa.review.ratings import notes_of, reviewers_of
 from mrseg.record import LESION, TISSUES
 
 TABLE_NAME = "volumes.tsv"

@@ -96,3 +96,9 @@ def copy_placing(source: Nifti1Header, target: Nifti1Header) -> None:
         target[name] = source[name]
     target["pixdim"][:4] = source["pixdim"][:4]
     target["xyzt_units"] = source["xyzt_units"]
+
+
+def voxels_of(image: Nifti1Image) -> NDArray[Any]:
+    """Return an image's array with three axes, without a copy if it is in memory."""
+    array = np.asanyarray(image.dataobj)
+    return array.reshape((*array.shape, 1, 1)[:3])

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from mrseg.image.lattice import Array, voxel_sizes
 from mrseg.io.images.geometry import grid_of
-from mrseg.qa.figures.slices import voxels_of
+from mrseg.io.images.grid import voxels_of
 from mrseg.record import LESION, Lesion, Record
 
 # Each image of regions and its table, in the order in which one shares out the other.

@@ -19,18 +19,18 @@ import numpy as np
 from mrseg.errors import InputError
 from mrseg.image.lattice import Array
 from mrseg.io.images.geometry import grid_of
+from mrseg.io.images.grid import voxels_of
 from mrseg.io.images.read import checksum
 from mrseg.io.results import edits, loading, saving
 from mrseg.io.results.edits import FRACTION_TOLERANCE, LABEL_IMAGES, LESION_MAP, MEASURED
 from mrseg.io.results.sidecar import Sidecar, read_sidecar
-from mrseg.measures import measures_of
+from mrseg.measures.rows import measures_of
 from mrseg.pipeline.corrections.measure import TABLES, with_labels, with_lesion_map
 from mrseg.pipeline.run import run
-from mrseg.qa.figures.change import change_files
-from mrseg.qa.figures.overlay import overlay_png
-from mrseg.qa.figures.slices import voxels_of
-from mrseg.qa.lines import shown
 from mrseg.record import LESION, Record, Source
+from mrseg.reporting.figures.change import change_files
+from mrseg.reporting.figures.overlay import overlay_png
+from mrseg.reporting.lines import shown
 from mrseg.settings import Inputs
 from mrseg.warning_codes import CodedWarning
 

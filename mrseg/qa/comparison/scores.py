@@ -30,7 +30,7 @@ from mrseg.record import Record, Source
 from mrseg.settings import MAX_VOXELS, ImageSource
 
 if TYPE_CHECKING:
-    from mrseg.qa.figures.sheet_figure import SheetFigure
+    from mrseg.reporting.figures.sheet_figure import SheetFigure
 
 __all__ = ["Comparison", "LabelComparison", "LesionComparison", "compare"]
 
@@ -69,8 +69,8 @@ class Comparison:
 
     def plot(self) -> SheetFigure:
         """A matplotlib figure of the slices in which A and B differ most."""
-        from mrseg.qa.comparison.difference import draw_difference
-        from mrseg.qa.figures.sheet_figure import SheetFigure
+        from mrseg.reporting.figures.difference import draw_difference
+        from mrseg.reporting.figures.sheet_figure import SheetFigure
 
         sheet = draw_difference(
             *self._volumes,
@@ -82,7 +82,7 @@ class Comparison:
         return SheetFigure.of(sheet)
 
     def _repr_html_(self) -> str:
-        from mrseg.qa.figures.notebook import figure_html, remarks_html, table_html
+        from mrseg.reporting.figures.notebook import figure_html, remarks_html, table_html
 
         return (
             figure_html(self.plot().encoded(), f"Where {self.a} and {self.b} differ")

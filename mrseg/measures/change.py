@@ -1,0 +1,59 @@
+"""The change of every measure between two visits."""
+
+from __future__ import annotations
+
+from mrseg.measures.rows import Measure, measures_of
+from mrseg.record import LESION, Change, Findings
+
+# In %: about twice the most that rescans show. docs/change.md says on how few this rests.
+_RESCANS = {
+    **{"brain": 1.0, "GM": 1.0, "WM": 1.6, "total": 1.5, "CSF": 7.0, "intracranial_csf": 7.0},
+    **{"cortex": 0.5, "Cerebral-Cortex": 1.0, "Accumbens-area": 4.0},
+}
+_VENTRICLE, _LOBE, _OTHER = 7.0, 1.2, 2.0  # the last for any other structure, and any parcel
+
+
+def changes_between(before: Findings, after: Findings, years: float | None) -> tuple[Change, ...]:
+    """A row for the brain, and one for each measure that both visits have."""
+    earlier = {row.column: row.value for row in _with_brain(before)}
+    return tuple(
+        _change(row, earlier[row.column], years, _rescan_percent(row, after))
+        for row in _with_brain(after)
+        if row.column in earlier
+    )
+
+
+def _with_brain(findings: Findings) -> tuple[Measure, ...]:
+    volumes = {entry.name: entry.volume_ml for entry in findings.classes}
+    if not {"GM", "WM"} <= set(volumes):
+        return measures_of(findings)
+    brain = volumes["GM"] + volumes["WM"] + volumes.get(LESION, 0)
+    return Measure("brain", "", "volume", brain, "mL", "brain_ml"), *measures_of(findings)
+
+
+def _rescan_percent(row: Measure, findings: Findings) -> float | None:
+    """None where no rescans were measured: for lesions, and for the user's own classes."""
+    if row.region in _RESCANS:
+        return _RESCANS[row.region]
+    if not (row.side or row.region in (each.name for each in findings.structure_table)):
+        return None
+    if row.region.endswith(("-Ventricle", "-Vent")):
+        return _VENTRICLE
+    return _LOBE if row.region.endswith(" lobe") else _OTHER
+
+
+def _change(row: Measure, before: float, years: float | None, limit: float | None) -> Change:
+    percent = 100 * (row.value / before - 1) if before else None
+    return Change(
+        region=row.region,
+        side=row.side,
+        measure=row.measure,
+        unit=row.unit,
+        column=row.column,
+        before=before,
+        after=row.value,
+        change=row.value - before,
+        percent=percent,
+        percent_per_year=percent / years if years and percent is not None else None,
+        beyond_rescan=None if limit is None or percent is None else abs(percent) > limit,
+    )

@@ -1,0 +1,82 @@
+"""What the report is told about each scan."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from mrseg.measures.rows import Measure
+
+
+class Rating(NamedTuple):
+    """What one reviewer said of one result."""
+
+    result: str  # its `ReportRow.fingerprint`; "" in files that did not name it
+    reviewer: str
+    rating: str  # "pass", "fail" or ""
+    note: str
+    time: str  # ISO 8601 in UTC, so that it sorts as text
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReportRow:
+    """One scan of a cohort. Its pictures are found by its id: see `write_preview`."""
+
+    id: str
+    status: str = "ok"  # any other word ("failed", "stale", ...) is shown, and puts the scan on top
+    error: str = ""  # why the status is not "ok"
+    volumes: Mapping[str, float] = field(default_factory=dict)  # mL by class name, in label order
+    structures: Mapping[str, float] = field(default_factory=dict)  # mL by name
+    structure_colors: Mapping[str, str] = field(default_factory=dict)
+    measures: tuple[Measure, ...] = ()
+    lesion_count: int | None = None  # None: not looked for
+    excluded_ml: float | None = None
+    icv_ml: float | None = None
+    intracranial_csf_ml: float | None = None
+    model_version: int | None = None  # only results of one version are compared
+    quality: Mapping[str, float | None] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    warning_codes: tuple[str, ...] = ()
+    contrast: str = ""  # such as "T1w": quality is only compared between scans of one contrast
+    image: str = ""  # the scan's path; the reviewer is shown only a file's name
+    checksum: str = ""  # of the scan, by which a browser tells it from another cohort's namesake
+    edits: tuple[str, ...] = ()  # what was corrected by hand
+    ratings: tuple[Rating, ...] = ()  # those of earlier results too
+    pages: Mapping[str, str] = field(default_factory=dict)  # by title, relative to the report
+
+    @property
+    def cortical(self) -> list[Measure]:
+        """The parcels' and lobes' measures, and the whole cortex's thickness."""
+        structures = {f"{name}_ml" for name in self.structures}
+        return [
+            each
+            for each in self.measures
+            if (each.side or each.measure == "thickness") and each.column not in structures
+        ]
+
+    @property
+    def fingerprint(self) -> str:
+        """Names this result, and changes with its numbers. The letter keeps spreadsheets off it."""
+        values = [*self.volumes.values(), *self.structures.values()]
+        values += [each.value for each in self.cortical]
+        content = json.dumps(list(map(rounded, values)) or [self.id, self.status])
+        return "r" + hashlib.sha256(content.encode()).hexdigest()[:8]
+
+    @property
+    def current_ratings(self) -> list[Rating]:
+        said = (each for each in self.ratings if each.rating or each.note)
+        return [each for each in said if each.result == self.fingerprint]
+
+    @property
+    def rating(self) -> str:
+        """The reviewers' verdict on this result: "pass", "fail", "disputed" or ""."""
+        given = {each.rating for each in self.current_ratings} - {""}
+        return "disputed" if len(given) > 1 else "".join(given)
+
+
+def rounded(value: float | None) -> float | None:
+    return float(f"{value:.6g}") if value is not None and math.isfinite(value) else None

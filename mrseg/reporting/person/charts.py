@@ -1,0 +1,61 @@
+"""A measure on its curves over age, as coordinates for an SVG."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mrseg.measures.rows import Measure
+from mrseg.norms.model import Norm
+from mrseg.norms.people import Subject
+from mrseg.norms.regression import Array
+from mrseg.reporting.figures.sheet import round_numbers
+
+_LEFT, _RIGHT, _TOP, _BOTTOM = 26, 174, 5, 80  # in page.html's view box
+
+
+class Chart(NamedTuple):
+    outer: str  # the points of the band from the 5th to the 95th centile
+    inner: str  # from the 25th to the 75th
+    median: str
+    visits: list[tuple[float, float]]
+    ages: list[tuple[float, str]]  # each tick's place and text
+    values: list[tuple[float, str]]
+
+
+def chart_of(norm: Norm, measure: Measure, visits: Sequence[Subject]) -> Chart:
+    """The curves are for the last visit's head size, and end where the controls' ages do."""
+    points = np.array(
+        [(v.age, m.value) for v in visits for m in v.measures if m.key == measure.key and v.age]
+    )
+    youngest, oldest = norm.ages
+    ages = np.linspace(youngest - 0.5 * (youngest == oldest), oldest, 40)
+    curves = {centile: norm.curve(visits[-1], ages, centile) for centile in (5, 25, 50, 75, 95)}
+    across = _span(np.r_[ages, points[:, 0]], 0.02)
+    up = _span(np.r_[curves[5], curves[95], points[:, 1]], 0.06)
+
+    def x(age: Array | float) -> Any:
+        return np.interp(age, across, (_LEFT, _RIGHT)).round(1)
+
+    def y(value: Array | float) -> Any:
+        return np.interp(value, up, (_BOTTOM, _TOP)).round(1)
+
+    def line(centile: int, step: int = 1) -> str:
+        places = zip(x(ages)[::step], y(curves[centile])[::step], strict=True)
+        return " ".join(f"{a},{b}" for a, b in places)
+
+    return Chart(
+        outer=f"{line(5)} {line(95, -1)}",
+        inner=f"{line(25)} {line(75, -1)}",
+        median=line(50),
+        visits=[(float(x(age)), float(y(value))) for age, value in points],
+        ages=[(float(x(age)), f"{age:g}") for age in round_numbers(*across)],
+        values=[(float(y(value)), f"{value:g}") for value in round_numbers(*up)],
+    )
+
+
+def _span(values: Array, margin: float) -> tuple[float, float]:
+    room = margin * np.ptp(values)
+    return float(values.min() - room), float(values.max() + room)

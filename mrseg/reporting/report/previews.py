@@ -1,0 +1,116 @@
+"""The report's views of each scan, each with and without labels, and where they are kept."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import os
+import re
+from collections import defaultdict
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from PIL import ImageDraw, ImageFont, ImageOps
+
+from mrseg.warning_codes import sides_are_known
+
+if TYPE_CHECKING:
+    from collections.abc import Callable, Iterator, Sequence
+
+    from PIL.Image import Image
+
+    from mrseg.record import Record
+    from mrseg.reporting.figures.mosaic import Cut, Mosaic
+
+PREVIEW_FOLDER = "report_files"
+_LAYERS = ("scan", "labels")
+_WIDTH, _HEIGHT = 1280, 1000  # room to zoom on a laptop, at about 0.25 MB a picture
+_PICTURE = re.compile(
+    r"([^_]+)(?:_([a-z0-9-]+))?_labels\.jpg"
+)  # the whole brain's view has no name
+
+
+def preview_name(scan_id: str) -> str:
+    """Safe on any file system and in a URL, and different for ids that differ only in case."""
+    digest = hashlib.sha256(scan_id.encode("utf-8", "surrogatepass")).hexdigest()[:16]
+    return f"{re.sub(r'[^A-Za-z0-9]+', '-', scan_id)[:40].strip('-')}-{digest}".lstrip("-")
+
+
+def has_preview(
+    folder: str | os.PathLike[str],
+    scan_id: str,
+    *,
+    newer_than: str | os.PathLike[str] | None = None,
+) -> bool:
+    """Whether the last view to be drawn exists, and is not older than the file `newer_than`."""
+    try:
+        written = min(path.stat().st_mtime_ns for path in _paths(folder, scan_id, ""))
+        return newer_than is None or written >= os.stat(newer_than).st_mtime_ns
+    except OSError:
+        return False
+
+
+def stored_views(folder: Path) -> dict[str, list[str]]:
+    """The views that each `preview_name` has pictures of."""
+    views = defaultdict(list)
+    for path in (folder / PREVIEW_FOLDER).glob("*.jpg"):
+        if found := _PICTURE.fullmatch(path.name):
+            views[found[1]].append(found[2] or "")
+    return {name: sorted(found) for name, found in views.items() if "" in found}
+
+
+def write_preview(record: Record, folder: str | os.PathLike[str], scan_id: str) -> None:
+    """Draw a result for the report that `write_report` writes into the same folder."""
+    from mrseg.io.atomic import explained, write_bytes
+
+    with explained(Path(folder)):
+        for earlier in Path(folder, PREVIEW_FOLDER).glob(f"{preview_name(scan_id)}_*.jpg"):
+            earlier.unlink(missing_ok=True)
+    known = sides_are_known(record.warning_codes)
+    for view, caption, mosaic, draw, opacity in _views(record):
+        for path, shown in zip(_paths(folder, scan_id, view), (0, opacity), strict=True):
+            picture = mosaic.compose(partial(draw, scale=mosaic.scale, opacity=shown))
+            file = io.BytesIO()
+            _captioned(mosaic.with_sides(picture, known=known), caption).save(
+                file, "JPEG", quality=80, subsampling=0 if shown else 2
+            )
+            write_bytes(file.getvalue(), path)
+
+
+def _views(record: Record) -> Iterator[tuple[str, str, Mosaic, Callable[..., Image], float]]:
+    """Each one's name, caption and layout, what draws its slices, and its overlay's opacity."""
+    from mrseg.reporting.figures.details import details_of
+    from mrseg.reporting.figures.hippocampi import hippocampi
+    from mrseg.reporting.figures.mosaic import arrange, cuts_through
+    from mrseg.reporting.figures.paint import OPACITY, Scene
+    from mrseg.reporting.figures.slices import SAGITTAL
+
+    scene, fit = Scene.of(record), partial(arrange, width=_WIDTH, max_height=_HEIGHT)
+    details = details_of(record, scene)
+    for detail in (*details, *hippocampi(details, record.structure_table)):
+        name = re.sub(r"[^a-z0-9]+", "-", detail.name.lower())
+        yield name, detail.caption, fit(_folded(detail.cuts)), detail.picture, 1
+
+    def whole(cut: Cut, scale: float, opacity: float) -> Image:
+        return scene.picture(cut.frame, cut.index, scale, opacity=opacity)
+
+    rows = [cuts_through(scene, plane, 3 if plane is SAGITTAL else 4) for plane in scene.planes]
+    yield "", "", fit(rows), whole, OPACITY
+
+
+def _captioned(picture: Image, caption: str) -> Image:
+    if caption:
+        picture = ImageOps.expand(picture, (0, 36, 0, 0))
+        ImageDraw.Draw(picture).text((24, 4), caption, font=ImageFont.load_default(22))
+    return picture
+
+
+def _folded(cuts: Sequence[Cut]) -> list[Sequence[Cut]]:
+    """In two rows, if one would be crowded."""
+    return [cuts] if len(cuts) <= 3 else [cuts[: -(len(cuts) // 2)], cuts[-(len(cuts) // 2) :]]
+
+
+def _paths(folder: str | os.PathLike[str], scan_id: str, view: str) -> list[Path]:
+    name = f"{preview_name(scan_id)}_{view}".rstrip("_")
+    return [Path(folder, PREVIEW_FOLDER, f"{name}_{layer}.jpg") for layer in _LAYERS]

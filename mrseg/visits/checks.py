@@ -1,0 +1,129 @@
+"""Reasons to refuse a person's visits, or to doubt the change between two of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mrseg.errors import InputError
+from mrseg.tissue.contrast import RANKS, SUFFIXES
+from mrseg.visits.alone import Alone
+from mrseg.visits.template import Pose
+from mrseg.warning_codes import CodedWarning
+
+LEAST_LIKENESS = 0.6  # of two brains' folds; one person's reach 0.95, despite severe atrophy
+VOXEL_RATIO = 1.05  # of a side; a field of view that is set by hand differs by less
+MOST_CONTRAST = 0.08  # as `Shift.contrast`; rescans reach 0.01, and severe atrophy over 0.04
+MOST_BLUR_MM2 = 0.5  # as `Shift.blur`; slices of 4 mm in place of 3 give 0.9
+SNR_RATIO = 1.5  # in WM; rescans stay within 1.1
+MOST_DRIFT = 3.0  # % of volume; scanners in order stay within about 2
+MOST_UNEXPLAINED_ML = 3.0  # rescans have none, and a few new lesions less than this
+_POOR = (
+    *("atlas_fits_loosely", "atlas_stretched", "poor_contrast", "brain_cut_off", "missing_slices"),
+    *("skull_left_on", "unusual_brain_shape", "tissues_out_of_order", "channel_not_aligned"),
+)
+
+
+def check_alike(visits: Sequence[Alone]) -> None:
+    first = visits[0]
+    for visit in visits[1:]:
+        if [RANKS[name] for name in visit.contrasts] != [RANKS[name] for name in first.contrasts]:
+            one, other = (
+                " + ".join(map(SUFFIXES.__getitem__, v.contrasts)) for v in (first, visit)
+            )
+            raise InputError(
+                f"The visit {first.name} looks like {one}, but {visit.name} like {other}. Give the "
+                "same contrasts in the same order, or set --contrast if one was misread."
+            )
+        check_classes(visit, first.names)
+
+
+def check_classes(visit: Alone, names: tuple[str, ...]) -> None:
+    if visit.names != names:
+        raise InputError(
+            f"{visit.name} has the classes {', '.join(visit.names)}, but the person's other scans "
+            f"have {', '.join(names)}. Give -k as a number, or segment each visit alone."
+        )
+
+
+def of_identity(
+    visits: Sequence[Alone], poses: Sequence[Pose], *, same_person: bool
+) -> tuple[CodedWarning, ...]:
+    worst = int(np.argmin([pose.likeness for pose in poses]))
+    if poses[worst].likeness > LEAST_LIKENESS:
+        return ()
+    one, other = visits[0], visits[worst]
+    cause = (
+        f"seem to be of different people: their folds correlate by {poses[worst].likeness:.2f}, "
+        "where one person's reach 0.9."
+    )
+    if not same_person:
+        raise InputError(
+            f"{one.name} and {other.name} {cause} Check the files, or add --same-person."
+        )
+    text = f"{one.source.name} and {other.source.name} {cause} If they are, no figure here holds."
+    return (CodedWarning("different_people", text),)
+
+
+def of_protocol(before: Alone, after: Alone, contrast: float) -> Iterator[CodedWarning]:
+    old, new, causes = before.acquisition, after.acquisition, []
+    if old.voxel_mm and new.voxel_mm:
+        ratios = np.divide(old.voxel_mm, new.voxel_mm)
+        if max(ratios.max(), 1 / ratios.min()) > VOXEL_RATIO:
+            sizes = (
+                " × ".join(f"{mm:.2g}" for mm in each) for each in (old.voxel_mm, new.voxel_mm)
+            )
+            causes.append("the voxels went from {} to {} mm".format(*sizes))
+    scanners = zip(*((a.manufacturer, a.model, a.field_t) for a in (old, new)), strict=True)
+    if any(one and other and one != other for one, other in scanners):
+        causes.append("the scanner is another")
+    if contrast > MOST_CONTRAST:
+        causes.append("the tissues' contrast is another")
+    if (before.cavity is None) != (after.cavity is None):
+        causes.append("only one of the two has its skull")
+    if causes:
+        yield CodedWarning(
+            "protocol_changed",
+            f"The protocol changed since the visit before: {', and '.join(causes)}. That alone can "
+            "move volumes by several percent, so do not read small changes as real.",
+        )
+
+
+def of_quality(before: Alone, after: Alone, blur: float) -> Iterator[CodedWarning]:
+    """`blur` is the later visit's, less the earlier one's."""
+    for name, own, other, sign in (
+        ("The visit before", before, after, -1),
+        ("This visit", after, before, 1),
+    ):
+        causes = [f"has the warning {code}" for code in own.warning_codes if code in _POOR]
+        if own.snr and other.snr and other.snr > SNR_RATIO * own.snr:
+            causes.append("is much noisier than the other")
+        if sign * blur > MOST_BLUR_MM2:
+            causes.append("is more blurred than the other, as from motion or thicker slices")
+        if causes:
+            yield CodedWarning(
+                "poor_visit",
+                f"{name} {', and '.join(causes)}, so the change is less sure than rescans suggest. "
+                "Flip between the two on the page of change.",
+            )
+
+
+def of_drift(percent: float) -> Iterator[CodedWarning]:
+    if abs(percent) > MOST_DRIFT:
+        yield CodedWarning(
+            "large_drift",
+            f"The skull's volume differs by {percent:+.1f}% from the visit before, which was taken "
+            "for the scanner's drift and removed from every volume. Check the voxel sizes in the "
+            "headers. If the head is still growing, that growth was removed too.",
+        )
+
+
+def of_unexplained(ml: float) -> Iterator[CodedWarning]:
+    if ml > MOST_UNEXPLAINED_ML:
+        yield CodedWarning(
+            "unexplained_change",
+            f"About {ml:.0f} mL look different from the visit before in a way that no shrinking or "
+            "swelling explains, as with a new mass, an infarct, surgery or an artefact. Labels and "
+            "change are wrong there. Flip between the visits, and give --exclude for both.",
+        )

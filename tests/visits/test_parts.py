@@ -1,0 +1,147 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from made_up_scans import CONTRASTS, folded_ball, rigid
+from scipy import ndimage
+
+from mrseg.image.lattice import Field
+from mrseg.image.region import Region
+from mrseg.measures.growth import Growth
+from mrseg.registration.warp import Warp
+from mrseg.visits.boundaries import Borders
+from mrseg.visits.lesion_change import find_changes, matched
+from mrseg.visits.matching import LocalGain, Matching, resampled
+from mrseg.visits.template import SPACES, mean_affine
+
+RADIUS = np.linalg.norm(np.indices((56,) * 3) - 27.5, axis=0).astype(np.float32)
+BALL = Field(RADIUS < 25, np.eye(4))
+
+
+def shells(grey=20.0, white=16.0):
+    """The fractions of a ball of WM in a shell of GM, in fluid."""
+    outer, inner = (np.clip(0.5 + (mm - RADIUS) / 1.5, 0, 1) for mm in (grey, white))
+    return np.stack([1 - outer, outer - inner, inner])[:, BALL.data]
+
+
+def t1_of(fractions, levels=(0.3, 0.8, 1.15)):
+    return np.float32(levels) @ fractions
+
+
+def borders():
+    box = np.full(BALL.shape, np.nan, np.float32)
+    box[BALL.data] = t1_of(shells())
+    return Borders(BALL.like(box), shells())
+
+
+@given(st.integers(0, 100))
+def test_the_mean_of_two_poses_lies_halfway(seed):
+    random = np.random.default_rng(seed)
+    start, half = (rigid(random.normal(0, 10, 3), random.normal(0, 20, 3)) for _ in range(2))
+    np.testing.assert_allclose(mean_affine([start, start @ half @ half]), start @ half, atol=1e-6)
+
+
+def test_the_gain_is_symmetric_and_takes_up_a_multiple_whole():
+    a, b = np.random.default_rng(0).normal(size=(2, BALL.data.sum())).astype(np.float32)
+    reference = t1_of(shells())
+    gain = LocalGain(BALL, reference, 2.5)
+    assert a @ gain(b) == pytest.approx(b @ gain(a), rel=1e-3)
+    np.testing.assert_allclose(gain(0.1 * reference), 0.1 * reference, rtol=1e-4)
+
+
+def test_the_likelihoods_slope_is_that_of_its_value():
+    random = np.random.default_rng(0)
+    image = BALL.like(ndimage.gaussian_filter(random.normal(1, 3, BALL.shape), 2).astype("f4"))
+    template, places = image.data[BALL.data], BALL.points(BALL.data) + np.float32(0.4)
+    likelihood = Matching(image, BALL, template, image.at(places), np.full(3, 2.5))
+    step = np.float32([[0.02], [0], [0]])
+    rise = likelihood(places + step)[0] - likelihood(places - step)[0]
+    assert likelihood(places)[1][0].mean() == pytest.approx(rise / 0.04, rel=0.01)
+
+
+def test_resampling_keeps_a_ramp_and_its_gaps():
+    ramp = np.indices((20, 20, 20), np.float32)[0]
+    ramp[:, :, 15:] = np.nan
+    places = np.float32([[9.3, 9.3, 25], [5, 5, 5], [4.5, 17, 5]])
+    found = resampled(Field(ramp, np.eye(4)), places)
+    np.testing.assert_allclose(found, [9.3, np.nan, np.nan], atol=1e-3)
+
+
+@pytest.mark.parametrize("moved", [{"grey": 19.8}, {"grey": 20.2}, {"white": 16.2}])
+def test_a_border_that_moves_by_a_fifth_of_a_voxel_is_measured(moved):
+    true = (shells(**moved) - shells()).sum(axis=1)
+    found = borders().shift(1.05 * t1_of(shells(**moved))).fractions.sum(axis=1) / 1.05
+    np.testing.assert_allclose(found, true, atol=0.15 * np.abs(true).max())
+
+
+def test_another_gain_and_contrast_move_no_border():
+    shading = 1 + 0.002 * BALL.points(BALL.data)[0]
+    shift = borders().shift(shading * (0.9 * t1_of(shells()) + 0.05))
+    assert np.abs(shift.fractions.sum(axis=1) / shells().sum(axis=1)).max() < 0.002
+
+
+@pytest.mark.parametrize(("scale", "volume"), [(1, 0.97**3), (0.97**3, 1)])
+def test_growth_under_a_turned_and_even_shrinking(scale, volume):
+    to_visit = rigid((10, 0, 20), (3, 0, 0)) @ np.diag([0.99] * 3 + [1])
+    moves = -0.02 * to_visit[:3, :3] / 0.99 @ BALL.points()
+    warp = Warp(np.linalg.inv(to_visit), BALL.like(moves.reshape(3, *BALL.shape)), SPACES)
+    growth = Growth(Region(BALL), shells(), 0 * shells(), warp, scale, True)
+    np.testing.assert_allclose(growth.amounts.sum(axis=1) / shells().sum(axis=1), volume, 1e-3)
+    areas, factors = growth.areas(2)
+    assert areas @ factors / areas.sum() == pytest.approx(volume ** (2 / 3), rel=1e-3)
+
+
+def test_a_shift_is_credited_to_its_class_whole():
+    shift = shells(grey=19.7) - shells()
+    growth = Growth(Region(BALL), shells(), shift, Warp.linear(np.eye(4), SPACES), 1, True)
+    assert shells()[1] @ (growth.factors([1]) - 1) == pytest.approx(shift[1].sum(), rel=0.05)
+
+
+@pytest.mark.parametrize(("contrast", "lesion"), [("FLAIR", 140), ("T1w", 75)])
+def test_each_kind_of_lesion_change_is_named(contrast, lesion):
+    fractions, levels = folded_ball(80), CONTRASTS[contrast]
+    radii = {"new": (0, 3), "grown": (2, 4), "shrunk": (4, 2), "vanished": (3, 0), "": (3, 3)}
+    centres = (55, 40, 40), (25, 40, 40), (40, 55, 40), (40, 25, 40), (40, 40, 55)
+    voxels, visits = np.indices(fractions.shape[1:]).T, []
+    for visit, gain in enumerate((1, 1.1)):
+        data = np.tensordot(levels, fractions, 1)
+        for centre, mm in zip(centres, radii.values(), strict=True):
+            inside = mm[visit] > np.linalg.norm(voxels - centre, axis=-1).T
+            data[inside] = lesion
+        data = gain * data + np.random.default_rng(visit).normal(0, 3, data.shape)
+        data[fractions.sum(axis=0) < 0.5] = np.nan
+        visits.append(Field(np.float32(data / 90), np.eye(4)))
+    before = visits[0].like(matched(*visits))
+    found = find_changes(before, visits[1], *fractions[:0:-1], bright=contrast == "FLAIR")
+    places = ndimage.center_of_mass(found.numbers > 0, found.numbers, range(1, 5))
+    assert len(found.kinds) == 4
+    for kind, centre in zip(list(radii)[:4], centres, strict=False):
+        np.testing.assert_allclose(places[found.kinds.index(kind)], centre, atol=1)
+
+
+def test_a_patch_of_flow_noise_is_no_change_and_a_lesion_beside_a_larger_one_is():
+    random, voxels = np.random.default_rng(0), np.indices((80, 80, 80)).T
+    white, grey = (np.float32(side) for side in (voxels.T[2] < 70, voxels.T[2] >= 70))
+    away = [np.linalg.norm(voxels - at, axis=-1).T for at in ((20, 20, 30), (55, 55, 30))]
+    small = np.linalg.norm(voxels - (55, 55, 43), axis=-1).T < 2
+    flow = ndimage.gaussian_filter(random.normal(size=white.shape), 1)
+    flow *= 0.07 / flow.std() * np.exp(-0.5 * (away[0] / 12) ** 2)
+    old, new = 1 + 0.05 * grey + random.normal(0, 0.04, (2, *white.shape))
+    new += flow + 0.7 * (away[1] < 8) + 0.25 * small
+    visits = (Field(np.float32(each), np.eye(4)) for each in (old, new))
+    found = find_changes(*visits, white, grey, bright=True)
+    assert found.kinds == ("new", "new")
+    assert (found.numbers[away[1] < 7] == 1).all() and (found.numbers[small] == 2).all()
+
+
+def test_in_thick_slices_a_faint_lesion_is_found_and_a_leak_from_the_next_slice_is_not():
+    random, shape = np.random.default_rng(0), (30, 80, 80)
+    grey = np.broadcast_to(np.float32(np.arange(80) >= 70), shape)
+    anatomy, spot = 1 + 0.25 * grey, np.s_[20, 50:55, 30:35]
+    anatomy[10, 20:26, 20:26], anatomy[[9, 11], 20:26, 20:26] = 1.6, 0.9
+    old = ndimage.correlate1d(anatomy, [0.15, 0.7, 0.15], 0)
+    anatomy[spot] += 0.3
+    affine = np.diag([3.0, 1, 1, 1])
+    visits = (Field(np.float32(random.normal(each, 0.03)), affine) for each in (old, anatomy))
+    found = find_changes(*visits, 1 - grey, grey, bright=True)
+    assert found.kinds == ("new",) and found.numbers[spot].all()

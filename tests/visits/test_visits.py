@@ -1,0 +1,128 @@
+"""Whole runs on a coarse copy of the sample."""
+
+import re
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from made_up_scans import array, image_of, sample_shares, small_sample
+from planting import ball, simulate
+from revisiting import revisit, swollen, true_percent
+from scipy import ndimage
+
+import mrseg
+from mrseg.measures.rows import measures_of
+from mrseg.reporting.figures.change import change_files
+
+pytestmark = pytest.mark.slow
+
+HEAD = small_sample(2.5, skull=True)
+ATROPHY = [((0, -20, 15), 28, -0.06)]  # its tail moves the skull a little too
+
+
+@cache
+def scans():
+    shrunk = swollen(array(HEAD), HEAD.affine, ATROPHY)
+    return revisit(array(HEAD), HEAD.affine, 0), revisit(shrunk, HEAD.affine, 1, drift=1.005)
+
+
+@cache
+def results():
+    return mrseg.longitudinal(scans(), years=[70, 72], cortex=True, mni=True, mni_resolution=2)
+
+
+def test_a_known_change_is_found_and_the_drift_taken_out():
+    first, second = results()
+    rows = {row.column: row for row in second.visit.since_previous}
+    alone = mrseg.segment(HEAD, structures=True)
+    thalamus = true_percent(array(alone.structures) == 10, HEAD.affine, ATROPHY)
+    # With voxels this coarse the thalamus has few borders to follow, and the warp lags.
+    assert 0.5 < rows["Left-Thalamus_ml"].percent / thalamus < 1.1
+    assert rows["Left-Thalamus_ml"].percent_per_year == rows["Left-Thalamus_ml"].percent / 2
+    assert rows["Left-Thalamus_ml"].beyond_rescan
+    skull = ndimage.binary_dilation(array(alone.mask), iterations=3)
+    drift = 100 * (1.005**3 - 1) + true_percent(skull, HEAD.affine, ATROPHY)
+    assert second.visit.drift_percent == pytest.approx(drift, abs=0.25)
+    assert first.icv_ml == second.icv_ml == pytest.approx(alone.icv_ml, rel=0.03)
+    assert np.median(array(second.volume_change)[array(second.structures) == 10]) < thalamus / 2
+    assert not {"protocol_changed", "poor_visit", "unexplained_change"} & set(second.warning_codes)
+
+
+def test_each_visit_is_an_ordinary_result_on_its_own_grid():
+    for result, scan in zip(results(), scans(), strict=True):
+        for image in result.labels, result.structures, result.parcels:
+            np.testing.assert_allclose(image.affine, scan.affine, atol=1e-4)
+        voxel_ml = abs(np.linalg.det(scan.affine)) / 1000
+        for name in "GM", "WM":
+            native, warped = array(result.maps[name]), array(result.mni_modulated[name])
+            assert native.sum() * voxel_ml == pytest.approx(result.volumes[name], rel=0.03)
+            assert warped.sum() * 0.008 == pytest.approx(result.volumes[name], rel=0.03)
+        left = sum(parcel.volume_ml for parcel in result.parcel_table if parcel.index < 2000)
+        assert left == pytest.approx(result.structure_volumes["Left-Cerebral-Cortex"])
+    one, other = (array(result.mni_maps["WM"]).ravel() for result in results())
+    assert np.corrcoef(one, other)[0, 1] > 0.98
+
+
+def test_the_order_of_the_visits_does_not_matter():
+    swapped = mrseg.longitudinal(scans()[::-1], cortex=True)[::-1]
+    for one, other in zip(results(), swapped, strict=True):
+        assert measures_of(one) == measures_of(other)
+
+
+def test_change_is_saved_and_loaded_and_names_stay_text(tmp_path):
+    result = replace(results()[1], stem="<b>&")
+    files = result.save(tmp_path)
+    (loaded,) = mrseg.load(tmp_path)
+    assert loaded.visit == result.visit
+    np.testing.assert_array_equal(array(loaded.volume_change), array(result.volume_change))
+    page = files["change_page"].read_text()
+    assert "<b>" not in page and len(re.findall("data:image", page)) == 3
+    assert change_files(loaded)["change_page"].decode() == page
+    assert not change_files(results()[0])
+    replace(results()[0], stem="<b>&").save(tmp_path, overwrite=True)
+    assert not list(tmp_path.glob("*change*"))
+
+
+def test_the_same_scan_three_times_has_no_change():
+    scan = simulate(*sample_shares(), "FLAIR")
+    last = mrseg.longitudinal([scan] * 3, lesions=True)[-1]
+    assert max(abs(row.change) for row in last.visit.since_first) < 1e-3
+    assert last.lesion_changes == () and not array(last.change_labels).any()
+    assert last.visit.drift_percent is None
+
+
+def test_a_new_lesion_is_listed_where_it_is_and_an_old_one_is_not():
+    fractions, affine = sample_shares()
+    old, new = (ball(fractions.shape[1:], affine, (x, -12, 34), 0.8) for x in (-26, 26))
+    visits = [
+        [simulate(fractions, affine, name, lesions, noise) for name in ("T1w", "FLAIR")]
+        for lesions, noise in ((old, 3), (old + new, 3.5))
+    ]
+    first, second = mrseg.longitudinal(visits, lesions=True)
+    (change,) = second.lesion_changes
+    assert change.kind == "new" and change.volume_ml == pytest.approx(0.8, rel=0.6)
+    np.testing.assert_allclose(change.centre, (26, -12, 34), atol=1.5)
+    assert len(second.lesions) == len(first.lesions) + 1
+    assert second.volumes["lesion"] - first.volumes["lesion"] == pytest.approx(0.8, rel=0.4)
+
+
+def test_a_mass_and_a_new_protocol_are_warned_of():
+    scan = small_sample(2.5)
+    mass = ball(scan.shape, scan.affine, (28, 0, 25), 15)
+    data = np.where(mass > 0.5, 0.3, 1) * array(scan) ** 1.5
+    second = mrseg.longitudinal([scan, image_of(data, scan.affine)])[1]
+    assert {"protocol_changed", "unexplained_change"} <= set(second.warning_codes)
+
+
+def test_another_contrast_is_refused():
+    visits = [simulate(*sample_shares(), name) for name in ("T1w", "T2w")]
+    with pytest.raises(mrseg.InputError, match=r"looks like T1w, but .* like T2w"):
+        mrseg.longitudinal(visits)
+
+
+def test_two_people_are_refused_unless_one_insists(shared):
+    visits = sorted((shared / "data/ageing").glob("*.nii.gz"))[:2]
+    with pytest.raises(mrseg.InputError, match="different people"):
+        mrseg.longitudinal(visits)
+    assert "different_people" in mrseg.longitudinal(visits, same_person=True)[0].warning_codes
