@@ -30,9 +30,13 @@ def command(
         bool, typer.Option("--match-case", help="Take Ann and ANN as two players.")
     ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")] = False,
+    encoding: Annotated[
+        str | None,
+        typer.Option(help="The file's encoding, such as cp1250, if not Unicode or Windows-1252."),
+    ] = None,
 ) -> None:
     """Rank players by the games that they won and lost."""
-    games = read_games(file.expanduser(), match_case=match_case)
+    games = read_games(file.expanduser(), match_case=match_case, encoding=encoding)
     terminal.remarks(warnings=games.warnings)
     standings = _standings(games, prior, file)
     if as_json:
@@ -52,7 +56,7 @@ def command(
 
 
 def _standings(games: Games, prior: float, file: Path) -> list[dict[str, Any]]:
-    """Best first. Equal scores share a rank."""
+    """Return each player's rank, score and record, best first. Equal scores share a rank."""
     n = len(games.names)
     wins = sparse.coo_array((list(games.wins.values()), np.array(list(games.wins)).T), (n, n))
     try:

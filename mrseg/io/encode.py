@@ -18,6 +18,8 @@ import numpy as np
 from isal import isal_zlib
 from nibabel import Nifti1Image
 
+from mrseg.io.ownership import first_bytes, is_ours
+
 Chunks = Iterable["bytes | memoryview"]
 
 _CHUNK_BYTES = 1 << 20
@@ -32,8 +34,7 @@ _PNG_MARK = b"tEXtSource\0mrseg result"
 
 
 def nifti_chunks(image: Nifti1Image) -> Iterator[bytes | memoryview]:
-    """A .nii file, unscaled and in the array's type. A Fortran-ordered array is not copied."""
-
+    """Yield a .nii file's bytes, unscaled. An array in Fortran order is not copied."""
     data = np.asanyarray(image.dataobj)
     if data.dtype == bool:
         data = data.view(np.uint8)
@@ -53,7 +54,7 @@ def nifti_chunks(image: Nifti1Image) -> Iterator[bytes | memoryview]:
 
 
 def gzip_chunks(chunks: Chunks, *, marked: bool = False) -> Iterator[bytes]:
-
+    """Yield the chunks as a gzip file, with mrseg's mark in its header if `marked`."""
     rest = iter(chunks)
     first = bytes(next(rest))
     # Begun without history, ISA-L gives other bytes about once in a thousand runs, depending on
@@ -78,22 +79,17 @@ def marked_png(png: bytes) -> bytes:
 
 
 def maker_of(path: Path, headings: Iterable[str] = ()) -> Literal["mrseg", "other", "nobody"]:
-    """Who wrote a file that has a result's name. "nobody": it is not what its name says.
+    """Return who wrote a file that has a result's name, or "nobody" if its content is damaged.
 
     A table is mrseg's if it begins with one of the `headings`.
     """
-    if path.is_symlink() or not path.is_file():
-        return "other"
-    try:
-        with path.open("rb") as file:
-            start = file.read(64)
-    except OSError:
+    if path.is_symlink() or (start := first_bytes(path, 64)) is None:
         return "other"
     if path.suffix == ".gz":
-        ours, valid = start.startswith(MARKED_GZIP), start.startswith(b"\x1f\x8b")
+        ours, valid = is_ours(path, MARKED_GZIP), start.startswith(b"\x1f\x8b")
     elif path.suffix == ".png":
         ours, valid = _PNG_MARK in start, start.startswith(_PNG)
     else:
-        ours = any(start.startswith(heading.encode()[:64]) for heading in headings)
+        ours = any(is_ours(path, heading.encode()[:64]) for heading in headings)
         valid = b"\t" in start or (bool(start) and path.suffix not in (".tsv", ".json"))
     return "mrseg" if ours else "other" if valid else "nobody"

@@ -25,8 +25,8 @@ def test_an_unknown_example_lists_the_known_and_writes_nothing(tmp_path):
 
 @pytest.fixture
 def ranked(tmp_path, capsys):
-    def run(text, encoding="utf-8", **options):
-        (tmp_path / "games.csv").write_bytes(text.encode(encoding))
+    def run(text, saved_as="utf-8", **options):
+        (tmp_path / "games.csv").write_bytes(text.encode(saved_as))
         rank.command(tmp_path / "games.csv", **{"as_json": True, **options})
         printed = capsys.readouterr().out
         return json.loads(printed) if options.get("as_json", True) else printed
@@ -48,6 +48,11 @@ def test_three_wins_to_one_however_saved(ranked, text, encoding):
         {"Zoë": math.log(3) / 2, "007": -math.log(3) / 2}
     )
     assert result["warnings"] == []
+
+
+def test_another_encoding_can_be_named(ranked):
+    result = ranked("winner,loser\nИван,Анна\nАнна,Иван\n", "cp1251", encoding="cp1251")
+    assert ([p["name"] for p in result["players"]], result["warnings"]) == (["Анна", "Иван"], [])
 
 
 @pytest.mark.parametrize("heading", ["n", "games", "Freq", "N_Games", "frequency"])

@@ -14,7 +14,7 @@ from mrseg.errors import InputError
 from mrseg.io.files import read_whole
 from mrseg.io.remarks import Remarks
 from mrseg.io.results.names import stem_of, without_extensions
-from mrseg.io.tables.text import decode_unicode
+from mrseg.io.tables.text import decode_text
 from mrseg.settings import Inputs
 
 _NOT_A_MAGNITUDE = re.compile(r"_part-(phase|real|imag)_")
@@ -91,7 +91,7 @@ def _bidsignore(root: Path) -> Callable[[Path], bool]:
     if not path.exists():
         return lambda _: False
     remarks = Remarks.on_file(str(path))
-    text = decode_unicode(raw := read_whole(str(path), remarks), remarks) or raw.decode("latin-1")
+    text = decode_text(read_whole(str(path), remarks), remarks)
     try:
         patterns = GitIgnoreSpec.from_lines(text.splitlines())
     except ValueError as error:

@@ -57,7 +57,6 @@ def read_manifest(
         path,
         required=_REQUIRED,
         optional=_OPTIONAL | ID_COLUMNS,
-        confirm=lambda row: os.path.exists(_locate(row["image"], folder)),
         is_item=is_path,
     )
     notices += table.warnings

@@ -12,7 +12,7 @@ from mrseg.cohort.finding.times import DAYS_A_YEAR
 from mrseg.cohort.scan import ListedScan
 from mrseg.errors import InputError
 from mrseg.io.images.acquisition import bids_metadata
-from mrseg.io.images.read import acquisition_date
+from mrseg.io.images.read import acquisition_time
 from mrseg.io.results.names import stem_of
 
 _BEFORE_OTHERS = re.compile(r"(?i)(ses-)?(sc(reen\w*)?|bl|base\w*|pre\w*|before|init\w*|first)")
@@ -74,7 +74,7 @@ def with_times(visits: Sequence[ListedScan]) -> list[ListedScan]:
 def _day_of(image: str) -> date | None:
     with suppress(InputError, KeyError, TypeError, ValueError):
         converted = bids_metadata(image)
-        return acquisition_date(image) or date.fromisoformat(converted["AcquisitionDateTime"][:10])
+        return acquisition_time(image) or date.fromisoformat(converted["AcquisitionDateTime"][:10])
     return None
 
 

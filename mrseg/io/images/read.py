@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ from mrseg.io.remarks import Remarks
 from mrseg.record import Acquisition, Source
 from mrseg.settings import MAX_VOXELS, ImageSource
 
-__all__ = ["Volume", "acquisition_date", "as_mask", "checksum", "read_label_image", "read_volume"]
+__all__ = ["Volume", "acquisition_time", "as_mask", "checksum", "read_label_image", "read_volume"]
 
 _MOST_LABELS = 5000
 
@@ -135,10 +135,10 @@ def checksum(source: ImageSource) -> str:
     return memory.sha256_of_image(memory.require_image(source), remarks)
 
 
-def acquisition_date(source: ImageSource) -> date | None:
-    """The day on which a DICOM input was scanned. It may identify someone: never write it out."""
+def acquisition_time(source: ImageSource) -> datetime | None:
+    """Return when a DICOM input was scanned. That may identify someone: never write it out."""
     path = _remarks_on(source, "image").path
-    return find_series(path)[1].header.day if path and may_be_dicom(path) else None
+    return find_series(path)[1].header.scanned_at if path and may_be_dicom(path) else None
 
 
 def as_mask(volume: Volume) -> NDArray[np.bool_]:

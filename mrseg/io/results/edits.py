@@ -28,6 +28,7 @@ from numpy.typing import NDArray
 from mrseg.errors import InputError
 from mrseg.io.encode import MARKED_GZIP
 from mrseg.io.images.geometry import grid_of
+from mrseg.io.ownership import is_ours
 from mrseg.io.results.outputs import ARCHIVE_HEADING
 from mrseg.io.results.sidecar import Sidecar
 from mrseg.record import LESION
@@ -137,9 +138,9 @@ def folder_for_edits(folder: Path, stem: str) -> Path:
 
 
 def _is_unsealed(path: Path, seal: str | None) -> bool:
-    """Without a seal, as in results of earlier releases, any file of mrseg's own passes."""
+    """Return whether a file differs from its seal, or without one, whether it is not mrseg's."""
     with suppress(OSError), path.open("rb") as file:
-        return seal_of(file) != seal if seal else file.read(len(MARKED_GZIP)) != MARKED_GZIP
+        return seal_of(file) != seal if seal else not is_ours(path, MARKED_GZIP)
     return False
 
 

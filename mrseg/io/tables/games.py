@@ -23,6 +23,7 @@ _COUNT = {"count": (*_SURE_COUNTS, *_LIKELY_COUNTS)}
 _ANY_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?\s?[%x]?")
 # Not 1,000 or 1.000, which mean a thousand in some countries and one in others.
 _PLAIN_NUMBER = re.compile(r"\d{1,15}([.,]\d{1,2})?|\d([.,]\d+)?[eE][+-]?\d{1,2}")
+_LONGEST_NAME = 1000  # characters; Unicode's normalisation takes quadratic time at worst
 _NOT_PLAYERS = {"draw", "tie", "bye", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?"}
 
 
@@ -33,13 +34,20 @@ class Games:
     warnings: list[str]
 
 
-def read_games(path: str | os.PathLike[str], *, match_case: bool = False) -> Games:
-    """One row is one game, or as many as its `count` says."""
-    table = read_table(path, required=_PLAYERS, optional=_COUNT)
+def read_games(
+    path: str | os.PathLike[str], *, match_case: bool = False, encoding: str | None = None
+) -> Games:
+    """Read a table in which each row is one game, or as many as its `count` says."""
+    table = read_table(path, required=_PLAYERS, optional=_COUNT, encoding=encoding)
     _check_columns(table, path)
     counted = "count" in table.columns
     spellings: Counter[str] = Counter()
     for row in table:
+        if any(len(row[side]) > _LONGEST_NAME for side in _PLAYERS):
+            raise InputError(
+                f"{path} has a name of over {_LONGEST_NAME:,} characters on line {row.line}. "
+                "Shorten it."
+            )
         spellings.update(row[side] for side in _PLAYERS)
 
     forms_of: dict[str, list[str]] = {}  # each player's spellings, the commonest first
@@ -97,7 +105,7 @@ def _is_running(cells: list[str]) -> bool:
 
 
 def _unused_numbers(table: Table) -> list[str]:
-    """Any column of numbers may be meant as the count, but for the index that R and pandas add."""
+    """Warn of unused columns of numbers, which may be counts, but not of R's or pandas' index."""
     unused = []
     for name in table[0].others:
         cells = [row.others[name] for row in table if row.others[name]]
@@ -128,13 +136,13 @@ def _count(row: Row, path: str | os.PathLike[str]) -> float:
 
 
 def _bare(name: str) -> str:
-    """Its letters and digits, without Latin accents."""
+    """Return a name's letters and digits, without Latin accents."""
     unaccented = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", name.casefold()))
     return "".join(c for c in unaccented if unicodedata.category(c)[0] in "LMN") or name
 
 
 def _may_be_one(names: list[str]) -> bool:
-    """Not if --match-case alone keeps them apart, or they are numbers such as 1.11 and 11.1."""
+    """Return whether like names differ in more than letter case, yet hold the same numbers."""
     numbers = {tuple(re.findall(r"\d+", name)) for name in names}
     return len(numbers) < len({_tidy(name).casefold() for name in names})
 

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import os
 import re
+from collections import deque
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 
 from mrseg.errors import InputError
-from mrseg.io.files import opened
+from mrseg.io.files import read_whole
 from mrseg.io.remarks import Remarks
 from mrseg.io.tables.read import read_table
-from mrseg.io.tables.text import decode_unicode, legacy_readings
+from mrseg.io.tables.text import decode_text
 
 _ENDINGS = ".tsv", ".csv", ".txt", ".nii.txt", "_LUT.txt", "_labels.txt", "_label.txt", ".lut"
 # One table serves all of an atlas's grids, as with TemplateFlow's and Schaefer's.
@@ -24,7 +25,7 @@ _NUMBER = re.compile(r"[-+]?\d+(\.\d*)?|#[0-9A-Fa-f]{6}")
 
 
 def table_beside(base: str) -> str | None:
-    """`base` is the image's path without its extensions."""
+    """Return the table of names beside the image whose path, less its extensions, is `base`."""
     folder, name = os.path.split(base)
     names = name, _OF_THE_GRID.sub("", name)
     paths = (os.path.join(folder, name + ending) for name in names for ending in _ENDINGS)
@@ -32,7 +33,7 @@ def table_beside(base: str) -> str | None:
 
 
 def read_label_names(path: str, labels: Collection[int]) -> dict[int, str]:
-    """Of the ways to read the table, the first that names the most of these labels."""
+    """Return the names by label, from the first reading of the table that names the most."""
     return max(_readings(path, labels), key=lambda names: sum(i in names for i in labels))
 
 
@@ -46,31 +47,31 @@ def _readings(path: str, labels: Collection[int]) -> Iterator[dict[int, str]]:
         yield {index: row[0] for index, row in enumerate(rows, 1)}  # a bare list
     rows = [row for row in rows if len(row) > 1]
     numbered = [row for row in rows if _NUMBER.fullmatch(row[0])]
-    names = _without_numbers([row[1:] for row in numbered])
+    names = _without_numbers([deque(row[1:]) for row in numbered])
     yield _numbered([(row[0], name) for row, name in zip(numbered, names, strict=True)])
     yield _numbered([(row[-1], row[-2]) for row in rows if len(row) <= 3])  # AAL's codes come last
 
 
 def _rows(path: str) -> list[list[str]]:
     remarks = Remarks.on_file(path)
-    with opened(path, remarks) as file:
-        raw = file.read()
-    text = decode_unicode(raw, remarks)
-    lines = (next(legacy_readings(raw))[1] if text is None else text).splitlines()
+    lines = decode_text(read_whole(path, remarks), remarks).splitlines()
     lines = [line for line in map(str.strip, lines) if line and not line.startswith("#")]
     separator = next((s for s in "\t,;" if all(s in line for line in lines)), r"\s")
-    cell = re.compile(rf'\s*"([^"]*)"|([^{separator}]+)')
+    cell = re.compile(rf'\s{{0,80}}"([^"]*)"|([^{separator}]+)')
     return [[(quoted or bare).strip() for quoted, bare in cell.findall(line)] for line in lines]
 
 
-def _without_numbers(rows: list[list[str]]) -> list[str]:
-    """Each row's words, less the columns of numbers, such as colours, on either side."""
-    for end in 0, -1:
+def _without_numbers(rows: list[deque[str]]) -> list[str]:
+    """Return each row's words, less the columns of numbers, such as colours, on either side."""
+    for end, other_end in (0, -1), (-1, 0):
         while rows and all(len(row) > 1 and _NUMBER.fullmatch(row[end]) for row in rows):
-            shorter = [row[1:] if end == 0 else row[:-1] for row in rows]
-            if len(shorter[0]) == 1 < len(rows) and len(set(map(tuple, shorter))) == 1:
+            is_one_name = all(
+                len(row) == 2 and row[other_end] == rows[0][other_end] for row in rows
+            )
+            if is_one_name and len(rows) > 1:
                 break  # Region 1, Region 2
-            rows = shorter
+            for row in rows:
+                del row[end]
     return [" ".join(row) for row in rows]
 
 
@@ -78,5 +79,5 @@ def _numbered(pairs: list[tuple[str, str]]) -> dict[int, str]:
     return {
         int(float(index)): " ".join(name.split())
         for index, name in pairs
-        if re.fullmatch(r"-?\d+(\.0*)?", index) and name.strip()
+        if re.fullmatch(r"-?\d{1,20}(\.0*)?", index) and name.strip()
     }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import csv
+import codecs
 import itertools
 import os
 import re
@@ -13,13 +13,7 @@ from mrseg.io.files import read_whole
 from mrseg.io.remarks import Remarks
 from mrseg.io.results.names import has_image_extension
 from mrseg.io.tables.records import PADDING, TextRow, is_comment, records, runs_on
-from mrseg.io.tables.text import (
-    SAVE_AS_CSV,
-    WESTERN,
-    decode_unicode,
-    legacy_readings,
-    looks_western,
-)
+from mrseg.io.tables.text import decode_text, detect_encoding
 from mrseg.io.tables.workbook import is_workbook, sheets_as_text
 
 __all__ = ["Row", "Table", "read_table"]
@@ -28,11 +22,12 @@ Columns = Mapping[str, Iterable[str]] | Iterable[str]
 
 _SEPARATORS = "\t,;|"
 _HEADER_WITHIN = 50  # rows that are not blank
+_HEADER_CHARACTERS = 1 << 22  # 250 for each of a spreadsheet's 16,384 columns
 _NO_SEPARATOR = "\x1f"
 
 
 class Row(dict[str, str]):
-    """The stripped cells of every column that was asked for; "" where empty or absent."""
+    """A row holds the stripped cell of each column that was asked for, or "" for none."""
 
     __slots__ = ("line", "others")
     line: int  # in the file, from 1
@@ -40,12 +35,13 @@ class Row(dict[str, str]):
 
 
 class Table(list[Row]):
-    """The rows below the header. Show its `warnings` to the user."""
+    """A table lists the rows below the header. Show its `warnings` to the user."""
 
     columns: tuple[str, ...] = ()  # those asked for that the file has
     headings: Mapping[str, str] = {}  # as written, for `columns` and for the rows' `others`
     above: tuple[Row, ...] = ()  # the lines before the header: titles, unless it was sorted down
     warnings: tuple[str, ...] = ()
+    encoding: str = ""  # as `codecs.lookup` names it, such as utf-8 or cp1252; "" for a workbook
 
 
 class _Layout(NamedTuple):
@@ -66,8 +62,8 @@ def read_table(
     *,
     required: Columns,
     optional: Columns = (),
-    confirm: Callable[[Row], bool] | None = None,
     is_item: Callable[[str], bool] | None = None,
+    encoding: str | None = None,
 ) -> Table:
     """Read a table with a header, whatever its separator and encoding.
 
@@ -76,31 +72,25 @@ def read_table(
     exist, but its cells may be empty: that is for the caller to judge. A file without a header
     is a bare list of the one required column, if `is_item` accepts its first line.
 
-    A legacy code page cannot be told from the bytes. `confirm` settles it by saying whether a row
-    reads rightly (its files exist, say). Failing that, text that looks Western is read as such,
-    with a warning, and other text is refused.
+    Without an `encoding`, text is read as Unicode, or else as Windows-1252 with a warning.
     """
     path = os.fspath(path)
     remarks = Remarks.on_file(path)
     needed = _headings(required)
     layout = _Layout(needed | _headings(optional), list(needed), is_item)
     raw = read_whole(path, remarks)
-
-    def parse(text: str) -> Table:
-        return _parse(text, _SEPARATORS, layout, remarks)
-
     if is_workbook(raw):
         table = _parse_workbook(raw, layout, remarks)
-    elif (text := decode_unicode(raw, remarks)) is not None:
-        table = parse(text)
     else:
-        table = _parse_legacy(raw, parse, confirm, remarks)
+        encoding = encoding or detect_encoding(raw, remarks)
+        table = _parse(decode_text(raw, remarks, encoding), _SEPARATORS, layout, remarks)
+        table.encoding = codecs.lookup(encoding).name
     table.warnings = tuple(remarks.warnings)
     return table
 
 
 def plain_name(heading: str) -> str:
-    """A heading without what people vary.
+    """Return a heading in lower case, without its spaces and punctuation.
 
     >>> plain_name(" Participant_ID ")
     'participantid'
@@ -113,48 +103,8 @@ def _headings(columns: Columns) -> dict[str, list[str]]:
     return {name: [plain_name(each) for each in (name, *aliases[name])] for name in aliases}
 
 
-def _parse_legacy(
-    raw: bytes,
-    parse: Callable[[str], Table],
-    confirm: Callable[[Row], bool] | None,
-    remarks: Remarks,
-) -> Table:
-    def foreign_cells(table: Table) -> list[tuple[int, str]]:
-        return [(row.line, cell) for row in table for cell in row.values() if not cell.isascii()]
-
-    readings = legacy_readings(raw)
-    code_page, text = next(readings)  # Mac Roman decodes anything
-    table = parse(text)
-    if not foreign_cells(table):
-        return table
-    if confirm is not None:
-        tables = [(code_page, table), *((page, parse(other)) for page, other in readings)]
-        scores = [sum(map(confirm, candidate)) for _, candidate in tables]
-        if max(scores) > min(scores):
-            code_page, table = tables[scores.index(max(scores))]
-            remarks.warn(
-                "other", f"is not in UTF-8. It was read as {code_page}, under which it fits best."
-            )
-            return table
-
-    cells = foreign_cells(table)
-    doubtful = [(line, cell) for line, cell in cells if not looks_western(cell)]
-    line, cell = (doubtful or cells)[0]
-    if doubtful or code_page != WESTERN:
-        raise remarks.refusal(
-            f"is in a legacy encoding that cannot be told for sure: line {line} may or may not "
-            f"say {cell!r}. {SAVE_AS_CSV}"
-        )
-    remarks.warn(
-        "other",
-        f"is not in UTF-8. It was read as Windows-1252, in which line {line} says {cell!r}. "
-        'If that is wrong, save it as "CSV UTF-8".',
-    )
-    return table
-
-
 def _parse_workbook(raw: bytes, layout: _Layout, remarks: Remarks) -> Table:
-    """The one sheet that has the header."""
+    """Return the table on the one sheet that has the header."""
     sheets = {name: text for name, text in sheets_as_text(raw, remarks).items() if text.strip()}
     fitting = [name for name, text in sheets.items() if not _header(text, "\t", layout).missing]
     if len(fitting) > 1:
@@ -174,7 +124,7 @@ def _parse_workbook(raw: bytes, layout: _Layout, remarks: Remarks) -> Table:
 
 
 def _has_rows(sheet: str) -> bool:
-    """More than a title."""
+    """Return whether a sheet holds more than a title."""
     return "\n" in sheet.strip() or any(map(has_image_extension, sheet.split()))
 
 
@@ -183,29 +133,25 @@ def _parse(text: str, separators: str, layout: _Layout, remarks: Remarks) -> Tab
         raise remarks.refusal(
             f"is empty. It needs a header with {_listed(layout.needed)}, then rows."
         )
-    try:
-        header = _header(text, separators, layout)
-        if header.missing:
-            seen = ", ".join(repr(cell[:40]) for cell in header.cells[:8]) or "nothing"
-            raise remarks.refusal(
-                f"has no header with {_listed(header.missing)}: line {header.line} has {seen}. "
-                "Name the columns in a row above the data, separated by commas, tabs or "
-                "semicolons."
-            )
-        table = _rows(records(text, header.separator, remarks), header, layout.wanted, remarks)
-    except csv.Error as error:
+    header = _header(text, separators, layout)
+    lines = records(text, header.separator, remarks)
+    if header.missing:
+        cells = header.cells or next((record.cells for record in lines), [])
+        seen = ", ".join(repr(cell[:40]) for cell in cells[:8]) or "nothing"
         raise remarks.refusal(
-            f"cannot be read as a table ({error}). Look for a quotation mark that is not closed."
-        ) from error
+            f"has no header with {_listed(header.missing)}: line {header.line} has {seen}. "
+            "Name the columns in a row above the data, separated by commas, tabs or semicolons."
+        )
+    table = _rows(lines, header, layout.wanted, remarks)
     if not table:
         raise remarks.refusal(f"has a header on line {header.line}, but no rows. Add some.")
     return table
 
 
 def _header(text: str, separators: str, layout: _Layout) -> _Header:
-    """The separator and the row that give the most known headings; the first such row."""
+    """Return the first row with the most known headings, under the separator that gives most."""
     declared = re.match(r'\ufeff?"?sep=([^\w\r\n"])', text, re.IGNORECASE)
-    top = text[:100_000]
+    top = text[:_HEADER_CHARACTERS]
     candidates = []
     for separator in declared[1] if declared else separators:
         for line, cells, marked in itertools.islice(records(top, separator), _HEADER_WITHIN):

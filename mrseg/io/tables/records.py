@@ -16,7 +16,7 @@ _MARKED = re.compile(r"[\s\ufeff]*(#(?!N/A\b)|```)")
 
 
 class TextRow(NamedTuple):
-    """A row that is not blank."""
+    """A text row holds the cells of one row that is not blank."""
 
     line: int  # where it begins
     cells: list[str]  # stripped
@@ -24,24 +24,34 @@ class TextRow(NamedTuple):
 
 
 def records(text: str, separator: str, remarks: Remarks | None = None) -> Iterator[TextRow]:
-    """With `remarks`, a stray quotation mark that would swallow the next rows is refused."""
+    """Yield the rows of a table's text that are not blank.
+
+    With `remarks`, an overlong cell, or a stray quotation mark that would swallow the next rows,
+    is refused. Without, the rows end before an overlong cell, as a wrong separator makes them.
+    """
     lines = io.StringIO(text, newline=None).readlines()
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     line = 1
-    for cells in reader:
-        if remarks and reader.line_num > line:
-            try:
+    try:
+        for cells in reader:
+            if remarks and reader.line_num > line:
                 list(csv.reader(lines[line - 1 : reader.line_num], reader.dialect, strict=True))
-            except csv.Error:
-                raise runs_on(line, remarks) from None
-        stripped = [cell.strip(PADDING) for cell in cells]
-        if any(stripped):
-            yield TextRow(line, stripped, _MARKED.match(lines[line - 1]) is not None)
-        line = reader.line_num + 1
+            stripped = [cell.strip(PADDING) for cell in cells]
+            if any(stripped):
+                yield TextRow(line, stripped, _MARKED.match(lines[line - 1]) is not None)
+            line = reader.line_num + 1
+    except csv.Error:
+        if remarks and reader.line_num > line:
+            raise runs_on(line, remarks) from None
+        if remarks:
+            raise remarks.refusal(
+                f"has a cell of over {csv.field_size_limit():,} characters on line {line}. "
+                "Shorten it, or remove its column."
+            ) from None
 
 
 def is_comment(record: TextRow, remarks: Remarks) -> bool:
-    """Refuses a row such as #2,b.nii, which may be struck out or have the id #2."""
+    """Return whether a row is a comment. Refuse one such as #2,b.nii, which may have the id #2."""
     line, cells, marked = record
     filled = list(filter(None, cells))
     if len(filled) == 1 and filled[0].startswith(("# ", "```")):  # even if a spreadsheet quoted it

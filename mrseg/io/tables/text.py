@@ -1,74 +1,59 @@
-"""From the bytes of a table to its text, in the encodings that spreadsheets save."""
+"""From the bytes of a table to its text."""
 
 from __future__ import annotations
 
 import codecs
+import math
 import re
-import unicodedata
-from collections.abc import Iterator
 
 from mrseg.io.remarks import Remarks
 
 SAVE_AS_CSV = 'Save it as "CSV UTF-8".'
-WESTERN = "cp1252"
 
-_MARKS = (  # UTF-32's mark begins with UTF-16's, so it comes first
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-# Not left to charset-normalizer: from the few accents in a table of names, it guesses a code page
-# that misspells even Søren and Muñoz.
-_CODE_PAGES = (
-    *(WESTERN, "mac_roman", "cp850", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256"),
-    *("cp1257", "cp932", "gbk", "cp949", "cp950"),
-)
-_NOT_TEXT = (
-    (b"\x1f\x8b", "compressed"),
-    (b"%PDF", "a PDF document"),
-    (b"{\\rtf", "a rich text document"),
-)
+_WESTERN = "cp1252"
+_ADVICE = 'Name its encoding with --encoding, or save it as "CSV UTF-8".'
+_NOT_TEXT = {b"\x1f\x8b": "compressed", b"%PDF": "a PDF document", b"{\\rtf": "rich text"}
 
 
-def decode_unicode(raw: bytes, remarks: Remarks) -> str | None:
-    """The text, if the bytes show their encoding. None means some legacy code page."""
-    for magic, what in _NOT_TEXT:
+def detect_encoding(raw: bytes, remarks: Remarks) -> str:
+    """Return the name of the bytes' encoding: Unicode, or else Windows-1252 with a warning."""
+    from charset_normalizer import from_bytes
+
+    for magic, what in _NOT_TEXT.items():
         if raw.startswith(magic):
             raise remarks.refusal(f"is {what}, not a text table. {SAVE_AS_CSV}")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 10:  # a stray NUL is damage
-        even, odd = raw[0:200:2].count(0), raw[1:200:2].count(0)
-        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    # Left free, the library misspells Søren and Muñoz, and takes short files for UTF-16.
+    allowed = ["utf_8", "utf_16", "utf_32", _WESTERN]
+    if raw.count(0) > len(raw) / 10:
+        allowed += ["utf_16_le", "utf_16_be"]
+    # Its threshold is meant for prose, and would reject a table of paths and numbers.
+    matches = from_bytes(raw, cp_isolation=allowed, threshold=math.inf, preemptive_behaviour=False)
+    if not (texts := [match for match in matches if "\0" not in str(match)]):
+        raise remarks.refusal(f"is damaged, or is neither Unicode nor Windows-1252. {_ADVICE}")
+    best = min(texts, key=lambda match: match.encoding == _WESTERN)
+    if best.encoding == _WESTERN and (letters := re.search(r"[^\x00-\x7f]{1,8}", str(best))):
+        line = len(raw[: letters.end()].splitlines())
+        remarks.warn(
+            "other",
+            f"is not in Unicode. It was read as Windows-1252, in which line {line} has "
+            f"{letters[0]!r}. If that is wrong, name its encoding with --encoding.",
+        )
+    return best.encoding
+
+
+def decode_text(raw: bytes, remarks: Remarks, encoding: str | None = None) -> str:
+    """Return the text of a file's bytes, in the given encoding or else in the detected one."""
+    encoding = encoding or detect_encoding(raw, remarks)
     try:
-        text = raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding is None and 0 not in raw:
-            return None
-        raise remarks.refusal(f"is damaged, or is not a text table. {SAVE_AS_CSV}") from error
-    if "\0" in text:
-        raise remarks.refusal(f"is damaged, or is not a text table. {SAVE_AS_CSV}")
-    return text
-
-
-def legacy_readings(raw: bytes) -> Iterator[tuple[str, str]]:
-    """Each code page that can decode the bytes, the likeliest first, with its text."""
-    for code_page in _CODE_PAGES:
-        try:
-            yield code_page, raw.decode(code_page)
-        except UnicodeDecodeError:
-            continue
-
-
-def looks_western(cell: str) -> bool:
-    """False for what other alphabets, or UTF-8, turn into when read as Windows-1252.
-
-    >>> [looks_western(name.encode(page).decode(WESTERN))
-    ...  for name, page in [("Müller", WESTERN), ("Иванов", "cp1251"), ("Müller", "utf-8")]]
-    [True, False, False]
-    """
-    if re.search(r"[^\x00-\x7f]{4}|[ÂÃ][^\x00-\x7f]|[a-z][À-ÞŠŒŽ]|[A-Z][À-ÞŠŒŽ][a-z]|Ÿ", cell):
-        return False
-    in_words = re.findall(r"(?<=[^\W\d_])[^\x00-\x7f’´·–—\xa0](?=[^\W\d_])", cell)
-    return all(unicodedata.category(character) in ("Ll", "Lu") for character in in_words)
+        is_utf8 = codecs.lookup(encoding).name.startswith("utf-8")
+        text = raw.decode(encoding)
+    except LookupError:
+        raise remarks.refusal(
+            f"cannot be read as {encoding!r}, which is no known encoding. Give --encoding a name "
+            "such as utf-8, cp1250 or shift-jis."
+        ) from None
+    except ValueError:
+        text = None
+    if text is None or "\0" in text or (raw.startswith(codecs.BOM_UTF8) and not is_utf8):
+        raise remarks.refusal(f"is damaged, or is not in {encoding}. {_ADVICE}")
+    return text.removeprefix("\ufeff")

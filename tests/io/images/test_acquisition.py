@@ -1,7 +1,7 @@
 """The scanner and the voxel size reach the result. The date does not."""
 
 import json
-from datetime import date
+from datetime import datetime
 
 import nibabel as nib
 import numpy as np
@@ -9,7 +9,7 @@ import pytest
 from dicom_writer import coarse_brain, write_series
 
 import mrseg
-from mrseg.io.images.read import acquisition_date, read_volume
+from mrseg.io.images.read import acquisition_time, read_volume
 from mrseg.record import Acquisition
 
 SAGITTAL = np.array([[0, 0, 1.2, 0], [0.9, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 1]])
@@ -28,8 +28,26 @@ def test_dicom_names_the_scanner_in_the_sidecar_but_not_the_date(tmp_path):
     files = mrseg.segment(tmp_path / "t1", model="plain").save(tmp_path / "out")
     right = Acquisition(voxel_mm=(4, 4, 4), manufacturer="GE", model="SIGNA", field_t=1.5)
     assert mrseg.load(tmp_path / "out")[0].acquisition == right
-    assert acquisition_date(tmp_path / "t1") == date(2023, 5, 17)
+    assert acquisition_time(tmp_path / "t1") == datetime(2023, 5, 17, 12)
     assert not any(day in files["sidecar"].read_text() for day in ("20230517", "2023-05-17"))
+
+
+@pytest.mark.filterwarnings("ignore:Invalid value")
+@pytest.mark.parametrize(
+    ("fields", "right"),
+    [
+        ({"StudyDate": "17990301", "StudyTime": ""}, "1799-03-01T00:00"),
+        ({"StudyDate": "21501231", "StudyTime": "0930"}, "2150-12-31T09:30"),
+        ({"SeriesDate": "20200101", "SeriesTime": "131415.25"}, "2020-01-01T13:14:15.250"),
+        ({"SeriesDate": "20240607", "SeriesTime": "131415"}, "2020-01-01T12:00"),
+        ({"SeriesTime": "259999", "AcquisitionTime": "14:05:00"}, "2020-01-01T14:05"),
+        ({"StudyDate": "", "AcquisitionDateTime": "20210203040506-0500"}, "2021-02-03T04:05:06"),
+        ({"StudyDate": ""}, None),
+    ],
+)
+def test_the_time_of_day_is_the_most_specific_one_on_the_date(tmp_path, fields, right):
+    write_series(tmp_path, nib.Nifti1Image(np.ones((4, 4, 1), "u2"), np.eye(4)), **fields)
+    assert acquisition_time(tmp_path) == (right and datetime.fromisoformat(right))
 
 
 def test_bids_metadata_are_inherited(tmp_path):
@@ -44,7 +62,7 @@ def test_bids_metadata_are_inherited(tmp_path):
         (tmp_path / name).write_text(json.dumps(content))
     right = Acquisition(voxel_mm=(1.2, 0.9, 1), manufacturer="Siemens", field_t=3)
     assert read_volume(image, role="image").acquisition == right
-    assert acquisition_date(image) is None
+    assert acquisition_time(image) is None
 
 
 @pytest.mark.parametrize(

@@ -4,12 +4,16 @@ import csv
 import io
 import os
 import threading
+import time
+from contextlib import suppress
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from mrseg.errors import InputError
+from mrseg.io.tables.games import read_games
+from mrseg.io.tables.label_names import read_label_names
 from mrseg.io.tables.read import read_table
 
 CLEAN = "id,image\n007,a.nii\nZoë,b c.nii\n"
@@ -96,24 +100,68 @@ def test_what_csv_writes_comes_back(tmp_path_factory, rows, separator, quote_all
 
 def test_western_text_is_read_with_a_warning(read):
     table = read(CLEAN.encode("cp1252"))
-    assert table == ROWS
-    assert "line 3 says 'Zoë'" in table.warnings[0]
+    assert (table, table.encoding) == (ROWS, "cp1252")
+    assert "Windows-1252, in which line 3 has 'ë'" in table.warnings[0]
+    assert "--encoding" in table.warnings[0]
 
 
-def test_a_code_page_that_touches_no_used_cell_needs_no_word(read):
-    table = read("image,note\na.nii,Иванов\n".encode("cp1251"))
-    assert (table[0]["image"], table.warnings) == ("a.nii", ())
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("name", ["Søren", "Muñoz", "é", "ÅÄÖ", "µ±°", "é$%^&*()" * 30])
+def test_short_files_are_spelt_rightly(read, name, encoding):
+    for end in "", "\n":  # an even number of bytes may pass for UTF-16
+        table = read(f"image\n{name}{end}".encode(encoding))
+        assert (table[0]["image"], table.encoding) == (name, encoding.removesuffix("-sig"))
+        assert len(table.warnings) == (encoding == "cp1252")
 
 
 @pytest.mark.parametrize(
     ("name", "code_page"),
     [("Иванов", "cp1251"), ("Müller", "mac_roman"), ("Wałęsa", "cp1250"), ("山田", "cp932")],
 )
-def test_other_code_pages_are_confirmed_or_refused(read, name, code_page):
+def test_other_code_pages_are_read_when_named_and_never_misread_in_silence(read, name, code_page):
     content = f"image\n{name}\n".encode(code_page)
-    assert read(content, confirm=lambda row: row["image"] == name)[0]["image"] == name
-    with pytest.raises(InputError, match=r"line 2.*CSV UTF-8"):
-        read(content, confirm=lambda row: False)
+    table = read(content, encoding=code_page)
+    assert (table[0]["image"], table.warnings) == (name, ())
+    assert "--encoding" in read(content).warnings[0]
+
+
+def test_a_mixture_of_encodings_is_warned_of(read):
+    assert "line 3 has 'Ã«'" in read(CLEAN.encode() + "Zoë,c.nii\n".encode("cp1252")).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("saved_as", "named", "words"),
+    [
+        ("cp1252", "klingon", "no known encoding"),
+        ("cp1252", "hex", "no known encoding"),
+        ("cp1252", "utf-8", "not in utf-8"),
+        ("utf-16", "cp1252", "not in cp1252"),
+        ("utf-8-sig", "cp1252", "not in cp1252"),
+    ],
+)
+def test_a_wrong_encoding_is_refused(read, saved_as, named, words):
+    with pytest.raises(InputError, match=rf"scans\.csv .*{words}.*--encoding"):
+        read(CLEAN.encode(saved_as), encoding=named)
+
+
+@pytest.mark.parametrize("separator", ",\t;")
+def test_a_table_of_12000_columns_is_read(read, separator):
+    names = [f"thickness_of_vertex_{number}" for number in range(12_000)]
+    rows = [*names, "image"], [*map(str, range(12_000)), "a.nii"]
+    (row,) = read("\n".join(map(separator.join, rows)))
+    assert (row["image"], row.others["thicknessofvertex11999"]) == ("a.nii", "11999")
+
+
+@pytest.mark.parametrize("unit", [" ", "1", "1 ", "#", "\u0301\u0316", "_"])
+def test_a_very_long_cell_takes_no_quadratic_time(tmp_path, unit):
+    cell = "1" + unit * (120_000 // len(unit)) + "x"
+    (tmp_path / "games.csv").write_text(f"winner,loser,note\nA,{cell},{cell}\n", "utf-8")
+    (tmp_path / "names.txt").write_text(f"1 {cell * 3}\n", "utf-8")
+    start = time.process_time()
+    with suppress(InputError):
+        read_games(tmp_path / "games.csv")
+    assert read_label_names(str(tmp_path / "names.txt"), [1])[1].endswith("x")
+    assert time.process_time() - start < 5  # quadratic time would be a minute or more
 
 
 @pytest.mark.parametrize(
@@ -137,7 +185,9 @@ def test_other_code_pages_are_confirmed_or_refused(read, name, code_page):
         ("id,image\n1,a.nii\nimage,id\nb.nii,2\n", "second header on line 3"),
         (CLEAN.encode("utf-16")[:-1], "damaged"),
         (CLEAN.encode("cp1252") * 20 + bytes(50), "damaged"),
-        (CLEAN.encode() + "Zoë,c.nii\n".encode("cp1252"), "encoding"),
+        ("image\nFrançois\n".encode("mac_roman"), "neither Unicode nor Windows-1252.*--encoding"),
+        pytest.param("image\n" + "x" * 200_000, "131,072 characters on line 2", id="long cell"),
+        pytest.param("x" * 200_000, "131,072 characters on line 1", id="long heading"),
     ],
 )
 def test_refusals(read, content, words):

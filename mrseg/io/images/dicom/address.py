@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import os
 import re
-from contextlib import suppress
 from typing import NamedTuple
 
 from mrseg.errors import InputError
 from mrseg.io.files import absolute
 from mrseg.io.impostors import has_dicom_mark, is_dicom
+from mrseg.io.ownership import first_bytes
 
 SNIFFED_BYTES = 132
 
@@ -73,7 +73,4 @@ def is_dicom_file(path: str) -> bool:
 
 
 def _head(path: str) -> bytes:
-    if os.path.isfile(path):  # opening a pipe would wait for ever
-        with suppress(OSError), open(path, "rb") as file:
-            return file.read(SNIFFED_BYTES)
-    return b""
+    return first_bytes(path, SNIFFED_BYTES) or b""

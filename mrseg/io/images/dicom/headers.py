@@ -7,13 +7,14 @@ import warnings
 import zlib
 from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import date, datetime, time
 from functools import lru_cache
 from typing import IO, Any, NamedTuple
 
 from pydicom import dcmread
 from pydicom.dataelem import RawDataElement, convert_raw_data_element
 from pydicom.tag import Tag
+from pydicom.valuerep import TM
 
 from mrseg.io.images.dicom.privacy import impersonal
 
@@ -28,6 +29,7 @@ _PERSONAL = (
     *("PatientMotherBirthName", "AccessionNumber"),
 )
 _DATES = ("StudyDate", "SeriesDate", "AcquisitionDate", "AcquisitionDateTime")
+_TIMES = ("StudyTime", "SeriesTime", "AcquisitionTime")
 _READ = (
     *("SeriesInstanceUID", "SeriesNumber", "StudyInstanceUID", "InstanceNumber"),
     *("SeriesDescription", "ProtocolName", "BodyPartExamined", "Modality", "ImageType"),
@@ -39,6 +41,7 @@ _READ = (
     *("Manufacturer", "ManufacturerModelName", "MagneticFieldStrength"),
     *("PixelSpacing", "SliceThickness", "RescaleSlope", "RescaleIntercept", "PatientBirthDate"),
     *_DATES,
+    *_TIMES,
     *_PERSONAL,
 )
 _TAGS = {name: Tag(name) for name in _READ}
@@ -75,7 +78,7 @@ class Header:
     instance_number: int | None = None
     images_stated: int = 0
     description: str = field(default="", repr=False)  # typed by people: print it, never store it
-    day: date | None = field(default=None, repr=False)  # never print or store it
+    scanned_at: datetime | None = field(default=None, repr=False)  # never print or store it
     scanner: tuple[str, str, float] = ("", "", 0)  # make, model and field strength
     body_part: str = ""
     modality: str = ""
@@ -165,7 +168,7 @@ def _header(data: Any, pixels_at: int) -> Header:
         instance_number=int(numbers[0]) if numbers else None,
         images_stated=int(sum(_numbers(data, "ImagesInAcquisition", 1))),
         description=_description(data),
-        day=_day(data),
+        scanned_at=_scanned_at(data),
         scanner=(
             " ".join(_words(data.get("Manufacturer"))),
             " ".join(_words(data.get("ManufacturerModelName"))),
@@ -206,12 +209,28 @@ def _frames(data: Any, *, is_magnitude: bool) -> tuple[Frame, ...]:
     return tuple(map(frame, data.get("PerFrameFunctionalGroupsSequence") or [{}]))
 
 
-def _day(data: Any) -> date | None:
-    """The study's comes first: anonymisers that shift dates may pass over the others."""
-    for name in _DATES:
+def _scanned_at(data: Any) -> datetime | None:
+    """Return the scan's date with the most specific time on that day, or with midnight.
+
+    The study's date comes first: anonymisers that shift dates may pass over the others.
+    """
+    dates = [str(data.get(name) or "") for name in _DATES]
+    days = [_day(text) for text in dates]
+    if (day := next(filter(None, days), None)) is None:
+        return None
+    times = [*(str(data.get(name) or "") for name in _TIMES), re.split("[+-]", dates[-1][8:])[0]]
+    study, *specific = zip(days, times, strict=True)
+    for its_day, text in (*specific, study):
         with suppress(ValueError):
-            digits = re.sub(r"\D", "", str(data.get(name) or ""))
-            return date(int(digits[:4]), int(digits[4:6]), int(digits[6:8]))
+            if its_day in (day, None) and (of_day := TM(text.replace(":", "").strip())):
+                return datetime.combine(day, of_day)
+    return datetime.combine(day, time())
+
+
+def _day(text: str) -> date | None:
+    digits = re.sub(r"\D", "", text)
+    with suppress(ValueError):
+        return date(int(digits[:4]), int(digits[4:6]), int(digits[6:8]))
     return None
 
 
