@@ -2,28 +2,28 @@
 
 from enum import Enum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from mrseg.cli import cohort, options
 from mrseg.cohort import run_bids, summarize
-from mrseg.cohort.scan import TIMEOUT_SECONDS
 from mrseg.errors import InputError
 from mrseg.settings import Settings
 
 
-class Level(str, Enum):
+class AnalysisLevel(str, Enum):
     participant = "participant"
     group = "group"
 
 
+@options.with_flags("run_options", cohort.COHORT_FLAGS)
 @options.with_settings
 def command(
     dataset: Annotated[Path, typer.Argument(metavar="BIDS_DIR", help="A BIDS data set.")],
     output: Annotated[Path, typer.Argument(metavar="OUT_DIR", help="The derivatives data set.")],
     level: Annotated[
-        Level,
+        AnalysisLevel,
         typer.Argument(
             metavar="LEVEL",
             help="participant segments the scans; group writes the table and report.",
@@ -54,17 +54,9 @@ def command(
     lesion_masks: Annotated[
         bool, typer.Option(help="Exclude a scan's *_label-lesion_roi.nii.gz, if it has one.")
     ] = True,
-    longitudinal: cohort.Longitudinal = False,
-    same_person: cohort.SamePerson = False,
-    jobs: cohort.Jobs = 1,
-    scheduler: cohort.Scheduler = None,
+    run_options: dict[str, Any],
     regions: options.Regions = None,
-    norms: options.Norms = None,
     settings: Settings,
-    threads: cohort.Threads = None,
-    timeout: cohort.Timeout = TIMEOUT_SECONDS,
-    overwrite: cohort.Overwrite = False,
-    redo_older: cohort.RedoOlder = False,
     as_json: options.AsJson = False,
     quiet: options.Quiet = False,
 ) -> None:
@@ -73,14 +65,16 @@ def command(
         raise InputError(f"Unexpected {more_labels[0]!r}. Put --participant-label before labels.")
     words = " ".join([*(labels or ()), *(more_labels or ())]).replace(",", " ").split()
     participants = words if labels else None
-    if level is Level.group:
+    if level is AnalysisLevel.group:
+        if run_options["dry_run"]:
+            raise InputError("--dry-run is for the participant level, which reads the study.")
         with cohort.progress("Drawing", quiet=quiet) as progress:
             summary = summarize(
                 output,
                 participants=participants,
                 pictures=settings.figure,
-                norms=norms,
-                jobs=jobs,
+                norms=run_options["norms"],
+                jobs=run_options["jobs"],
                 progress=progress,
             )
         cohort.conclude_summary(summary, as_json=as_json, quiet=quiet)
@@ -91,18 +85,10 @@ def command(
             output,
             participants=participants,
             regions=regions,
-            norms=norms,
             lesion_masks=lesion_masks,
-            longitudinal=longitudinal,
-            same_person=same_person,
-            jobs=jobs,
-            threads=threads,
-            timeout=timeout,
-            client=scheduler,
-            overwrite=overwrite,
-            redo_older=redo_older,
             progress=progress,
             announce=cohort.announcer(quiet=quiet),
+            **run_options,
             **settings.as_dict(),
         )
     cohort.conclude_run(run, as_json=as_json, quiet=quiet)

@@ -10,50 +10,78 @@ from dataclasses import asdict
 from datetime import timedelta
 from itertools import groupby
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from rich import progress as bars
 from rich.console import Console
 
-from mrseg.cli import terminal
+from mrseg.cli import options, terminal
 from mrseg.cohort import Outcome, Progress, Run, Summary
-from mrseg.cohort.scan import Announce
+from mrseg.cohort.scan import TIMEOUT_SECONDS, Announce
 from mrseg.cohort.tables.change_table import CHANGE_TABLE_NAME
 from mrseg.qa.text import printable
 
 Jobs = Annotated[int, typer.Option("--jobs", "-j", metavar="N", help="How many scans at once.")]
-Threads = Annotated[
-    int | None,
-    typer.Option(
-        "--threads", metavar="N", help="For each scan. By default, its share of the cores."
-    ),
-]
-Timeout = Annotated[
-    float, typer.Option("--timeout", metavar="SECONDS", help="For each scan. 0 is no limit.")
-]
-Scheduler = Annotated[
-    str | None,
-    typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
-]
-Overwrite = Annotated[
-    bool, typer.Option("--overwrite", help="Redo results whose input or settings have changed.")
-]
-RedoOlder = Annotated[
-    bool, typer.Option("--redo-older", help="Redo results that an older model made.")
-]
-
-Longitudinal = Annotated[
-    bool,
-    typer.Option("--longitudinal", help="Fit each subject's visits together, and measure change."),
-]
-SamePerson = Annotated[
-    bool, typer.Option("--same-person", help="Insist, where visits seem to be of two people.")
-]
 ParticipantsTable = Annotated[
     Path | None,
     typer.Option("--participants", metavar="TABLE", help="Covariates, such as age, for each id."),
 ]
+
+
+def _switch(flag: str, about: str) -> tuple[Any, bool]:
+    """Return the annotation and the default of a flag that is off unless it is given."""
+    return Annotated[bool, typer.Option(flag, help=about)], False
+
+
+def _text(*flags: str, metavar: str, about: str) -> tuple[Any, None]:
+    """Return the annotation and the default of a flag that takes any text."""
+    return Annotated[str | None, typer.Option(*flags, metavar=metavar, help=about)], None
+
+
+# The flags for the fields of `TableOptions` and `RunOptions`.
+TABLE_FLAGS: options.Flags = {
+    "time_column": _text(
+        "--time-column",
+        "--date-column",
+        metavar="NAME",
+        about="The column of dates, times since baseline or ages to trust for the visits' times.",
+    ),
+    "date_format": _text(metavar="ymd|dmy|mdy", about="The order of the fields in dates."),
+    "age_column": _text(metavar="NAME", about="The column with the age at the scan."),
+    "age_unit": _text(metavar="years|months|weeks|days", about="The unit of the ages."),
+    "sex_column": _text(metavar="NAME", about="The column with the sex."),
+    "encoding": _text(metavar="NAME", about="Of tables in neither Unicode nor Windows-1252."),
+}
+PERSON_FLAGS: options.Flags = {
+    "norms": (options.Norms, None),
+    "same_person": _switch("--same-person", "Insist, where visits seem to be of two people."),
+    "threads": (
+        Annotated[
+            int | None,
+            typer.Option(metavar="N", help="For each scan. By default, its share of the cores."),
+        ],
+        None,
+    ),
+    "overwrite": _switch("--overwrite", "Redo results whose input or settings have changed."),
+    "redo_older": _switch("--redo-older", "Redo results that an older model made."),
+    "dry_run": _switch("--dry-run", "Print what was read of the study, and write nothing."),
+}
+COHORT_FLAGS: options.Flags = {
+    "longitudinal": _switch(
+        "--longitudinal", "Fit each subject's visits together, and measure change."
+    ),
+    **PERSON_FLAGS,
+    "jobs": (Jobs, 1),
+    "client": _text(
+        "--scheduler", metavar="ADDRESS", about="Run on this Dask scheduler's workers."
+    ),
+    "timeout": (
+        Annotated[float, typer.Option(metavar="SECONDS", help="For each scan. 0 is no limit.")],
+        TIMEOUT_SECONDS,
+    ),
+    **TABLE_FLAGS,
+}
 
 _WARNINGS_SHOWN = 10
 _ERRORS_SHOWN = 100
@@ -113,6 +141,8 @@ def conclude_run(run: Run, *, as_json: bool, quiet: bool) -> None:
     if as_json:
         scans = [asdict(outcome) for outcome in run.outcomes]
         _print_json({"counts": counts, "scans": scans}, run)
+    elif not run.outcomes:  # a dry run
+        print(*map(printable, run.overview), sep="\n", flush=True)
     elif not quiet:
         _print_counts(counts, run.table, run.report)
     warnings = [f"{each.id}: {warning}" for each in run.outcomes for warning in each.warnings]
@@ -134,6 +164,8 @@ def conclude_summary(summary: Summary, *, as_json: bool, quiet: bool) -> None:
     if as_json:
         _print_json({"counts": summary.counts, "problems": summary.problems}, summary)
     elif not quiet:
+        for line in summary.overview:
+            print(printable(line), file=sys.stderr)
         _print_counts(Counter(summary.counts), summary.table, summary.report)
         if summary.pages:
             print(f"Pages: {printable(str(summary.pages))}", flush=True)
@@ -143,7 +175,7 @@ def conclude_summary(summary: Summary, *, as_json: bool, quiet: bool) -> None:
 
 def _print_counts(counts: Counter, table: Path | None, report: Path | None) -> None:
     parts = ", ".join(f"{count} {status}" for status, count in counts.most_common())
-    print(f"{counts.total()} scan{'s' * (counts.total() != 1)}: {parts}")
+    print(f"{counts.total()} {'scan' if counts.total() == 1 else 'scans'}: {parts}")
     change = table and table.with_name(CHANGE_TABLE_NAME)
     for name, path in ("Table", table), ("Change", change), ("Report", report):
         if path and path.exists():
@@ -152,5 +184,5 @@ def _print_counts(counts: Counter, table: Path | None, report: Path | None) -> N
 
 
 def _print_json(content: dict[str, object], written: Run | Summary) -> None:
-    files = {"table": written.table, "report": written.report}
+    files = {"table": written.table, "report": written.report, "overview": written.overview}
     print(json.dumps(content | {"notices": written.notices} | files, indent=2, default=str))

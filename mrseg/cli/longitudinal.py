@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from mrseg.cli import cohort, options, terminal
+from mrseg.cli import cohort, options
 from mrseg.cohort.person import run_person
 from mrseg.cohort.run import absolute
 from mrseg.cohort.scan import Run
@@ -29,6 +29,7 @@ def _for_each_visit(flag: str, metavar: str, about: str) -> Any:
     return typer.Option(flag, metavar=metavar, help=f"{about} Give it once for each visit.")
 
 
+@options.with_flags("run_options", cohort.PERSON_FLAGS)
 @options.with_settings
 def command(
     visits: Annotated[
@@ -49,7 +50,6 @@ def command(
             help="Since the first visit, for each later one: 1.1,2.3. By default DICOM's dates.",
         ),
     ] = None,
-    same_person: cohort.SamePerson = False,
     series: Annotated[
         list[str] | None, _for_each_visit("--series", "N", "Which series of a DICOM folder.")
     ] = None,
@@ -64,13 +64,10 @@ def command(
     ] = None,
     priors: options.Priors = None,
     regions: options.Regions = None,
-    norms: options.Norms = None,
-    age: Annotated[float | None, typer.Option(metavar="YEARS", help="At the first visit.")] = None,
-    sex: Annotated[str | None, typer.Option(metavar="F|M", help="For --norms.")] = None,
+    age: options.Age = None,
+    sex: options.Sex = None,
     settings: Settings,
-    threads: options.Threads = None,
-    overwrite: cohort.Overwrite = False,
-    redo_older: cohort.RedoOlder = False,
+    run_options: dict[str, Any],
     as_json: options.AsJson = False,
     quiet: options.Quiet = False,
 ) -> None:
@@ -78,7 +75,9 @@ def command(
     given = {"--series": series, "--channel": channels, "--mask": masks, "--exclude": excludes}
     for flag, values in given.items():
         if values and len(values) != len(visits):
-            advice = " For more channels, join each visit's with commas." * (flag == "--channel")
+            advice = (
+                " For more channels, join each visit's with commas." if flag == "--channel" else ""
+            )
             raise InputError(
                 f"There are {len(visits)} visits but {len(values)} of {flag}. Give one for each "
                 f"visit, in their order.{advice}"
@@ -96,21 +95,18 @@ def command(
                 regions,
             )
         )
-    with terminal.progress(quiet=quiet) as announce:
-        run = run_person(
-            listed,
-            output,
-            settings,
-            years=_times(years, len(visits)) if years else None,
-            same_person=same_person,
-            norms=norms,
-            age=age,
-            sex=sex,
-            threads=threads,
-            overwrite=overwrite,
-            redo_older=redo_older,
-            announce=announce,
-        )
+    run = run_person(
+        listed,
+        output,
+        years=_times(years, len(visits)) if years else None,
+        age=age,
+        sex=sex,
+        announce=cohort.announcer(quiet=quiet),
+        **run_options,
+        **settings.as_dict(),
+    )
+    if run_options["dry_run"]:
+        return cohort.conclude_run(run, as_json=as_json, quiet=quiet)
     ids = {outcome.id for outcome in run.outcomes}
     rows = [row for row in gather_rows(absolute(output)) if row.id in ids]
     if as_json:
@@ -126,7 +122,7 @@ def _channels_in(visit: str) -> list[str]:
 
 
 def _times(flags: Sequence[str], visits: int) -> list[float]:
-    """A time for every visit, such as an age, serves too.
+    """Return each visit's time from the values of --years, which may leave out the first one's 0.
 
     >>> _times(["1.1,2.3"], 3), _times(["70.5", "72"], 2)
     ([0.0, 1.1, 2.3], [70.5, 72.0])
@@ -168,7 +164,7 @@ def _print_json(intervals: Sequence[Interval], run: Run) -> None:
 
 
 def _print_changes(intervals: Sequence[Interval], run: Run) -> None:
-    """The brain's change over the whole time, then that of each step, then the other measures."""
+    """Print the brain's change over the whole time and in each step, and then other measures'."""
     whole = [each for each in intervals if each.earlier is intervals[0].earlier][-1]
     steps = [each for each in intervals if each.is_consecutive]
     changes, _ = whole.changes()
@@ -180,10 +176,10 @@ def _print_changes(intervals: Sequence[Interval], run: Run) -> None:
         if lesions is not None:
             kinds = [each.kind for each in lesions]
             counts = [f"{kinds.count(kind)} {kind}" for kind in CHANGE_COLORS if kind in kinds]
-            print(f"{'    ' * (len(steps) > 1)}Lesions: {', '.join(counts) or 'no change'}")
+            print(f"{'    ' if len(steps) > 1 else ''}Lesions: {', '.join(counts) or 'no change'}")
 
     shown = [c for c in changes if c.region in _SHOWN or (c.measure == "thickness" and not c.side)]
-    lines = [("", "Before", "After", "%", "% a year" * bool(whole.years), "")]
+    lines = [("", "Before", "After", "%", "% a year" if whole.years else "", "")]
     lines += map(_cells, shown or changes)
     width = max(len(line[0]) for line in lines)
     print()
@@ -218,7 +214,7 @@ def _in_words(interval: Interval, change: Change) -> str:
 
 
 def _cells(change: Change) -> tuple[str, str, str, str, str, str]:
-    what = change.measure * (change.measure != "volume")
+    what = "" if change.measure == "volume" else change.measure
     name = " ".join(
         filter(None, [change.side, change.region, what, change.unit and f"({change.unit})"])
     )
@@ -235,5 +231,5 @@ def _cells(change: Change) -> tuple[str, str, str, str, str, str]:
         after,
         percent,
         rate,
-        "*" * bool(change.beyond_rescan),
+        "*" if change.beyond_rescan else "",
     )

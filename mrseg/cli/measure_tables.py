@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 from mrseg.measures.rows import measures_of, with_asymmetries
 from mrseg.record import Findings
 from mrseg.reporting.lines import (
-    WEAK_FOOTNOTE,
     WHOLES,
     Line,
     lines_of,
     shown,
     shown_centile,
     shown_share,
+    weak_footnotes,
 )
 
 Centiles = Mapping[tuple[str, str, str], float]
@@ -22,7 +22,7 @@ def print_measures(findings: Findings, centiles: Centiles) -> None:
     measures = with_asymmetries(measures_of(findings))
     classes = measures[: len(findings.classes)]
     names = {each.key: entry.name for each, entry in zip(classes, findings.classes, strict=True)}
-    rows = [["Class", "mL", "Share", *["Centile"] * bool(centiles)]]
+    rows = [["Class", "mL", "Share", *(["Centile"] if centiles else [])]]
     for each in measures:
         if each.key in names or each.region in WHOLES:
             share = shown_share(each.value, findings) if each.key in names else ""
@@ -32,11 +32,11 @@ def print_measures(findings: Findings, centiles: Centiles) -> None:
 
     others = (each for each in measures if each.key not in names and each.region not in WHOLES)
     lines = lines_of(others, findings)
-    for kind, title in ("volume", "Structure"), ("thickness", "Thickness"):
+    for kind, title in ("volume", "Structure"), ("thickness", "Thickness"), ("area", "Area"):
         if of_kind := [line for line in lines if line.measure == kind]:
             _print_regions(title, of_kind, centiles)
-    if any(each.weak for each in measures):
-        print(f"{WEAK_FOOTNOTE}\n")
+    if footnotes := weak_footnotes(measures):
+        print(*footnotes, sep="\n", end="\n\n")
     if findings.lesions is not None:
         places = Counter(lesion.location for lesion in findings.lesions).most_common()
         print(f"Lesions found: {', '.join(f'{n} {place}' for place, n in places) or 'none'}\n")
@@ -44,7 +44,8 @@ def print_measures(findings: Findings, centiles: Centiles) -> None:
 
 def _print_regions(title: str, lines: Sequence[Line], centiles: Centiles) -> None:
     rows = [[f"{title} ({lines[0].unit})", "Left", "Right", "Total"]]
-    rows[0] += ["Centile: left", "right", "total", "asymmetry"] * bool(centiles)
+    if centiles:
+        rows[0] += ["Centile: left", "right", "total", "asymmetry"]
     for line in lines:
         cells = [line.cells.get(side) for side in ("left", "right", "", "asymmetry")]
         values = [shown(each) if each else "" for each in cells[:2]]

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +10,9 @@ from typer import Option
 
 from mrseg.errors import InputError
 from mrseg.settings import DETAIL_OF, Settings
+
+Flags = Mapping[str, tuple[Any, Any]]  # each keyword's annotation and default
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
 Output = Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder for results.")]
 Channels = Annotated[
@@ -35,6 +38,10 @@ Norms = Annotated[
     Path | None,
     Option("--norms", metavar="FILE", help="Give centiles and a page a person: see mrseg norms."),
 ]
+Age = Annotated[
+    str | None, Option(metavar="YEARS", help="For --norms. Of visits, that at the first.")
+]
+Sex = Annotated[str | None, Option(metavar="F|M", help="For --norms.")]
 Threads = Annotated[
     int | None,
     Option("--threads", metavar="N", help="By default, what OMP_NUM_THREADS and the cores allow."),
@@ -103,36 +110,52 @@ _FLAGS: dict[str, Any] = {
 }
 
 
-def with_settings(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace a command's parameter `settings` with a flag for each of Settings' fields."""
-    keyword = inspect.Parameter.KEYWORD_ONLY
-    defaults = Settings().as_dict() | dict.fromkeys(DETAIL_OF)  # None shows that none was given
-    parameters = []
-    for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
-        if name != "settings":
-            parameters.append(parameter.replace(kind=keyword))
-            continue
-        for flag, default in defaults.items():
-            annotation = _FLAGS[flag]
-            parameters.append(
-                inspect.Parameter(flag, keyword, default=default, annotation=annotation)
-            )
+def with_flags(name: str, flags: Flags, collect: Callable[..., Any] = dict) -> Decorator:
+    """Return a decorator that replaces a command's parameter `name` with these flags.
 
-    @functools.wraps(command)
-    def with_flags(**arguments: Any) -> None:
-        chosen = {flag: arguments.pop(flag) for flag in defaults}
-        for flag in "model", "contrast", "k":
-            chosen[flag] = str(chosen[flag]).strip().lower()
-        if chosen["k"].removeprefix("-").isdecimal():
-            chosen["k"] = int(chosen["k"])
-        details = {flag: value for flag in DETAIL_OF if (value := chosen.pop(flag)) is not None}
-        settings = Settings(**chosen, **details)
-        settings.check_details(details)
-        command(settings=settings, **arguments)
+    The parameter gets what `collect` makes of the flags' values, which it takes as keywords.
+    """
 
-    with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return with_flags
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        """Return the command with the flags in its signature, where typer looks for them."""
+        keyword, parameters = inspect.Parameter.KEYWORD_ONLY, []
+        for parameter in inspect.signature(command, eval_str=True).parameters.values():
+            if parameter.name != name:
+                parameters.append(parameter.replace(kind=keyword))
+                continue
+            for flag, (annotation, default) in flags.items():
+                parameters.append(
+                    inspect.Parameter(flag, keyword, default=default, annotation=annotation)
+                )
+
+        @functools.wraps(command)
+        def run(**arguments: Any) -> None:
+            values = {flag: arguments.pop(flag) for flag in flags}
+            command(**arguments, **{name: collect(**values)})
+
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return run
+
+    return decorate
+
+
+def _settings_of(**chosen: Any) -> Settings:
+    """Return the settings that these flags' values give."""
+    for flag in "model", "contrast", "k":
+        chosen[flag] = str(chosen[flag]).strip().lower()
+    if chosen["k"].removeprefix("-").isdecimal():
+        chosen["k"] = int(chosen["k"])
+    details = {flag: value for flag in DETAIL_OF if (value := chosen.pop(flag)) is not None}
+    settings = Settings(**chosen, **details)
+    settings.check_details(details)
+    return settings
+
+
+_DEFAULTS = Settings().as_dict() | dict.fromkeys(DETAIL_OF)  # None shows that none was given
+with_settings = with_flags(
+    "settings", {flag: (_FLAGS[flag], default) for flag, default in _DEFAULTS.items()}, _settings_of
+)
 
 
 def parse_priors(options: Sequence[str] | None) -> dict[str, Path]:

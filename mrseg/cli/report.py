@@ -1,7 +1,7 @@
 """mrseg report: the table and the HTML report of a folder of results."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -9,6 +9,7 @@ from mrseg.cli import cohort, options
 from mrseg.cohort import summarize
 
 
+@options.with_flags("table_options", cohort.TABLE_FLAGS)
 def command(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder with results in it.")],
     *,
@@ -17,6 +18,7 @@ def command(
         bool, typer.Option("--figure/--no-figure", help="Draw the pictures that are missing.")
     ] = True,
     participants: cohort.ParticipantsTable = None,
+    table_options: dict[str, Any],
     norms: options.Norms = None,
     pages: Annotated[
         bool | None,
@@ -39,5 +41,6 @@ def command(
             pages=pages,
             jobs=jobs,
             progress=progress,
+            **table_options,
         )
     cohort.conclude_summary(summary, as_json=as_json, quiet=quiet)

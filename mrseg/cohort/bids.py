@@ -9,70 +9,63 @@ from typing import Any
 
 from mrseg.cohort.finding.bids_layout import Found, find_bids_scans, participant_names
 from mrseg.cohort.finding.bids_lesions import with_lesion_masks
-from mrseg.cohort.finding.bids_tables import with_metadata
-from mrseg.cohort.finding.people import by_person
-from mrseg.cohort.run import AnyPath, Batch, absolute, companion
+from mrseg.cohort.finding.people import read_cohort
+from mrseg.cohort.options import AnyPath, RunOptions, takes_keywords
+from mrseg.cohort.run import Batch, absolute, companion
 from mrseg.cohort.running.bids_files import check_is_ours, describe_dataset
 from mrseg.cohort.running.cluster import connected
 from mrseg.cohort.running.ledger import Ledger
 from mrseg.cohort.running.other_contrast import check_suffix_belongs
-from mrseg.cohort.scan import TIMEOUT_SECONDS, Announce, Progress, Run
+from mrseg.cohort.scan import Run
 from mrseg.errors import InputError, OutputError
 from mrseg.io.results.sidecar import find_sidecars
-from mrseg.norms.stored import read_norms
-from mrseg.settings import Inputs, Settings
+from mrseg.settings import Inputs
+from mrseg.study.bids import bids_listings
+from mrseg.study.participants import Participants
 
 _SUFFIXES = {"auto": "T1w", "t1": "T1w", "t2": "T2w", "pd": "PDw", "flair": "FLAIR"}
 
 
+@takes_keywords(RunOptions)
 def run_bids(
     dataset: AnyPath,
     output: AnyPath,
     *,
     participants: str | Iterable[str] | None = None,
     regions: AnyPath | None = None,
-    norms: AnyPath | None = None,
     lesion_masks: bool = True,
-    longitudinal: bool = False,
-    same_person: bool = False,
-    jobs: int = 1,
-    threads: int | None = None,
-    timeout: float | None = TIMEOUT_SECONDS,
-    client: Any = None,
-    overwrite: bool = False,
-    redo_older: bool = False,
-    progress: Progress | None = None,
-    announce: Announce | None = None,
-    **settings: Any,
+    **options: Any,
 ) -> Run:
     """Segment each T1w scan of a BIDS data set into a derivatives data set.
 
-    `contrast` picks the scans of another suffix instead. `participants` are labels, with or without
-    "sub-"; a run of only some leaves volumes.tsv and the report to `summarize`, so that the jobs of
-    an array do not each read all results. With `lesion_masks`, a scan's *_label-lesion_roi is
-    excluded. The rest is as in `run_batch`.
+    Parameters
+    ----------
+    dataset, output
+        The top folders of the data set and of its derivatives.
+    participants
+        The labels to keep to, with or without "sub-". A run of only some leaves volumes.tsv and
+        the report to `summarize`, so that the jobs of an array do not each read all results.
+    regions
+        As in `mrseg.segment`.
+    lesion_masks
+        Whether a scan's *_label-lesion_roi is excluded.
+    **options
+        The settings of `mrseg.segment`, of which `contrast` picks the scans of another suffix,
+        and the keywords below.
+
+    Returns
+    -------
+    Run
+        Each scan's outcome. A scan that fails raises nothing: see its `problems`.
     """
-    root, chosen = absolute(dataset), Settings(**settings)
-    out, suffix = absolute(output), _SUFFIXES[chosen.contrast]
-    plan = Batch(
-        output=out,
-        settings=chosen,
-        jobs=jobs,
-        threads=threads,
-        timeout=timeout,
-        overwrite=overwrite,
-        redo_older=redo_older,
-        same_person=same_person,
-        progress=progress,
-        announce=announce,
-        norms=None if norms is None else read_norms(norms),
-        dataset=root,
-    )
+    root = absolute(dataset)
+    batch = replace(Batch.of(output, **options), dataset=root)
+    out, suffix = batch.output, _SUFFIXES[batch.settings.contrast]
     shared = Inputs("", regions=None if regions is None else companion(regions))
-    shared.check_against(chosen)
+    shared.check_against(batch.settings)
     found = find_bids_scans(root, participant_names(participants), suffix)
     # One job of an array may have a participant without a scan, who is still to have a row.
-    if not found.scans and not (participants and _has_any(root, suffix)):
+    if not found.scans and not (participants and find_bids_scans(root, None, suffix).scans):
         raise _no_scans(root, suffix, found)
     if out.resolve() == root.resolve():
         raise OutputError(
@@ -80,31 +73,32 @@ def run_bids(
         )
     check_is_ours(out)
     check_suffix_belongs(out, suffix)
-    listed = with_metadata(
-        [*found.scans, *found.missing], root, found.notices, longitudinal=longitudinal
-    )
-    scans = [
-        replace(s, inputs=replace(s.inputs, regions=shared.regions)) for s in listed if s.image
-    ]
-    scans = with_lesion_masks(scans, found.notices) if lesion_masks else scans
-    scans = by_person(scans, found.notices) if longitudinal and scans else scans
-    plan.check(scans)
-    missing = [each for each in listed if not each.image and not find_sidecars(out / each.id)]
-    with connected(client) as connection:
+    scans = [replace(s, inputs=replace(s.inputs, regions=shared.regions)) for s in found.scans]
+    scans = [*(with_lesion_masks(scans, found.notices) if lesion_masks else scans), *found.missing]
+    pairs = [(scan.listing, scan.image) for scan in scans]
+    listings = bids_listings(root, pairs, batch.options.encoding, found.notices)
+    scans = [replace(scan, listing=each) for scan, each in zip(scans, listings, strict=False)]
+    study = read_cohort(scans, Ledger(out), Participants(), batch.options, listings[len(scans) :])
+    notices, absent = (*found.notices, *study.notices), {scan.id for scan in found.missing}
+    scans = [scan for scan in study.scans if scan.id not in absent]
+    batch.check(scans)
+    if batch.options.dry_run:
+        return Run(outcomes=(), notices=notices, overview=study.overview)
+    batch.announce(study.overview if study.has_facts else ())
+    missing = [s for s in study.scans if s.id in absent and not find_sidecars(out / s.id)]
+    with connected(batch.options.client) as connection:
         with Ledger(out).locked():
             describe_dataset(out, root)
-        outcomes = plan.carry_out(scans, connection, missing=missing)
+        outcomes = batch.carry_out(scans, connection, missing=missing)
     if not outcomes:
         raise _no_scans(root, suffix, found)
-    if participants is None:
-        return plan.sum_up(outcomes, found.notices)
-    return Run(outcomes=outcomes, notices=tuple(found.notices))
-
-
-def _has_any(root: Path, suffix: str) -> bool:
-    return any(any(root.glob(f"{at}/anat/*_{suffix}.nii*")) for at in ("sub-*", "sub-*/ses-*"))
+    run = (
+        Run(outcomes=outcomes, notices=notices) if participants else batch.sum_up(outcomes, notices)
+    )
+    return replace(run, overview=study.overview)
 
 
 def _no_scans(root: Path, suffix: str, found: Found) -> InputError:
+    """Return the refusal of a data set, or of some participants, without any scan to segment."""
     cause = f"{root} has no sub-*/[ses-*/]anat/*_{suffix}.nii[.gz] to segment."
     return InputError(" ".join([cause, *found.notices[-1:], "--contrast picks another suffix."]))

@@ -4,86 +4,78 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from mrseg.cohort.finding.find import why_missing
-from mrseg.cohort.finding.people import with_times
-from mrseg.cohort.run import AnyPath, Batch, absolute
-from mrseg.cohort.scan import Announce, ListedScan, Metadata, Run
+from mrseg.cohort.options import AnyPath
+from mrseg.cohort.run import Batch, absolute
+from mrseg.cohort.running.ledger import Ledger
+from mrseg.cohort.scan import ListedScan, Run
 from mrseg.errors import InputError
 from mrseg.io.images.dicom.address import may_be_dicom, split
 from mrseg.io.images.dicom.series import find_series
-from mrseg.norms.people import age_of, sex_of
-from mrseg.norms.stored import read_norms
-from mrseg.settings import Inputs, Settings
+from mrseg.settings import Inputs
+from mrseg.study.facts import value_of
+from mrseg.study.flags import read_person, require_age_and_sex
+from mrseg.study.overview import overview_of
 from mrseg.visits.run import check_visits
 
 
 def run_person(
     visits: Sequence[Inputs],
     output: AnyPath,
-    settings: Settings,
     *,
     years: Sequence[float] | None,
-    same_person: bool,
-    norms: AnyPath | None,
-    age: float | None,
+    age: str | None,
     sex: str | None,
-    threads: int | None,
-    overwrite: bool,
-    redo_older: bool,
-    announce: Announce,
+    **options: Any,
 ) -> Run:
-    """`visits` are files, in order. Without `years`, their own dates serve if they have any."""
-    check_visits(visits, settings, years)
+    """Fit one person's visits, which are files in their order, and write their tables.
+
+    Without `years`, their own dates serve if they have any. `options` are those of `run_batch`.
+    """
+    batch = Batch.of(output, timeout=None, **options)
+    check_visits(visits, batch.settings, years)
+    located = list(map(_located, visits))
+    study = read_person([str(inputs.image) for inputs in located], years=years, age=age, sex=sex)
+    if batch.norms:
+        require_age_and_sex(study.scans)
     scans = [
-        _listed(inputs, years[at] - years[0] if years else None) for at, inputs in enumerate(visits)
+        ListedScan(
+            inputs=inputs,
+            origin=split(str(inputs.image)).container,
+            facts=facts,
+            years=value_of(facts.years),
+            person="one",
+        )
+        for inputs, facts in zip(located, study.scans, strict=True)
     ]
-    scans = with_times(scans)
-    times = [time for scan in scans if (time := scan.metadata.years) is not None]
-    if times != sorted(times):
-        raise InputError(
-            "By their own dates, the visits are not in order. Give the earliest first; or, if the "
-            "dates are wrong, add --years."
+    notices = list(study.time_notices)
+    if not study.scans[0].years:
+        notices.append(
+            "The time between the visits is not known, so there is no rate. Add --years."
         )
-    scans = [_with_covariates(scan, age, sex) for scan in scans]
-    covariates = scans[-1].metadata.covariates
-    if norms and (age_of(covariates) is None or sex_of(covariates) is None):
-        raise InputError(
-            "--norms needs the age at the first visit, the sex and the time between the visits, as "
-            "in --age 67 --sex F --years 1.5."
-        )
-    notices = ["The time between the visits is not known, so there is no rate. Add --years."]
-    plan = Batch(
-        output=absolute(output),
-        settings=settings,
-        threads=threads,
-        timeout=None,
-        overwrite=overwrite,
-        redo_older=redo_older,
-        same_person=same_person,
-        norms=None if norms is None else read_norms(norms),
-    )
-    plan.check(scans)
-    announce(f"Fitting {len(scans)} visits")
-    return plan.sum_up(plan.carry_out(scans, None), [] if times else notices)
+    batch.check(scans)
+    ids = Ledger(batch.output).ids_of(scans)
+    records = {i: replace(f, subject=ids[0]) for i, f in zip(ids, study.scans, strict=True)}
+    overview = tuple(overview_of(records, longitudinal=True))
+    if batch.options.dry_run:
+        return Run(outcomes=(), notices=tuple(notices), overview=overview)
+    batch.announce([*overview, f"Fitting {len(scans)} visits..."])
+    return replace(batch.sum_up(batch.carry_out(scans, None), notices), overview=overview)
 
 
-def _with_covariates(scan: ListedScan, age: float | None, sex: str | None) -> ListedScan:
-    covariates = {"sex": sex} if sex else {}
-    if age is not None and scan.metadata.years is not None:
-        covariates["age"] = f"{round(age + scan.metadata.years, 2):g}"
-    return replace(scan, metadata=replace(scan.metadata, covariates=covariates))
+def _located(inputs: Inputs) -> Inputs:
+    """Return the inputs with absolute paths, or raise InputError if one of the files is missing."""
 
-
-def _listed(inputs: Inputs, years: float | None) -> ListedScan:
     def located(path: object) -> str:
-        """A DICOM series goes by its folder, since its files may be named after the person."""
+        """Return a file's path, or a DICOM series' folder, whose files may name the person."""
         file = str(absolute(str(path)))
         if fault := why_missing([file], suggest=True):
             raise InputError(fault)
         return str(find_series(file)[0]) if may_be_dicom(file) else file
 
-    inputs = Inputs(
+    return Inputs(
         located(inputs.image),
         tuple(map(located, inputs.channels)),
         inputs.mask and located(inputs.mask),
@@ -91,5 +83,3 @@ def _listed(inputs: Inputs, years: float | None) -> ListedScan:
         {name: located(path) for name, path in inputs.priors.items()},
         inputs.regions and located(inputs.regions),
     )
-    origin = split(str(inputs.image)).container
-    return ListedScan(inputs=inputs, origin=origin, metadata=Metadata(years=years), person="one")

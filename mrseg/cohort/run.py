@@ -5,13 +5,14 @@ from __future__ import annotations
 import os
 from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 from mrseg.atlas.shipped import SHIPPED
 from mrseg.cohort.finding.find import find_scans, why_missing
-from mrseg.cohort.finding.people import by_person
+from mrseg.cohort.finding.people import read_cohort
+from mrseg.cohort.options import AnyPath, RunOptions, takes_keywords
 from mrseg.cohort.running.child_process import Task
 from mrseg.cohort.running.cluster import connected, run_on_cluster
 from mrseg.cohort.running.ledger import Entry, Ledger
@@ -19,10 +20,9 @@ from mrseg.cohort.running.local import check_counts, check_timeout, run_locally
 from mrseg.cohort.running.other_contrast import check_no_result_is_displaced
 from mrseg.cohort.running.staleness import roles_of
 from mrseg.cohort.running.tasks import Segment, SegmentVisits
-from mrseg.cohort.scan import TIMEOUT_SECONDS, Announce, ListedScan, Outcome, Progress, Run
+from mrseg.cohort.scan import ListedScan, Outcome, Run
 from mrseg.cohort.tables.centiles import NORMS_NAME, write_norms
 from mrseg.cohort.tables.change_table import check_change_table_is_ours
-from mrseg.cohort.tables.participants import read_participants, store_participants
 from mrseg.cohort.tables.region_table import check_region_table_is_ours
 from mrseg.cohort.tables.summary import summarize
 from mrseg.cohort.tables.table import check_summary_is_ours
@@ -33,12 +33,12 @@ from mrseg.io.parcellation import read_parcellation
 from mrseg.norms.model import Norms
 from mrseg.norms.stored import read_norms
 from mrseg.settings import Inputs, Settings
-
-AnyPath: TypeAlias = "str | os.PathLike[str]"
+from mrseg.study.participants import Participants
 
 _SUGGESTIONS = 10  # missing files for which a like name is sought, which reads their folder
 
 
+@takes_keywords(RunOptions)
 def run_batch(
     inputs: AnyPath | Iterable[AnyPath],
     output: AnyPath,
@@ -48,47 +48,30 @@ def run_batch(
     exclude: AnyPath | None = None,
     priors: Mapping[str, AnyPath] | None = None,
     regions: AnyPath | None = None,
-    norms: AnyPath | None = None,
     participants_table: AnyPath | None = None,
-    longitudinal: bool = False,
-    same_person: bool = False,
-    jobs: int = 1,
-    threads: int | None = None,
-    timeout: float | None = TIMEOUT_SECONDS,
-    client: Any = None,
-    overwrite: bool = False,
-    redo_older: bool = False,
-    progress: Progress | None = None,
-    announce: Announce | None = None,
-    **settings: Any,
+    **options: Any,
 ) -> Run:
     """Segment many scans into `output`/<id>/, and write volumes.tsv and the report.
 
-    `inputs` are image files, folders, glob patterns and CSV or TSV manifests. `channels`, `mask`,
-    `exclude` and `priors` go with every scan whose manifest row has none of its own; `regions`
-    and `settings` are those of `mrseg.segment`. `client` is a Dask Client or a scheduler's
-    address; without one, `jobs` processes run here. `threads` and `timeout` (in seconds) are for
-    each scan. `norms` is as in `summarize`.
+    Parameters
+    ----------
+    inputs
+        Image files, folders, glob patterns and manifests.
+    output
+        The folder for the results.
+    channels, mask, exclude, priors, regions
+        As in `mrseg.segment`, for every scan whose manifest row has none of its own.
+    participants_table
+        A table with covariates by id. The folder remembers it.
+    **options
+        The settings of `mrseg.segment`, such as `structures=True`, and the keywords below.
 
-    `participants_table` has covariates by id. With `longitudinal`, each subject's visits are fitted
-    together and change.tsv is written; `same_person` insists where they seem to be of two people.
-
-    Finished results are kept, but `overwrite` redoes the stale ones, and `redo_older` those of an
-    older model. A scan that fails raises nothing: see the returned run's `problems`.
+    Returns
+    -------
+    Run
+        Each scan's outcome. A scan that fails raises nothing: see its `problems`.
     """
-    plan = Batch(
-        output=absolute(output),
-        settings=Settings(**settings),
-        jobs=jobs,
-        threads=threads,
-        timeout=timeout,
-        overwrite=overwrite,
-        redo_older=redo_older,
-        same_person=same_person,
-        progress=progress,
-        announce=announce,
-        norms=None if norms is None else read_norms(norms),
-    )
+    batch = Batch.of(output, **options)
     shared = Inputs(
         "",
         channels=tuple(map(companion, _several(channels))),
@@ -97,45 +80,52 @@ def run_batch(
         priors={name: companion(path) for name, path in (priors or {}).items()},
         regions=None if regions is None else companion(regions),
     )
-    shared.check_against(plan.settings)
-    scans, notices = find_scans(
-        _several(inputs), plan.output, shared, longitudinal=longitudinal, announce=announce
-    )
-    scans = by_person(scans, notices) if longitudinal else scans
-    participants = participants_table and read_participants(absolute(participants_table), notices)
-    plan.check(scans)
-    with connected(client) as connection:
-        if participants:
-            store_participants(plan.output, participants)
-        outcomes = plan.carry_out(scans, connection)
-    return plan.sum_up(outcomes, notices)
+    shared.check_against(batch.settings)
+    scans, notices = find_scans(_several(inputs), batch.output, shared, batch.options)
+    participants = Participants()
+    if participants_table:
+        participants = Participants.read(str(absolute(participants_table)), batch.options)
+    study = read_cohort(scans, Ledger(batch.output), participants, batch.options)
+    notices += study.notices
+    batch.check(study.scans)
+    if batch.options.dry_run:
+        return Run(outcomes=(), notices=tuple(notices), overview=study.overview)
+    batch.announce(study.overview if study.has_facts else ())
+    with connected(batch.options.client) as connection:
+        Ledger(batch.output).store(participants)
+        outcomes = batch.carry_out(study.scans, connection)
+    return replace(batch.sum_up(outcomes, notices), overview=study.overview)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Batch:
-    """How scans are run, wherever they were found."""
+    """A batch runs scans into one folder, wherever they were found."""
 
     output: Path
     settings: Settings
-    jobs: int = 1
-    threads: int | None
-    timeout: float | None
-    overwrite: bool
-    redo_older: bool
-    same_person: bool
-    progress: Progress | None = None
-    announce: Announce | None = None
+    options: RunOptions
+    norms: Norms | None
     dataset: Path | None = None  # the BIDS data set that the scans are of
-    norms: Norms | None = None
+
+    @classmethod
+    def of(cls, output: AnyPath, **keywords: Any) -> Batch:
+        """Return the batch that these fields of `RunOptions` and `Settings` describe."""
+        names = {each.name for each in fields(RunOptions)} & keywords.keys()
+        options = RunOptions(**{name: keywords.pop(name) for name in names})
+        norms = None if options.norms is None else read_norms(options.norms)
+        return cls(
+            output=absolute(output), settings=Settings(**keywords), options=options, norms=norms
+        )
 
     def check(self, scans: Sequence[ListedScan]) -> None:
-        check_counts(self.jobs, self.threads)
-        check_timeout(self.timeout)
+        """Raise now whatever would stop the run or its tables later."""
+        check_counts(self.options.jobs, self.options.threads)
+        check_timeout(self.options.timeout)
         check_writable(self.output)
         check_summary_is_ours(self.output)
         if any(scan.person for scan in scans):
             check_change_table_is_ours(self.output)
-        elif scans and self.same_person:
+        elif scans and self.options.same_person:
             raise InputError(
                 "--same-person does nothing without --longitudinal. Add that, or drop it."
             )
@@ -144,10 +134,19 @@ class Batch:
             check_region_table_is_ours(self.output)
             read_parcellation(regions, SHIPPED, self.settings.max_voxels)  # or every scan fails
 
+    def announce(self, lines: Iterable[str]) -> None:
+        """Show the user these lines before any scan is fitted, unless the run is quiet."""
+        if self.options.announce:
+            for line in lines:
+                self.options.announce(line)
+
     def carry_out(
         self, scans: Sequence[ListedScan], client: Any, *, missing: Sequence[ListedScan] = ()
     ) -> tuple[Outcome, ...]:
-        """`missing` are participants without a scan. They get a row, but are no failure."""
+        """Bring each scan's result up to date, and return the outcomes in the scans' order.
+
+        `missing` are participants without a scan. They get a row, but are no failure.
+        """
         ledger = Ledger(self.output)
         registered = ledger.register([*self._with_missing_files(scans), *missing], self.settings)
         if self.norms:
@@ -156,9 +155,10 @@ class Batch:
         for entry in registered[len(scans) :]:
             ledger.record(entry, Outcome(entry.id, "missing", entry.fault))
         outcomes: dict[str, Outcome] = {}
-        progress = self.progress or (lambda *_: None)
+        progress = self.options.progress or (lambda *_: None)
 
         def note(outcome: Outcome) -> None:
+            """Keep an outcome, write it into the ledger, and report the progress."""
             outcomes[outcome.id] = outcome
             with suppress(OutputError):  # on a full disk the run still names its failures
                 ledger.record(entries[outcome.id], outcome)
@@ -171,7 +171,7 @@ class Batch:
             if scan.fault or (entry.fault and not os.path.lexists(entry.sidecar(self.output))):
                 note(Outcome(entry.id, "failed", entry.fault))
             else:
-                segments[entry.id] = self._segment(entry, scan.inputs)
+                segments[entry.id] = self._task(entry, scan)
         with closing(self._replies(segments, client)) as replies:
             for reply in replies:
                 if isinstance(reply, Outcome):  # a failure is that of all the person's visits
@@ -182,7 +182,10 @@ class Batch:
         return tuple(outcomes[scan_id] for scan_id in entries)
 
     def _with_missing_files(self, scans: Sequence[ListedScan]) -> list[ListedScan]:
-        """They are counted now, as a disk that is not mounted is best mended before a long run."""
+        """Return the scans, with a fault for each that lacks a file, and announce how many do.
+
+        A disk that is not mounted is best mended before a long run.
+        """
         checked, faults = [], list[str]()
         for scan in scans:
             paths = roles_of(scan.inputs).values()
@@ -190,37 +193,48 @@ class Batch:
                 faults.append(fault)
                 scan = replace(scan, fault=fault)
             checked.append(scan)
-        if faults and self.announce:
-            self.announce(f"{len(faults):,} of {len(scans):,} scans lack a file: {faults[0]}")
+        if faults:
+            self.announce([f"{len(faults):,} of {len(scans):,} scans lack a file: {faults[0]}"])
         return checked
 
-    def _segment(self, entry: Entry, inputs: Inputs) -> Segment:
+    def _task(self, entry: Entry, scan: ListedScan) -> Segment:
+        """Return the task that brings one scan's result up to date."""
         return Segment(
             entry=entry,
-            inputs=inputs,
+            inputs=scan.inputs,
+            years=scan.years,
             settings=self.settings,
             output=self.output,
-            overwrite=self.overwrite,
-            redo_older=self.redo_older,
+            overwrite=self.options.overwrite,
+            redo_older=self.options.redo_older,
             dataset=self.dataset,
         )
 
     def _replies(
         self, segments: Mapping[str, Segment], client: Any
     ) -> Generator[Outcome | tuple[Outcome, ...], None, None]:
+        """Run the tasks here or on Dask, one person's visits as one, and yield their outcomes."""
+        options = self.options
         tasks: list[Task[Outcome | tuple[Outcome, ...]]] = []
         for segment in segments.values():
             if not (ids := segment.entry.visits):
                 tasks.append(segment)
             elif segment.id == ids[0]:
-                tasks.append(SegmentVisits(tuple(segments[each] for each in ids), self.same_person))
+                tasks.append(
+                    SegmentVisits(tuple(segments[each] for each in ids), options.same_person)
+                )
         if client is None:
-            return run_locally(tasks, jobs=self.jobs, threads=self.threads, timeout=self.timeout)
-        return run_on_cluster(tasks, client, threads=self.threads, timeout=self.timeout)
+            return run_locally(
+                tasks, jobs=options.jobs, threads=options.threads, timeout=options.timeout
+            )
+        return run_on_cluster(tasks, client, threads=options.threads, timeout=options.timeout)
 
     def sum_up(self, outcomes: tuple[Outcome, ...], notices: Sequence[str]) -> Run:
+        """Write the folder's tables and report, and return the run with all its notices."""
         try:
-            summary = summarize(self.output, pictures=False, jobs=self.jobs, progress=self.progress)
+            summary = summarize(
+                self.output, pictures=False, jobs=self.options.jobs, progress=self.options.progress
+            )
         except OutputError as error:
             if all(outcome.ok for outcome in outcomes):
                 raise
@@ -233,13 +247,14 @@ class Batch:
                 else each
                 for each in outcomes
             ),
-            notices=(*notices, *summary.notices),
+            notices=tuple(dict.fromkeys((*notices, *summary.notices))),
             table=summary.table,
             report=summary.report,
         )
 
 
 def absolute(path: AnyPath) -> Path:
+    """Return a path from the root, or raise InputError for what is no path."""
     if not isinstance(path, (str, os.PathLike)):
         raise InputError(
             f"A cohort is run on files, not on a {type(path).__name__}. Save it first."
@@ -248,12 +263,14 @@ def absolute(path: AnyPath) -> Path:
 
 
 def companion(path: AnyPath) -> str:
+    """Return the absolute path of an image that goes with every scan, which must exist."""
     if not absolute(path).is_file() and not may_be_dicom(str(absolute(path))):
         raise InputError(f"{path} is to go with every scan, but is not a file. Check the path.")
     return str(absolute(path))
 
 
 def _several(paths: AnyPath | Iterable[AnyPath]) -> list[AnyPath]:
+    """Return one path or several as a list, or raise InputError for what is no path."""
     listed = list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
     for path in listed:
         absolute(path)

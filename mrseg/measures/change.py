@@ -14,7 +14,7 @@ _VENTRICLE, _LOBE, _OTHER = 7.0, 1.2, 2.0  # the last for any other structure, a
 
 
 def changes_between(before: Findings, after: Findings, years: float | None) -> tuple[Change, ...]:
-    """A row for the brain, and one for each measure that both visits have."""
+    """Return the change of the brain's volume, and then of each measure that both visits have."""
     earlier = {row.column: row.value for row in _with_brain(before)}
     return tuple(
         _change(row, earlier[row.column], years, _rescan_percent(row, after))
@@ -24,6 +24,7 @@ def changes_between(before: Findings, after: Findings, years: float | None) -> t
 
 
 def _with_brain(findings: Findings) -> tuple[Measure, ...]:
+    """Return a result's measures, led by the brain's volume: GM, WM and lesions together."""
     volumes = {entry.name: entry.volume_ml for entry in findings.classes}
     if not {"GM", "WM"} <= set(volumes):
         return measures_of(findings)
@@ -32,7 +33,9 @@ def _with_brain(findings: Findings) -> tuple[Measure, ...]:
 
 
 def _rescan_percent(row: Measure, findings: Findings) -> float | None:
-    """None where no rescans were measured: for lesions, and for the user's own classes."""
+    """Return the change in % that rescans of a measure may show, or None if that is not known."""
+    if row.is_appended:
+        return None
     if row.region in _RESCANS:
         return _RESCANS[row.region]
     if not (row.side or row.region in (each.name for each in findings.structure_table)):
@@ -43,6 +46,7 @@ def _rescan_percent(row: Measure, findings: Findings) -> float | None:
 
 
 def _change(row: Measure, before: float, years: float | None, limit: float | None) -> Change:
+    """Return the change from `before` to this measure, held against the rescans' `limit` in %."""
     percent = 100 * (row.value / before - 1) if before else None
     return Change(
         region=row.region,

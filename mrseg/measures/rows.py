@@ -14,33 +14,52 @@ WEAK_REGIONS = frozenset({"Amygdala", "Accumbens-area"})
 WEAK_MARK = "†"
 WEAK_NOTE = "Too weak to publish: measured more from the atlas than from the person."
 
+# Their borders move between rescans, or they take in dura. docs/cortex.md has the figures.
+WEAK_PARCELS = frozenset(
+    {"bankssts", "cuneus", "entorhinal", "frontalpole", "parsorbitalis", "temporalpole"}
+)
+WEAK_PARCEL_NOTE = "Too weak to publish: differs much between rescans, or takes in dura."
+_SIDES: dict[str, Side] = {"lh": "left", "rh": "right"}
 _WHOLE = ("total", "excluded", "icv", "intracranial_csf")
 
 
 class Measure(NamedTuple):
+    """A measure is one number about one region of one scan."""
+
     region: str  # without its side: "GM", "icv", "Hippocampus"
     side: Side
-    measure: str  # "volume", "thickness" or "count"
+    measure: str  # "volume", "thickness", "area" or "count", or the asymmetry of one
     value: float
     unit: str
     column: str  # its heading in volumes.tsv
 
     @property
     def key(self) -> tuple[str, str, str]:
+        """Return the region, side and measure, which name it in every table."""
         return self.region, self.side, self.measure
 
     @property
     def weak(self) -> bool:
-        return self.region in WEAK_REGIONS
+        """Return whether it is too weak to publish."""
+        is_volume = self.measure.startswith("volume")
+        return self.region in WEAK_REGIONS or (is_volume and self.region in WEAK_PARCELS)
+
+    @property
+    def is_appended(self) -> bool:
+        """Return whether it is an area or a hemisphere's thickness, which release 3 lacked.
+
+        Their columns come last, and the names by which ratings know a result leave them out.
+        """
+        return self.measure == "area" or (self.region == "cortex" and self.side != "")
 
 
 def measures_of(findings: Findings) -> tuple[Measure, ...]:
-    """Those that are known, in the order of volumes.tsv's columns."""
+    """Return every measure that a result has, in the order of volumes.tsv's columns."""
     return (*_of_classes(findings), *_of_structures(findings), *_of_cortex(findings.parcel_table))
 
 
 def with_asymmetries(measures: Sequence[Measure]) -> tuple[Measure, ...]:
-    """After them, for each pair, left less right in % of their mean. These have no column."""
+    """Return the measures, and after them each pair's left less right, in % of their mean."""
     rights = {(each.region, each.measure): each.value for each in measures if each.side == "right"}
     added = []
     for left in measures:
@@ -52,6 +71,7 @@ def with_asymmetries(measures: Sequence[Measure]) -> tuple[Measure, ...]:
 
 
 def _of_classes(findings: Findings) -> Iterator[Measure]:
+    """Yield the volume of each class and of the whole, and the number of lesions."""
     for entry in findings.classes:
         # R would rename a column that begins with a digit.
         plain = entry.name[0].isalpha() and entry.name not in _WHOLE
@@ -67,35 +87,45 @@ def _of_classes(findings: Findings) -> Iterator[Measure]:
 
 
 def _of_structures(findings: Findings) -> Iterator[Measure]:
+    """Yield the volume of each named structure."""
     for entry in findings.structure_table:
         region, side = _without_side(entry.name)
         yield Measure(region, side, "volume", entry.volume_ml, "mL", f"{entry.name}_ml")
 
 
 def mean_thickness(parcels: Sequence[Parcel]) -> float | None:
-    """Over their area, in mm. Parcels without a thickness are left out."""
+    """Return the mean thickness in mm over the area of those parcels that have one."""
     known = [(p.thickness_mm, p.area_mm2) for p in parcels if p.thickness_mm is not None]
     area = sum(area for _, area in known)
     return sum(mm * area for mm, area in known) / area if area else None
 
 
 def _of_cortex(parcels: Sequence[Parcel]) -> Iterator[Measure]:
+    """Yield the mean thicknesses, and the volume, thickness and area of each lobe and parcel."""
     if (mean := mean_thickness(parcels)) is not None:
         yield Measure("cortex", "", "thickness", mean, "mm", "mean_thickness_mm")
+    for hemisphere, side in _SIDES.items():
+        own = [parcel for parcel in parcels if f"-{hemisphere}-" in parcel.name]
+        if (mean := mean_thickness(own)) is not None:
+            yield Measure(
+                "cortex", side, "thickness", mean, "mm", f"{hemisphere}_mean_thickness_mm"
+            )
     groups: dict[str, list[Parcel]] = {}
     for parcel in sorted(parcels, key=lambda parcel: (parcel.index // 1000, parcel.lobe)):
         groups.setdefault(f"lobe-{parcel.name.split('-')[1]}-{parcel.lobe}", []).append(parcel)
     for name, members in (groups | {parcel.name: [parcel] for parcel in parcels}).items():
         kind, hemisphere, region = name.split("-", 2)
-        region += " lobe" * (kind == "lobe")
-        side: Side = "left" if hemisphere == "lh" else "right"
+        region, side = f"{region} lobe" if kind == "lobe" else region, _SIDES[hemisphere]
         yield Measure(region, side, "volume", sum(p.volume_ml for p in members), "mL", f"{name}_ml")
         if (mean := mean_thickness(members)) is not None:
             yield Measure(region, side, "thickness", mean, "mm", f"{name}_thickness_mm")
+        area = sum(parcel.area_mm2 for parcel in members)
+        yield Measure(region, side, "area", area, "mm2", f"{name}_area_mm2")
 
 
 def _without_side(name: str) -> tuple[str, Side]:
-    """
+    """Return a structure's name without its side, and that side.
+
     >>> _without_side("Left-Hippocampus"), _without_side("Brain-Stem")
     (('Hippocampus', 'left'), ('Brain-Stem', ''))
     """

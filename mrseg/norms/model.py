@@ -94,7 +94,7 @@ class Norms:
         used = [norm for each in person.measures if (norm := self.norm_for(person, each))]
         ranges = {norm.ages for norm in used} or {self.ages}
         youngest, oldest = max(low for low, _ in ranges), min(high for _, high in ranges)
-        caveats = []
+        caveats = [person.age_caveat] if person.age_caveat else []
         if not youngest <= person.age <= oldest:
             effect = "the centiles are extrapolated" if used else "there are no centiles"
             caveats.append(f"The age lies outside the controls' {youngest} to {oldest}: {effect}.")
@@ -177,11 +177,13 @@ def fit_norms(people: Sequence[Subject]) -> tuple[Norms, list[str]]:
 
 
 def listed(names: Sequence[str], most: int = 5) -> str:
-    """
+    """Return the first few names, and how many more there are.
+
     >>> listed("abcd", 2)
     'a, b and 2 more'
     """
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
 
 
 def _fit(

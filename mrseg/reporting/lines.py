@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from mrseg.measures.rows import WEAK_MARK, WEAK_NOTE, WEAK_REGIONS, Measure
+from mrseg.measures.rows import WEAK_MARK, WEAK_NOTE, WEAK_PARCELS, WEAK_REGIONS, Measure
 from mrseg.qa.text import amount
 from mrseg.record import Findings
 
 WEAK_FOOTNOTE = f"{WEAK_MARK} {WEAK_NOTE}"
+WEAK_PARCEL_FOOTNOTE = f"{WEAK_MARK} Too weak to publish: the volumes of the parcels {', '.join(sorted(WEAK_PARCELS))}."
 WHOLES = {
     "total": "Total",
     "excluded": "Excluded",
@@ -40,11 +41,11 @@ class Line:
 
     @property
     def both(self) -> str:
-        """The value for the whole region. Volumes add up, and thicknesses do not."""
+        """Return the whole region's value as text. Volumes and areas add up, thicknesses do not."""
         if "" in self.cells:
             return shown(self.cells[""])
         sides = [each.value for each in self.cells.values() if each.side]
-        return amount(sum(sides)) if self.measure == "volume" and len(sides) == 2 else ""
+        return amount(sum(sides)) if self.measure != "thickness" and len(sides) == 2 else ""
 
 
 def lines_of(measures: Iterable[Measure], findings: Findings) -> list[Line]:
@@ -56,6 +57,13 @@ def lines_of(measures: Iterable[Measure], findings: Findings) -> list[Line]:
         line = lines.setdefault((each.region, kind), Line(each.region, kind))
         line.cells[each.side if kind == each.measure else "asymmetry"] = each
     return [line for line in lines.values() if line.region not in parcels]
+
+
+def weak_footnotes(measures: Iterable[Measure]) -> list[str]:
+    """Return the footnotes that say which of these measures are too weak to publish."""
+    weak = {each.region for each in measures if each.weak}
+    notes = {WEAK_FOOTNOTE: WEAK_REGIONS, WEAK_PARCEL_FOOTNOTE: WEAK_PARCELS}
+    return [note for note, regions in notes.items() if weak & regions]
 
 
 def marked(region: str) -> str:

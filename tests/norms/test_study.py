@@ -13,12 +13,12 @@ from small_cohort import command, times, write_scan
 import mrseg
 from mrseg.cohort import make_norms, summarize
 from mrseg.cohort.tables.centiles import norms_of
-from mrseg.cohort.tables.methods import methods_text
 from mrseg.cohort.tables.rows import Row, gather_rows
 from mrseg.errors import InputError, OutputError
 from mrseg.measures.rows import WEAK_NOTE, WEAK_REGIONS
 from mrseg.qa.review.rows import Rating
 from mrseg.record import LesionChange, Structure, Visit
+from mrseg.reporting.methods import methods_text
 from mrseg.settings import Settings
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import fnmatch
+import os
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -9,13 +11,14 @@ from pathlib import Path
 
 from pathspec import GitIgnoreSpec
 
-from mrseg.cohort.scan import ListedScan, Metadata
+from mrseg.cohort.scan import ListedScan
 from mrseg.errors import InputError
 from mrseg.io.files import read_whole
 from mrseg.io.remarks import Remarks
 from mrseg.io.results.names import stem_of, without_extensions
 from mrseg.io.tables.text import decode_text
 from mrseg.settings import Inputs
+from mrseg.study.tables import Listing
 
 _NOT_A_MAGNITUDE = re.compile(r"_part-(phase|real|imag)_")
 
@@ -23,9 +26,7 @@ _NOT_A_MAGNITUDE = re.compile(r"_part-(phase|real|imag)_")
 @dataclass(frozen=True)
 class Found:
     scans: list[ListedScan] = field(default_factory=list)
-    missing: list[ListedScan] = field(
-        default_factory=list
-    )  # a stand-in for each participant without any
+    missing: list[ListedScan] = field(default_factory=list)  # for each participant without any
     notices: list[str] = field(default_factory=list)
 
 
@@ -40,33 +41,28 @@ def participant_names(labels: str | Iterable[str] | None) -> list[str] | None:
 
 
 def find_bids_scans(root: Path, participants: list[str] | None, suffix: str) -> Found:
+    """Return the scans with this suffix, and a stand-in for each participant who has none.
+
+    A folder that cannot be read gets a stand-in among the scans, which fails.
+    """
     found, ignored = Found(), []
-    subjects = _subjects(root, participants)
     is_ignored = _bidsignore(root)
-    for subject in subjects:
+    for subject in _subjects(root, participants):
+        scans: list[ListedScan] = []
+        sessions = _entries(subject, "ses-*", scans, subject)
         images = [
             path
-            for anat in (subject / "anat", *sorted(subject.glob("ses-*/anat")))
-            for path in sorted(anat.glob(f"sub-*_{suffix}.nii*"))
+            for folder in ([] if scans else [subject, *sessions])
+            for path in _entries(folder / "anat", f"sub-*_{suffix}.nii*", scans, subject)
             if path.name.endswith((".nii", ".nii.gz")) and not _NOT_A_MAGNITUDE.search(path.name)
         ]
         ignored += [path.name for path in images if is_ignored(path)]
-        scans = [_scan(path, subject) for path in images if not is_ignored(path)]
+        scans += [_scan(path, subject) for path in images if not is_ignored(path)]
         found.scans.extend({scan.id: scan for scan in scans}.values())
         if not scans and not is_ignored(subject):
-            name = subject.name
-            fault = f"{name} has no {suffix} scan{' but those in .bidsignore' * bool(images)}."
-            found.notices.append(fault)
-            found.missing.append(
-                ListedScan(
-                    id=name,
-                    inputs=Inputs(""),
-                    origin=str(subject),
-                    place=(f"{name}/anat", name),
-                    fault=fault,
-                    metadata=Metadata(name),
-                )
-            )
+            others = " but those in .bidsignore" if images else ""
+            found.notices.append(f"{subject.name} has no {suffix} scan{others}.")
+            found.missing.append(_stand_in(subject, subject, found.notices[-1]))
     if ignored:
         found.notices.append(
             f"Left out {len(ignored)} scan(s) that .bidsignore lists, such as {ignored[0]}. Any "
@@ -75,11 +71,36 @@ def find_bids_scans(root: Path, participants: list[str] | None, suffix: str) -> 
     return found
 
 
+def _entries(folder: Path, pattern: str, failed: list[ListedScan], subject: Path) -> list[Path]:
+    """Return a folder's entries that match. If it cannot be read, `failed` gets a stand-in."""
+    try:
+        return [folder / name for name in sorted(fnmatch.filter(os.listdir(folder), pattern))]
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    except OSError as error:
+        fault = f"{folder} cannot be read: {error.strerror}. Check its permissions."
+        failed.append(_stand_in(folder.parent if folder.name == "anat" else folder, subject, fault))
+        return []
+
+
+def _stand_in(folder: Path, subject: Path, fault: str) -> ListedScan:
+    """Return a scan without an image for a participant's or session's folder, to give it a row."""
+    parts = folder.relative_to(subject.parent).parts
+    return ListedScan(
+        id="_".join(parts),
+        inputs=Inputs(""),
+        origin=str(subject),
+        place=("/".join([*parts, "anat"]), "_".join(parts)),
+        fault=fault,
+        listing=Listing(subject=subject.name, session="".join(parts[1:])),
+    )
+
+
 def _subjects(root: Path, names: list[str] | None) -> list[Path]:
     if not root.is_dir():
         raise InputError(f"{root} is not a folder. Give the top folder of a BIDS data set.")
     if names is None:
-        return sorted(path for path in root.glob("sub-*") if path.is_dir())
+        return sorted(path for path in root.glob("sub-*") if os.path.isdir(path))
     if unknown := [name for name in names if "/" in name or not (root / name).is_dir()]:
         raise InputError(f"{root} has no {', '.join(unknown)}. Check the labels, zeros and all.")
     return [root / name for name in names]
@@ -97,7 +118,7 @@ def _bidsignore(root: Path) -> Callable[[Path], bool]:
     except ValueError as error:
         raise remarks.refusal(f"cannot be understood ({error}). Correct that line.") from error
     return lambda entry: patterns.match_file(
-        entry.relative_to(root).as_posix() + "/" * entry.is_dir()
+        entry.relative_to(root).as_posix() + ("/" if os.path.isdir(entry) else "")
     )
 
 
@@ -121,5 +142,5 @@ def _scan(path: Path, subject: Path) -> ListedScan:
         origin=str(subject),
         place=place,
         fault=fault,
-        metadata=Metadata(subject.name, "".join(folder.parts[1:-1])),
+        listing=Listing(subject=subject.name, session="".join(folder.parts[1:-1])),
     )

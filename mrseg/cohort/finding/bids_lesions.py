@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,7 +23,8 @@ def with_lesion_masks(scans: Sequence[ListedScan], notices: list[str]) -> list[L
     used: dict[str, Path] = {}
     unused: list[Path] = []
     for subject, images in of_subject.items():
-        files = [*Path(subject).glob("anat/*"), *Path(subject).glob("ses-*/anat/*")]
+        patterns = (f"{glob.escape(subject)}/{at}anat/*" for at in ("", "ses-*/"))
+        files = [Path(name) for pattern in patterns for name in glob.glob(pattern)]
         masks = sorted(path for path in files if _LESION_MASK.fullmatch(path.name))
         owners = {mask: [each for each in images if _may_be_on(mask, Path(each))] for mask in masks}
         for mask, fitting in owners.items():

@@ -12,7 +12,8 @@ from pathlib import Path
 from mrseg.cohort.finding.exports import DicomFinder
 from mrseg.cohort.finding.ids import identity
 from mrseg.cohort.finding.manifest import MANIFEST_EXTENSIONS, read_manifest
-from mrseg.cohort.scan import SUMMARY_NAMES, Announce, ListedScan
+from mrseg.cohort.options import RunOptions
+from mrseg.cohort.scan import SUMMARY_NAMES, ListedScan
 from mrseg.errors import InputError
 from mrseg.io.encode import maker_of
 from mrseg.io.files import opened, walk
@@ -29,14 +30,12 @@ def find_scans(
     given: Iterable[str | os.PathLike[str]],
     output: Path,
     shared: Inputs,
-    *,
-    longitudinal: bool = False,
-    announce: Announce | None = None,
+    options: RunOptions,
 ) -> tuple[list[ListedScan], list[str]]:
-    """The scans, each once, and notices for the user. `shared` has what goes with every image."""
+    """Return the scans, each once, and any notices. `shared` has what goes with every image."""
     scans: dict[tuple[str, str], ListedScan] = {}
     notices: list[str] = []
-    dicom = DicomFinder(notices, announce)
+    dicom = DicomFinder(notices, options.announce)
     companions = {
         *shared.channels,
         shared.mask,
@@ -48,7 +47,7 @@ def find_scans(
         path = os.path.abspath(os.path.expanduser(entry))
         is_table = path.lower().endswith(MANIFEST_EXTENSIONS) and not os.path.isdir(path)
         if is_table and not _is_output(path, output):
-            found = read_manifest(path, shared, notices, longitudinal=longitudinal)
+            found = read_manifest(path, shared, notices, options)
         else:
             found = [
                 ListedScan(
@@ -74,7 +73,7 @@ def find_scans(
 
 
 def why_missing(paths: Iterable[object], *, suggest: bool) -> str:
-    """Of the first that does not exist, or "". To `suggest` another name, its folder is read."""
+    """Return why the first missing file is missing, or "". `suggest` looks for a like name."""
     for path in map(str, paths):
         if os.path.exists(address.split(path).container):
             continue

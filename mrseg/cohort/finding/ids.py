@@ -16,11 +16,16 @@ from mrseg.io.images.dicom import address
 from mrseg.io.results.names import stem_of, without_extensions
 
 _LONGEST_NAME = 150  # bytes; the endings of the files need the rest of 255
+# Contrasts, sequences and the folders of any study, which do not say whose scan it is.
+_ONLY_A_KIND = re.compile(
+    r"(?i)((t[12]w?|pdw?|flair|mp2?rage|f?spgr|bravo|[23]d|anat|mri?|nii|nifti|dicom|"
+    r"ses-[a-z0-9]+)([_ -]|$))+"
+)
 _UNSAFE = re.compile(r'[\x00-\x1f\x7f/\\:*?"<>|\ud800-\udfff]|^[.\s]|[.\s]$')
 
 
 def choose_ids(images: Sequence[str], taken: set[str]) -> list[str]:
-    """For each image the simplest id that tells it from the others, and is not `taken`."""
+    """Return for each image the simplest name that tells it from the others and is not `taken`."""
     paths = [_as_file(image) for image in images]
     if not paths:
         return []
@@ -52,15 +57,33 @@ def choose_ids(images: Sequence[str], taken: set[str]) -> list[str]:
     return ids
 
 
+def with_own_folder(name: str, image: str, taken: set[str]) -> str:
+    """Return a scan's id: its name, after the name of its folder if it says only what kind it is.
+
+    >>> with_own_folder("T1w", "/raw/P1/anat/T1w.nii", set()), with_own_folder("a", "/b/a.nii", set())
+    ('P1_anat_T1w', 'a')
+    """
+    if not _ONLY_A_KIND.fullmatch(name):
+        return name
+    path = _as_file(image)
+    parts = [*path.parent.parts[1:], without_extensions(path.name)]
+    longer = ("_".join(parts[start:]) for start in reversed(range(len(parts))))
+    return next(
+        (n for n in longer if not _ONLY_A_KIND.fullmatch(n) and folded(n) not in taken), name
+    )
+
+
 def _as_file(image: str) -> Path:
-    """A DICOM series counts as a file that is named after its stem, beside its folder."""
+    """Return an image's path, or for a DICOM series that of a file of its stem beside it."""
     if address.may_be_dicom(image):
         return Path(address.split(image).container).parent / f"{stem_of(image)}.nii"
     return Path(image)
 
 
 def folder_name(scan_id: str, taken: set[str]) -> str:
-    """The id itself where any file system allows that. `taken` holds `folded` names.
+    """Return a folder's name for an id: the id itself where any file system allows that.
+
+    `taken` holds `folded` names.
 
     >>> folder_name("007", set()), folder_name("../a", set())
     ('007', '_._a-61b4c98b')
@@ -74,7 +97,7 @@ def folder_name(scan_id: str, taken: set[str]) -> str:
 
 
 def identity(image: str) -> str:
-    """The same for all ways to reach one file, and for both halves of a .hdr/.img pair.
+    """Return a path that is the same for all ways to one file, and both halves of a pair.
 
     A link to a file keeps its own name: DataLad links scans of equal content to one object.
     """
@@ -84,7 +107,7 @@ def identity(image: str) -> str:
 
 
 def folded(name: str) -> str:
-    """Equal for names that are one on Windows or macOS."""
+    """Return a form that is equal for names which are one on Windows or macOS."""
     return unicodedata.normalize("NFC", name).casefold()
 
 

@@ -5,16 +5,20 @@ from __future__ import annotations
 import os
 import re
 import unicodedata
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
-from mrseg.cohort.finding.manifest_ids import ID_COLUMNS, identify
-from mrseg.cohort.scan import ListedScan, Metadata
+from mrseg.cohort.options import RunOptions
+from mrseg.cohort.scan import ListedScan
 from mrseg.errors import InputError
 from mrseg.io.images.dicom import address
 from mrseg.io.results.names import has_image_extension
 from mrseg.io.tables.read import Row, Table, read_table
 from mrseg.record import TISSUES
 from mrseg.settings import Inputs
+from mrseg.study.identity import ID_COLUMNS, identify
+from mrseg.study.tables import Listing
 
 MANIFEST_EXTENSIONS = (".csv", ".tsv", ".tab", ".txt", ".lst", ".xls", ".xlsx", ".xlsm", ".ods")
 
@@ -40,25 +44,18 @@ _CHANNEL = re.compile(r"channels?(\d*)")
 _PRIOR = re.compile(r"prior([a-z0-9]+)")
 _OF_IMAGES = re.compile(r"t[12]|flair|pd|mask|dicom|dcm|series|folder|dir$|path|file|image|scan")
 _FILE_ENDING = re.compile(r"\w\.[A-Za-z]\w{0,5}$")
+_CODE_PAGES = (
+    *("mac_roman", "cp850", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
+    *("cp932", "gbk", "cp949", "cp950"),
+)
 _NOTHING = ("", "-", "na", "n/a", "#n/a", "nan", "none", "null")
 
 
 def read_manifest(
-    path: str, shared: Inputs, notices: list[str], *, longitudinal: bool = False
+    path: str, shared: Inputs, notices: list[str], options: RunOptions
 ) -> list[ListedScan]:
-    """Its scans, in order. What a row gives takes the place of what is in `shared`."""
-    folder = os.path.dirname(path)
-
-    def is_path(line: str) -> bool:
-        is_one_name = has_image_extension(line) and not re.search(r"[,;|\t]", line)
-        return is_one_name or (line != "" and os.path.exists(_locate(line, folder)))
-
-    table = read_table(
-        path,
-        required=_REQUIRED,
-        optional=_OPTIONAL | ID_COLUMNS,
-        is_item=is_path,
-    )
+    """Return a manifest's scans in order. A row's own images take the place of those in `shared`."""
+    folder, table = os.path.dirname(path), _table_whose_files_exist(path, options.encoding)
     notices += table.warnings
     others = [heading for heading in table[0].others if not _CHANNEL.fullmatch(heading)]
     priors = _prior_columns(table, folder)
@@ -76,7 +73,8 @@ def read_manifest(
             )
 
     others = [heading for heading in others if heading not in (*priors, *unused)]
-    ids, metadata = identify(table, path, others, notices, longitudinal=longitudinal)
+    ids, listings, told = identify(table, path, others, options, longitudinal=options.longitudinal)
+    notices += told
     lines: dict[str, int] = {}
     for row, scan_id in zip(table, ids, strict=True):
         if not scan_id and not row["image"]:
@@ -87,12 +85,44 @@ def read_manifest(
                 f"{path} has {key!r} twice, on lines {lines[key]} and {row.line}. "
                 "Give each scan its own id, or add a column session."
             )
-    rows = zip(table, ids, metadata, strict=True)
-    return [_scan(row, scan_id, about, priors, path, shared) for row, scan_id, about in rows]
+    rows = zip(table, ids, listings, strict=True)
+    return [_scan(*each, priors, path, shared) for each in rows]
+
+
+def _table_whose_files_exist(path: str, encoding: str | None) -> Table:
+    """Read a manifest. One that is not Unicode is read in the code page that finds most files."""
+    folder = os.path.dirname(path)
+
+    def is_path(line: str) -> bool:
+        """Return whether a file's first line is a scan's path, and so no header."""
+        is_one_name = has_image_extension(line) and not re.search(r"[,;|\t]", line)
+        return is_one_name or (line != "" and os.path.exists(_locate(line, folder)))
+
+    def files_found(table: Table) -> int:
+        """Return how many of a table's images exist."""
+        return sum(_exists(_locate(row["image"], folder)) for row in table)
+
+    read = partial(
+        read_table, path, required=_REQUIRED, optional=_OPTIONAL | ID_COLUMNS, is_item=is_path
+    )
+    tables, refusal = [], None
+    try:
+        tables.append(table := read(encoding=encoding))
+        if encoding or table.encoding != "cp1252" or files_found(table) == len(table):
+            return table
+    except InputError as error:
+        refusal = error
+    for code_page in () if encoding else _CODE_PAGES:
+        with suppress(InputError):
+            tables.append(table := read(encoding=code_page))
+            table.warnings += (f"{path} was read as {code_page}, under which its files exist.",)
+    if refusal and len(set(map(files_found, tables))) < 2:
+        raise refusal
+    return max(tables, key=files_found)
 
 
 def _prior_columns(table: Table, folder: str) -> dict[str, str]:
-    """The class of each column of priors. One such as prior_stroke, of yes and no, is none."""
+    """Return the class of each column of priors. One of yes and no, as prior_stroke, is none."""
     classes = {}
     for heading in table[0].others:
         if not (named := _PRIOR.fullmatch(heading)):
@@ -107,7 +137,10 @@ def _prior_columns(table: Table, folder: str) -> dict[str, str]:
 
 
 def _names_images(table: Table, heading: str, folder: str) -> bool:
-    """A group may be named as a folder is, so a bare word counts only under a telling heading."""
+    """Return whether a column names images or DICOM folders.
+
+    A group may be named as a folder is, so a bare word counts only under a telling heading.
+    """
     is_telling = _OF_IMAGES.search(heading) is not None
     for cell in {row.others[heading] for row in table}:
         if has_image_extension(cell) or re.search(r"(?i)\.(zip(#.*)?|dcm|ima)$", cell):
@@ -125,7 +158,7 @@ def _names_images(table: Table, heading: str, folder: str) -> bool:
 
 
 def _scan(
-    row: Row, scan_id: str, about: Metadata, classes: dict[str, str], manifest: str, shared: Inputs
+    row: Row, scan_id: str, listing: Listing, classes: dict[str, str], manifest: str, shared: Inputs
 ) -> ListedScan:
     folder = os.path.dirname(manifest)
 
@@ -147,11 +180,11 @@ def _scan(
         inputs = replace(inputs, priors=priors or shared.priors)
     except InputError as error:
         fault = f"{manifest}, line {row.line}: {error}"
-    return ListedScan(id=scan_id, inputs=inputs, origin=manifest, fault=fault, metadata=about)
+    return ListedScan(id=scan_id, inputs=inputs, origin=manifest, fault=fault, listing=listing)
 
 
 def _channel_cells(row: Row, folder: str) -> list[str]:
-    """From the columns channels, channel1, channel2 and so on. A cell may list several files."""
+    """Return the files that a row lists under channels, channel1, channel2 and so on."""
     numbered = sorted(
         (int(named[1] or 0), cell)
         for heading, cell in row.others.items()
@@ -177,7 +210,7 @@ def _split_files(cell: str) -> list[str]:
     """
     files = [""]
     for piece in re.split(r"([;|,\s]+)", cell):
-        if has_image_extension(files[-1]):
+        if has_image_extension(files[-1][-20:]):
             files.append("")
         else:
             files[-1] += piece
@@ -189,7 +222,7 @@ def _exists(path: str) -> bool:
 
 
 def _locate(cell: str, folder: str) -> str:
-    """The path as written, or else as another system would have spelled it."""
+    """Return a cell's absolute path as written, or else as another system would spell it."""
     spellings = [cell, cell.replace("\\", "/")]
     spellings += [unicodedata.normalize(form, spellings[1]) for form in ("NFC", "NFD")]
     spellings.append(os.fsdecode(spellings[1].encode()))  # a job may run in an ASCII locale

@@ -5,6 +5,8 @@ from __future__ import annotations
 import copy
 import json
 import os
+import re
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path, PurePath
 from typing import Any
@@ -16,6 +18,8 @@ from nibabel.affines import voxel_sizes
 from mrseg._version import __version__
 from mrseg.errors import OutputError
 from mrseg.io.atomic import explained, write_bytes
+from mrseg.io.images.acquisition import merged_json
+from mrseg.io.ownership import is_ours
 from mrseg.io.results.names import entities_of
 from mrseg.io.results.outputs import Output, name_pattern, output_of
 from mrseg.io.results.sidecar import Sidecar
@@ -24,6 +28,7 @@ BIDS_VERSION = "1.10.0"
 DESCRIPTION_NAME = "dataset_description.json"
 
 _INPUT = "raw"  # the input data set's name in a BIDS URI
+_GENERATED_BY_MRSEG = re.compile(rb'(?s).*"GeneratedBy".*"Name"\s*:\s*"mrseg"')
 _NOT_IN_BIDS = (
     "*_overlay.png",
     "*_change.*",
@@ -57,13 +62,7 @@ volumes.tsv has a row for each scan, volumes.json explains its columns, and repo
 
 def check_is_ours(output: Path) -> None:
     path = output / DESCRIPTION_NAME
-    if not path.exists():
-        return
-    try:
-        makers = [entry["Name"] for entry in json.loads(path.read_bytes())["GeneratedBy"]]
-    except (OSError, ValueError, LookupError, TypeError):
-        makers = []
-    if "mrseg" not in makers:
+    if path.exists() and not is_ours(path, _GENERATED_BY_MRSEG):
         raise OutputError(
             f"{output} holds a data set that mrseg did not make. "
             f"Give it a folder of its own, such as {output / 'derivatives' / 'mrseg'}."
@@ -113,20 +112,20 @@ def _link_to(source: Path, output: Path) -> str:
     return f"sourcedata/{_INPUT}"
 
 
-def provenance(name: str, image: Nifti1Image, source: PurePath) -> dict[str, Any]:
-    """What BIDS asks about the image of this name. `source` is relative to the input data set."""
-    uri = f"bids:{_INPUT}:{source.as_posix()}"
-    fields: dict[str, Any] = {"Sources": [uri]}
+def provenance(name: str, image: Nifti1Image, sources: Sequence[PurePath]) -> dict[str, Any]:
+    """Return what BIDS asks about an image. `sources` lie in the input data set, its scan first."""
+    uris = [f"bids:{_INPUT}:{source.as_posix()}" for source in sources]
+    fields: dict[str, Any] = {"Sources": uris}
     entities = entities_of(name)
     if "res" in entities:
         sizes = " x ".join(f"{size:.4g}" for size in voxel_sizes(image.affine))
         fields["Resolution"] = f"{sizes} mm"
-    if "space" in entities and entities["space"] == entities_of(source.name).get("space"):
-        fields["SpatialReference"] = uri
+    if "space" in entities and entities["space"] == entities_of(sources[0].name).get("space"):
+        fields["SpatialReference"] = uris[0]
     return fields
 
 
-def describe_images(sidecar: Sidecar, source: PurePath, *, anew: bool) -> None:
+def describe_images(sidecar: Sidecar, sources: Sequence[PurePath], *, anew: bool) -> None:
     """Give each image the JSON that BIDS asks for, and remove those of images that are gone."""
     ours = name_pattern(sidecar.content["stem"])
     with explained(sidecar.path.parent):
@@ -137,18 +136,22 @@ def describe_images(sidecar: Sidecar, source: PurePath, *, anew: bool) -> None:
     for role, image in sidecar.files.items():
         output = output_of(role)
         path = image.with_name(image.name.removesuffix(".nii.gz") + ".json")
-        if output and output.is_image and path != sidecar.path and (anew or not path.exists()):
-            write_bytes(_json(_about(output, image, source)), path)
+        if output and output.is_image and path != sidecar.path:
+            about = _about(output, image, sources)
+            # What the user has added stays, and what an earlier release left out is added.
+            before = {} if anew else merged_json([path])
+            if (after := about | before) != before:
+                write_bytes(_json(after), path)
 
 
-def _about(output: Output, image: Path, source: PurePath) -> dict[str, Any]:
-    fields = provenance(image.name, Nifti1Image.from_filename(image), source)
+def _about(output: Output, image: Path, sources: Sequence[PurePath]) -> dict[str, Any]:
+    fields = provenance(image.name, Nifti1Image.from_filename(image), sources)
     if output.description:
         fields["Description"] = output.description
     if output.role == "mask":
         fields["Type"] = "Brain"
-    elif output.per_channel:
-        fields["SkullStripped"] = True
+    elif re.search(r"_{(contrast|first)}\.", output.ending):  # any image with a scan's suffix
+        fields["SkullStripped"] = output.role != "converted"
     return fields
 
 

@@ -8,23 +8,33 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from mrseg.cohort.finding.ids import choose_ids, digest, folded, folder_name, identity
+from mrseg.cohort.finding.ids import (
+    choose_ids,
+    digest,
+    folded,
+    folder_name,
+    identity,
+    with_own_folder,
+)
 from mrseg.cohort.running.staleness import Request, checksum_if_readable, why_stale
-from mrseg.cohort.scan import SUMMARY_NAMES, ListedScan, Metadata, Outcome
+from mrseg.cohort.scan import SUMMARY_NAMES, ListedScan, Outcome
 from mrseg.errors import InputError
 from mrseg.io import atomic
 from mrseg.io.files import tree
 from mrseg.io.images.dicom.address import split
 from mrseg.io.results.names import sidecar_name
 from mrseg.io.results.sidecar import read_sidecar
-from mrseg.reporting.report.previews import PREVIEW_FOLDER, preview_name
+from mrseg.reporting.report.previews import remove_previews
 from mrseg.settings import Settings
+from mrseg.study.facts import ScanFacts
+from mrseg.study.participants import Participants
+from mrseg.study.stored import from_release_3
 
 STATE_FOLDER = ".mrseg"
 
@@ -38,15 +48,17 @@ class Entry:
     origin: str
     folder: str  # relative to the output folder
     stem: str
-    metadata: Metadata = field(default_factory=Metadata)
+    facts: ScanFacts = field(default_factory=ScanFacts)
     request: Request = field(default_factory=Request)
     visits: tuple[str, ...] = ()  # the ids of all that are fitted together, in order; or none
     fault: str = ""  # why it could not be run, if that was known beforehand
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> Entry:
+    def from_json(cls, stored: dict[str, Any], facts: ScanFacts) -> Entry:
+        """Return the entry that any release stored in this form, with its facts."""
+        stored = {key: value for key, value in stored.items() if key != "metadata"}
         parts: dict[str, Any] = {
-            "metadata": Metadata(**stored.get("metadata", {})),
+            "facts": facts,
             "request": Request(**stored.get("request", {"paths": {"image": stored["image"]}})),
             "visits": tuple(stored.get("visits", ())),
         }
@@ -77,12 +89,32 @@ class Ledger:
         if not self.exists():
             return []
         try:
-            return list(map(Entry.from_json, json.loads(self._list.read_bytes())["scans"]))
+            stored = json.loads(self._list.read_bytes())["scans"]
+            if all("facts" in each for each in stored):
+                facts: Iterable[ScanFacts] = (ScanFacts.from_json(each["facts"]) for each in stored)
+            else:
+                facts = from_release_3(each.get("metadata", {}) for each in stored)
+            return list(map(Entry.from_json, stored, facts))
         except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
             raise InputError(
                 f"{self._list} cannot be read ({error}). Remove it, and run the whole cohort "
                 "again: finished results are kept."
             ) from error
+
+    def participants(self) -> Participants:
+        """Return the tables of participants that runs into this folder were given."""
+        return Participants.stored_in(self._state / "participants.json")
+
+    def store(self, participants: Participants) -> None:
+        """Add a table of participants to those of other jobs, for every later table of results."""
+        if participants.tables:
+            with self.locked():
+                merged = self.participants().updated(participants)
+                atomic.write_bytes(merged.as_bytes(), self._state / "participants.json")
+
+    def ids_of(self, scans: Sequence[ListedScan]) -> list[str]:
+        """Return the ids that `register` would give these scans, without writing anything."""
+        return self._names(scans, {entry.id: entry for entry in self.entries()})[0]
 
     def register(
         self, scans: Sequence[ListedScan], settings: Settings | None = None
@@ -93,7 +125,7 @@ class Ledger:
         with self.locked():
             before = self.entries()
             known = {entry.id: entry for entry in before}
-            ids = self._ids(scans, known)
+            ids, names = self._names(scans, known)
             self._follow_renamed(scans, set(ids), known, settings or Settings())
             self._forget_withdrawn(known, set(ids), {scan.origin for scan in scans})
             taken = {folded(entry.folder) for entry in known.values()} | set(SUMMARY_NAMES)
@@ -108,7 +140,7 @@ class Ledger:
                 elif earlier:
                     place = earlier.folder, earlier.stem
                 else:
-                    name = folder_name(scan_id, taken)
+                    name = folder_name(names.get(scan_id, scan_id), taken)
                     taken.add(folded(name))
                     place = name, name
                 if os.path.lexists(os.path.join(self.output, place[0], sidecar_name(place[1]))):
@@ -116,7 +148,7 @@ class Ledger:
                 visits = () if scan.fault else tuple(people.get(scan.person, ()))
                 known[scan_id] = Entry(
                     *(scan_id, scan.image, scan.origin, *place),
-                    metadata=_latest_metadata(scan, earlier),
+                    facts=_latest_facts(scan, earlier),
                     request=request,
                     visits=visits if len(visits) > 1 else (),
                     fault=scan.fault,
@@ -146,10 +178,13 @@ class Ledger:
                 return Outcome(entry.id, problem["status"], problem["reason"])
         return None
 
-    def _ids(self, scans: Sequence[ListedScan], known: dict[str, Entry]) -> list[str]:
+    def _names(
+        self, scans: Sequence[ListedScan], known: dict[str, Entry]
+    ) -> tuple[list[str], dict[str, str]]:
+        """Return each scan's id, and by id the shorter name for the folder of any new one."""
         ids = [scan.id for scan in scans]
         if all(ids):
-            return ids
+            return ids, {}
         given = set(ids)
         free = [entry for entry in known.values() if entry.id not in given]
         by_image: dict[str, list[str]] = {}  # a scan that is given twice has two ids
@@ -165,11 +200,15 @@ class Ledger:
                     key = os.path.basename(scan.image), checksum_if_readable(scan.image)
                     ids[at] = (moved.get(key) or [""]).pop(0)
         unnamed = [at for at, scan_id in enumerate(ids) if not scan_id]
-        kept = {entry.id for entry in free if not self._is_withdrawn(entry, set())}
-        chosen = choose_ids([scans[at].image for at in unnamed], kept | set(ids))
-        for at, scan_id in zip(unnamed, chosen, strict=True):
-            ids[at] = scan_id
-        return ids
+        kept = [entry for entry in free if not self._is_withdrawn(entry, set())]
+        taken = {*ids, *(entry.id for entry in kept), *(entry.folder for entry in kept)}
+        chosen = choose_ids([scans[at].image for at in unnamed], taken)
+        used, names = set(map(folded, [*taken, *chosen])), {}
+        for at, name in zip(unnamed, chosen, strict=True):
+            ids[at] = with_own_folder(name, scans[at].image, used)
+            used.add(folded(ids[at]))
+            names[ids[at]] = name
+        return ids, names
 
     def _follow_renamed(
         self,
@@ -195,13 +234,8 @@ class Ledger:
                 if not why_stale(entry.sidecar(self.output), scan.inputs, settings, None):
                     known[scan.id] = replace(known.pop(entry.id), id=scan.id)
                     alike.remove(entry)
-                    self._remove_pictures(entry.id)
+                    remove_previews(self.output, entry.id)  # or the id's next scan shows them
                     break
-
-    def _remove_pictures(self, scan_id: str) -> None:
-        """They go by id, and would be shown for the next scan that takes this one."""
-        for picture in (self.output / PREVIEW_FOLDER).glob(f"{preview_name(scan_id)}_*"):
-            picture.unlink(missing_ok=True)
 
     def _moved(self, entries: list[Entry]) -> dict[tuple[str, str], list[str]]:
         """The ids of results whose scan is no longer where it was, by its name and checksum."""
@@ -241,8 +275,10 @@ def ledgers_in(folder: Path) -> Iterator[Ledger]:
         folders[:] = [name for name in folders if not name.startswith(".")]
 
 
-def _latest_metadata(scan: ListedScan, earlier: Entry | None) -> Metadata:
-    """A scan that is given by its path alone is still the one that a manifest described."""
-    if scan.id or not earlier or scan.metadata.covariates:
-        return scan.metadata
-    return replace(earlier.metadata, years=scan.metadata.years) if scan.person else earlier.metadata
+def _latest_facts(scan: ListedScan, earlier: Entry | None) -> ScanFacts:
+    """Return a scan's facts. One that is given by its path keeps those of an earlier manifest."""
+    if scan.id or not earlier or scan.facts.covariates:
+        return scan.facts
+    if scan.facts.years:
+        return replace(earlier.facts, years=scan.facts.years, order=scan.facts.order)
+    return earlier.facts

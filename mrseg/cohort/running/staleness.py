@@ -17,7 +17,7 @@ from mrseg.io.images.formats import files_of
 from mrseg.io.images.read import checksum
 from mrseg.io.parcellation import names_file, names_source
 from mrseg.io.results.sidecar import Sidecar, read_sidecar
-from mrseg.record import Visit
+from mrseg.record import Source, Visit
 from mrseg.settings import Inputs, Settings
 
 _LIMITS = ("max_voxels",)  # decides whether a scan is read, not what becomes of it
@@ -56,13 +56,23 @@ def _company(visits: int) -> str:
 
 
 def why_stale(path: Path, inputs: Inputs, settings: Settings, place: Place | None) -> str:
-    """The reason, or "" for a result that is up to date. Content counts, not paths or times."""
+    """Return why a result is not what these inputs and settings would give, or "" if it is.
+
+    Every input is read, since content counts and not paths or times.
+    """
     try:
         sidecar = read_sidecar(path)
     except InputError as error:
         return str(error)
-    changes = [f"{name} is missing" for name in sidecar.missing_files()]
-    changes += _changed_inputs(sidecar, inputs)
+    request = Request.of(inputs, {}).with_checksums(None)
+    changes = changes_since(sidecar, request)
+    names = inputs.regions and names_file(str(inputs.regions))
+    names_then = next((each.sha256 for each in sidecar.sources if each.role == _NAMES), None)
+    if not changes and names_then != (names_source(names).sha256 if names else None):
+        changes.append(f"the {_NAMES} beside {inputs.regions} have changed")
+    classes = [entry.name for entry in sidecar.content["classes"]]
+    if not changes and inputs.priors and classes != list(inputs.priors):
+        changes.append("the order of the priors has changed")
     earlier = sidecar.settings.as_dict()
     changes += [
         f"the setting {name} was {earlier[name]!r} and is now {value!r}"
@@ -74,10 +84,30 @@ def why_stale(path: Path, inputs: Inputs, settings: Settings, place: Place | Non
     return as_reason(changes)
 
 
+def changes_since(sidecar: Sidecar, request: Request | None) -> list[str]:
+    """Return which of a result's images are gone, and how its inputs differ from the request's."""
+    changes = [f"{name} is missing" for name in sidecar.missing_files()]
+    if request is None:
+        return changes
+    then = _by_role((each.role, each) for each in sidecar.sources if each.role != _NAMES)
+    if (
+        request.stamp
+    ):  # without one it is from an earlier release, which noted the first image alone
+        changes += [f"the {role} is no longer given" for role in then if role not in request.paths]
+    for role, path in request.paths.items():
+        if role not in then:
+            changes.append(f"the {role} {path} has been added")
+        elif not request.is_same(role, then[role]):
+            what = "can no longer be read" if request.checksums.get(role) == "" else "has changed"
+            changes.append(f"the {role} {path} {what}")
+    return changes
+
+
 def as_reason(changes: Sequence[str]) -> str:
-    return f"Since it was segmented, {'; '.join(changes)}. Redo it with --overwrite." * bool(
-        changes
-    )
+    """Return the changes as a sentence that says what to do, or "" if there are none."""
+    if not changes:
+        return ""
+    return f"Since it was segmented, {'; '.join(changes)}. Redo it with --overwrite."
 
 
 @dataclass(frozen=True)
@@ -105,24 +135,9 @@ class Request:
         sums = {role: checksum_if_readable(path) for role, path in self.paths.items()}
         return Request(self.paths, self.stamp, sums)
 
-    def changes_since(self, sidecar: Sidecar) -> list[str]:
-        """Opens an image only if nothing else can tell."""
-        then = _by_role((each.role, each) for each in sidecar.sources if each.role != _NAMES)
-        # Without a stamp it is from an earlier release, which noted the first image alone.
-        changes = [
-            f"the {role} is no longer given"
-            for role in then
-            if self.stamp and role not in self.paths
-        ]
-        for role, path in self.paths.items():
-            if role not in then:
-                changes.append(f"the {role} {path} has been added")
-            elif not self._is_same(role, then[role].path or "", then[role].sha256):
-                changes.append(f"the {role} has changed, and is now {path}")
-        return changes
-
-    def _is_same(self, role: str, path_then: str, sha256: str) -> bool:
-        path = self.paths[role]
+    def is_same(self, role: str, source: Source) -> bool:
+        """Return whether the input of this role is still `source`, opening it only as a last resort."""
+        path, path_then, sha256 = self.paths[role], source.path or "", source.sha256
         if role in self.checksums:
             return self.checksums[role] == sha256
         if path == path_then or identity(path) == identity(path_then):
@@ -159,30 +174,6 @@ def _stamp(container: str) -> str:
         stats = [(s.st_size, s.st_mtime_ns, s.st_ctime_ns) for s in map(os.stat, files)]
         return digest(repr(stats))
     return ""
-
-
-def _changed_inputs(sidecar: Sidecar, inputs: Inputs) -> list[str]:
-    def sha256(role: str, path: Any) -> str:
-        return names_source(path).sha256 if role == _NAMES else checksum(path)
-
-    then = _by_role((source.role, source.sha256) for source in sidecar.sources)
-    now = roles_of(inputs) | _by_role(
-        [(_NAMES, inputs.regions and names_file(str(inputs.regions)))]
-    )
-    changes = [f"the {role} is no longer given" for role in then if role not in now]
-    for role, path in now.items():
-        try:
-            if role not in then:
-                changes.append(f"the {role} {path} has been added")
-            elif sha256(role, path) != then[role]:
-                changes.append(f"the {role} {path} has changed")
-        except (InputError, OSError):
-            changes.append(f"the {role} {path} can no longer be read")
-    if not changes and inputs.priors:
-        order = [entry.name for entry in sidecar.content["classes"]]
-        if order != list(inputs.priors):
-            changes.append("the order of the priors has changed")
-    return changes
 
 
 def _by_role(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:

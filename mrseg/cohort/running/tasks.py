@@ -18,12 +18,11 @@ from mrseg.io.results.names import sidecar_name
 from mrseg.io.results.sidecar import read_sidecar
 from mrseg.pipeline import run as pipeline
 from mrseg.record import Record
-from mrseg.reporting.figures.change import change_files
-from mrseg.reporting.figures.overlay import overlay_png
+from mrseg.reporting.files import figures_of
 from mrseg.reporting.report.build import has_preview, write_preview
-from mrseg.reporting.report.previews import PREVIEW_FOLDER, preview_name
+from mrseg.reporting.report.previews import remove_previews
 from mrseg.result import Segmentation
-from mrseg.settings import Inputs, Settings
+from mrseg.settings import ImageSource, Inputs, Settings
 from mrseg.visits import run as visits_pipeline
 from mrseg.warning_codes import codes_of
 
@@ -34,12 +33,14 @@ class Segment:
 
     entry: Entry
     inputs: Inputs
+    years: float | None  # since the person's first visit
     settings: Settings
     output: Path
     overwrite: bool
     redo_older: bool
     dataset: Path | None  # the BIDS data set that the scan is of
     place: Place = field(default_factory=Place)
+    other_images: tuple[ImageSource | None, ...] = ()  # of the visits that it is fitted with
 
     @property
     def id(self) -> str:
@@ -89,28 +90,30 @@ class Segment:
         folder, stem = self.output / self.entry.folder, self.entry.stem
         overwrite = self.overwrite or self._is_to_be_updated()
         result = replace(result, stem=stem)
-        figure = overlay_png(result) if self.settings.figure else None
-        source = self._place_in_dataset()
-        metadata = provenance(sidecar_name(stem), result.labels, source) if source else {}
+        sources = self._sources_in_dataset()
+        metadata = provenance(sidecar_name(stem), result.labels, sources) if sources else {}
+        pictures = figures_of(result)
         saving.save(
             result,
             folder,
             overwrite=overwrite,
-            figure_png=figure,
-            pictures=change_files(result),
+            pictures=pictures,
             metadata=metadata,
             threads=threads,
         )
         return result
 
-    def _place_in_dataset(self) -> Path | None:
-        return Path(self.entry.image).relative_to(self.dataset) if self.dataset else None
+    def _sources_in_dataset(self) -> list[Path]:
+        """Return the files of a BIDS data set that the result is made from, its own scan first."""
+        paths = [self.entry.image, self.inputs.exclude, *self.other_images]
+        root = self.dataset
+        return [Path(str(path)).relative_to(root) for path in dict.fromkeys(paths) if path and root]
 
     def _finish(self, status: Status, record: Record | None) -> Outcome:
         """Add the files that follow the sidecar, which a killed run may have left out."""
         sidecar = read_sidecar(self.entry.sidecar(self.output))
-        if source := self._place_in_dataset():
-            describe_images(sidecar, source, anew=status == "segmented")
+        if sources := self._sources_in_dataset():
+            describe_images(sidecar, sources, anew=status == "segmented")
         warnings = sidecar.content["warnings"]
         if self.settings.figure:
             preview = Preview(self.id, sidecar.path, self.output)
@@ -139,7 +142,11 @@ class SegmentVisits:
     def __call__(self, threads: int) -> tuple[Outcome, ...]:
         _check_is_shared(self.visits[0].output)
         places = Place.of_each([visit.inputs for visit in self.visits])
-        visits = [replace(v, place=place) for v, place in zip(self.visits, places, strict=True)]
+        images = tuple(path for v in self.visits for path in (v.inputs.image, v.inputs.exclude))
+        visits = [
+            replace(visit, place=place, other_images=images)
+            for visit, place in zip(self.visits, places, strict=True)
+        ]
         outcomes = {visit.id: visit._earlier_outcome() for visit in visits}
         due = [visit for visit in visits if not outcomes[visit.id]]
         if any(outcome and not outcome.ok for outcome in outcomes.values()):
@@ -155,7 +162,7 @@ class SegmentVisits:
         """All are fitted, but those that a killed run has already saved stay untouched."""
         for visit in due:
             visit._check_destination()
-        years = [time for visit in visits if (time := visit.entry.metadata.years) is not None]
+        years = [time for visit in visits if (time := visit.years) is not None]
         results = visits_pipeline.run_visits(
             [visit.inputs for visit in visits],
             visits[0].settings,
@@ -204,5 +211,4 @@ class Preview:
 
     def remove_if_outdated(self) -> None:
         if has_preview(self.output, self.id) and self.is_due():
-            for picture in (self.output / PREVIEW_FOLDER).glob(f"{preview_name(self.id)}_*"):
-                picture.unlink(missing_ok=True)
+            remove_previews(self.output, self.id)

@@ -5,19 +5,20 @@ from __future__ import annotations
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from mrseg.cohort.tables.mixtures import mixed_models
-from mrseg.cohort.tables.protocol import protocol_of
-from mrseg.cohort.tables.rows import Row
 from mrseg.errors import InputError, OutputError
 from mrseg.io.atomic import explained, made_folder, write_bytes
-from mrseg.measures.rows import with_asymmetries
+from mrseg.io.ownership import is_ours
 from mrseg.norms.model import Key, Norms, fit_norms, listed
-from mrseg.norms.people import Subject, age_of, sex_of
+from mrseg.norms.people import Subject
 from mrseg.norms.stored import BEGINNING, norms_bytes, read_norms
+from mrseg.reporting.protocol import subject_of
+from mrseg.reporting.rows import Row, by_person
+from mrseg.study.facts import require_settled
 
 NORMS_NAME = "norms_used.json"
 _GROUP_HEADING = "group|diagnosis|dx|condition|patient|case"
@@ -34,7 +35,7 @@ class Centiles:
     def of(cls, rows: Sequence[Row], norms: Norms | None) -> Centiles:
         if norms is None:
             return cls()
-        people = [each for visits in by_person(rows).values() for each in people_of(visits)]
+        people = [subject_of(row) for row in rows if row.status == "ok"]
         return cls(
             {person.id: norms.centiles(person) for person in people},
             {person.id: norms.caveats(person) for person in people},
@@ -48,43 +49,6 @@ class Centiles:
         return [f"{listed(ids, 3)}: {caveat}" for caveat, ids in whose.items()]
 
 
-def by_person(rows: Iterable[Row]) -> dict[str, list[Row]]:
-    """Each person's finished results, in the order of time as far as that is known."""
-    visits = defaultdict(list)
-    for row in sorted(rows, key=lambda row: (*time_of(row), row.id)):
-        if row.status == "ok":
-            visits[row.subject or row.id].append(row)
-    return dict(sorted(visits.items()))
-
-
-def years_of(row: Row) -> float | None:
-    """Since the first visit: as the study's table says, or else as was given for the fit."""
-    return row.visit.years if row.years is None and row.visit else row.years
-
-
-def time_of(row: Row) -> tuple[float, float, float]:
-    """Sorts one person's visits. Equal for two whose order nothing tells."""
-    return years_of(row) or 0, row.visit.number if row.visit else 0, age_of(row.covariates) or 0
-
-
-def people_of(visits: Sequence[Row]) -> list[Subject]:
-    """One person at each visit."""
-    ages = [age_of(row.covariates) for row in visits]
-    # A table of participants gives one age for all visits: that at the first.
-    if len(set(ages)) == 1:
-        ages = [age and age + (years_of(row) or 0) for age, row in zip(ages, visits, strict=True)]
-    return [
-        Subject(
-            id=row.id,
-            age=age,
-            sex=sex_of(row.covariates),
-            measures=with_asymmetries(row.measures),
-            protocol=protocol_of(row),
-        )
-        for row, age in zip(visits, ages, strict=True)
-    ]
-
-
 def norms_of(rows: Sequence[Row], where: Mapping[str, str]) -> tuple[Norms, list[str]]:
     """The norms of the rows whose covariates are as in `where`, and what to tell of them."""
     for name, value in where.items():
@@ -92,9 +56,10 @@ def norms_of(rows: Sequence[Row], where: Mapping[str, str]) -> tuple[Norms, list
     if mixed := mixed_models(rows):
         raise InputError(mixed)
     usable = [row for row in rows if row.status == "ok" and row.rating != "fail"]
+    require_settled([row.facts for row in usable], ["age", "sex"])
     firsts: dict[object, tuple[Row, Subject]] = {}
     for visits in by_person(usable).values():
-        pairs = zip(visits, people_of(visits), strict=True)
+        pairs = ((row, subject_of(row)) for row in visits)
         row, person = min(pairs, key=lambda pair: bool(pair[1].lacks))
         firsts.setdefault((row.checksum or row.id, row.settings.volume), (row, person))
     chosen = {row.id for row, _ in firsts.values()}
@@ -115,7 +80,7 @@ def norms_of(rows: Sequence[Row], where: Mapping[str, str]) -> tuple[Norms, list
 
 def write_norms(norms: Norms, path: Path) -> None:
     with explained(path):
-        if path.exists() and not path.read_bytes().startswith(BEGINNING):
+        if path.exists() and not is_ours(path, BEGINNING):
             raise OutputError(f"{path} would be replaced, but holds no norms. Choose another name.")
         with made_folder(path.parent):
             write_bytes(norms_bytes(norms), path)
@@ -127,19 +92,19 @@ def norms_in(output: Path) -> Norms | None:
 
 
 def _having(rows: Sequence[Row], name: str, value: str) -> list[Row]:
-    cells = [row.covariates.get(name, "").strip() for row in rows]
+    cells = [row.facts.covariates.get(name, "").strip() for row in rows]
     if kept := [r for r, cell in zip(rows, cells, strict=True) if cell.lower() == value.lower()]:
         return kept
     if values := sorted(set(cells) - {""}):
         raise InputError(f"No scan has {name}={value}. Give one of: {listed(values, 10)}.")
-    names = list(dict.fromkeys(name for row in rows for name in row.covariates))
+    names = list(dict.fromkeys(name for row in rows for name in row.facts.covariates))
     raise InputError(f"No scan has a {name!r}. The covariates are: {listed(names, 20) or 'none'}.")
 
 
 def _mixed_groups(rows: Sequence[Row]) -> list[str]:
     groups = defaultdict(set)
     for row in rows:
-        for name, text in row.covariates.items():
+        for name, text in row.facts.covariates.items():
             if text and re.fullmatch(_GROUP_HEADING, name.lower()):
                 groups[name].add(text.lower())
     return [

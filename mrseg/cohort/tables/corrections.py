@@ -11,11 +11,12 @@ from mrseg.cohort.running.ledger import Ledger
 from mrseg.cohort.running.local import run_locally
 from mrseg.cohort.running.tasks import Preview
 from mrseg.cohort.scan import Outcome
-from mrseg.cohort.tables.rows import Row
+from mrseg.cohort.tables.rows import without_numbers
 from mrseg.errors import InputError
 from mrseg.io.results.edits import saved_since
 from mrseg.io.results.sidecar import read_sidecar
 from mrseg.reporting.report.previews import has_preview
+from mrseg.reporting.rows import Row
 
 
 @dataclass(frozen=True)
@@ -66,12 +67,9 @@ class Corrections:
         return cls(refused, (*told, *_without_effect(rows, older)))
 
     def without_refused(self, rows: Sequence[Row]) -> list[Row]:
-        """The numbers of a result whose edit was refused no longer describe its images."""
-        kept = ("id", "image", "subject", "session", "years", "covariates")
+        """Return the rows, but as failed where an edit was refused: their numbers no longer hold."""
         return [
-            Row(status="failed", error=why, **{name: getattr(row, name) for name in kept})
-            if (why := self.refused.get(row.id))
-            else row
+            without_numbers(row, "failed", self.refused[row.id]) if row.id in self.refused else row
             for row in rows
         ]
 

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from mrseg._version import MODEL_VERSION
-from mrseg.cohort.tables.rows import Row
+from mrseg.reporting.rows import Row
 
 
 def notices_on(rows: Sequence[Row]) -> list[str]:
@@ -64,8 +64,8 @@ def repeated_scans(rows: Sequence[Row]) -> str:
 
 def without_covariates(rows: Sequence[Row]) -> str:
     """A notice, or "" if a table of the study was found for all results, or for none."""
-    bare = [row.id for row in rows if row.status == "ok" and not row.covariates]
-    if not bare or not any(row.covariates for row in rows):
+    bare = [row.id for row in rows if row.status == "ok" and not row.facts.covariates]
+    if not bare or not any(row.facts.covariates for row in rows):
         return ""
     return (
         f"{len(bare)} result(s), such as {bare[0]}, have no covariates, as others do. Give each a "

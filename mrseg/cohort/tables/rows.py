@@ -1,134 +1,142 @@
-"""One row for each scan of an output folder, from its sidecars and its ledger alone."""
+"""The rows of an output folder, from its sidecars and its ledger alone."""
 
 from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cache
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from mrseg.cohort.running.ledger import Entry, Ledger, ledgers_in
-from mrseg.cohort.running.staleness import Place, as_reason
-from mrseg.cohort.scan import Metadata
-from mrseg.cohort.tables.participants import participant_finder
+from mrseg.cohort.running.staleness import Place, as_reason, changes_since
 from mrseg.errors import InputError
 from mrseg.io.results.names import SIDECAR_ENDING
 from mrseg.io.results.sidecar import ForeignSidecarError, find_sidecars, read_sidecar
-from mrseg.measures.rows import measures_of
-from mrseg.qa.review.rows import ReportRow
-from mrseg.record import Acquisition, Visit
-from mrseg.settings import Settings
-from mrseg.warning_codes import codes_of
+from mrseg.norms.model import listed
+from mrseg.reporting.rows import Row
+from mrseg.study.facts import Fact, ScanFacts, doubts_of
+from mrseg.study.identity import subject_and_session
+from mrseg.study.participants import KnownScan
 
-_NO_EFFECT_ON_VOLUMES = ("max_voxels", "posteriors", "save_bias", "figure", "mni", "mni_resolution")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Row(ReportRow):
-    """What the report shows, and what only the table has. Only an "ok" row has numbers."""
-
-    subject: str = ""  # empty if nothing says whose scan it is
-    session: str = ""
-    years: float | None = None  # since the subject's first visit
-    covariates: Mapping[str, str] = field(default_factory=dict)  # by heading; "" where missing
-    change_page: Path | None = None  # flips between this visit and the one before
-    visit: Visit | None = None  # if it was fitted together with others
-    sidecar: Path | None = None
-    model: str = ""
-    converged: bool | None = None
-    version: str = ""
-    has_regions: bool = False
-    acquisition: Acquisition = field(default_factory=Acquisition)
-    settings: Settings = field(default_factory=cache(Settings))  # one for all rows without any
-    masking: str = ""
-    atlas_used: bool = False
-    atlas: str = ""  # its name, where the result has it
-    method: frozenset[tuple[str, object]] = frozenset()  # the settings that move volumes
+_UNFINISHED = "It has no result yet. If no job is at work on it, run the command again."
+_NO_RESULT = "The table of participants lists it, but it has no result. Its scan may have failed."
+_LEFT_BEHIND = (
+    "It was fitted with visits that have since been listed without it. List it with them again, "
+    "or remove its result."
+)
+_OTHER_ORDER = (
+    "Its visits were fitted in another order than the tables now give. Run the cohort again with "
+    "--overwrite."
+)
 
 
-def gather_rows(output: Path) -> list[Row]:
-    """The scans that runs were given, and any other results in the folder, by id."""
-    rows = []
-    others = set(map(str, find_sidecars(output)))
+def gather_rows(output: Path, notices: list[str] | None = None) -> list[Row]:
+    """Return a row for each scan that runs were given and each other result, in the order of ids.
+
+    What there is to tell of the study's facts is appended to `notices`.
+    """
+    faults: list[tuple[Path, str]] = []
+    others = set(find_sidecars(output, faults))
+    unreadable = {
+        path: f"{path} cannot be read: {why}. Mend its permissions or its link."
+        for path, why in faults
+        if not path.suffix[1:].isalpha() and path.name != "lost+found"  # neither is a result's
+    }
+    rows, listed_folders = [], set()
     for ledger in ledgers_in(output):
         entries = ledger.entries()
-        others -= {str(entry.sidecar(ledger.output)) for entry in entries}
-        inner = "".join(f"{part}/" for part in ledger.output.relative_to(output).parts)
-        listed = _rows_of_entries(ledger, entries)
-        rows += [replace(row, id=inner + row.id) for row in listed] if inner else listed
-
-    stems = {path: path.name.removesuffix(SIDECAR_ENDING) for path in sorted(map(Path, others))}
-    taken = {row.id for row in rows}
-    repeats = Counter([*stems.values(), *taken])
-    for path, stem in stems.items():
-        scan_id = (
-            stem if repeats[stem] == 1 else path.relative_to(output).with_name(stem).as_posix()
+        sidecars = {entry.sidecar(ledger.output) for entry in entries}
+        others -= sidecars
+        listed_folders |= (
+            {folder for path in sidecars for folder in path.parents} if unreadable else set()
         )
-        if row := _row_of(path, f"./{scan_id}" if scan_id in taken else scan_id, None):
-            rows.append(replace(row, **vars(Metadata().or_from_name(stem))))
-    find = participant_finder(output)
-    rows = [_joined(row, find(row.id, row.subject, row.image)) for row in rows]
-    rows = [_with_change_page(row, output) for row in rows]
-    return sorted(rows, key=lambda row: row.id)
+        inner = "".join(f"{part}/" for part in ledger.output.relative_to(output).parts)
+        rows += [
+            replace(row, id=inner + row.id) for row in _of_entries(ledger, entries, unreadable)
+        ]
+    unlisted = list(_of_other_results(output, sorted(others), {row.id for row in rows}))
+    unlisted += [
+        Row(id=path.relative_to(output).as_posix(), image=str(path), status="failed", error=why)
+        for path, why in unreadable.items()
+        if path not in listed_folders
+    ]
+    rows += unlisted
+    study, unmatched = (
+        Ledger(output).participants().join([KnownScan(r.id, r.image, r.facts) for r in rows])
+    )
+    rows = [replace(row, facts=facts) for row, facts in zip(rows, study.scans, strict=True)]
+    told = [*study.notices, *doubts_of(study.scans, ["time", "age", "sex"])]
+    absent = list(_of_absent(unmatched, {row.id for row in rows}))
+    if unlisted:  # `mrseg segment` leaves nothing behind when it fails
+        rows += absent
+    elif absent:
+        told.append(f"No scan was given for these participants: {listed([r.id for r in absent])}.")
+    if notices is not None:
+        notices += told
+    return sorted(_checked_for_order(rows, output), key=lambda row: row.id)
 
 
-def row_of_result(sidecar: Path, scan_id: str, covariates: Mapping[str, str]) -> Row:
-    """Of a result that has just been saved, outside any cohort."""
-    row = _row_of(sidecar, scan_id, None)
-    assert row
-    return replace(row, covariates=covariates)
+def without_numbers(row: Row, status: str, reason: str) -> Row:
+    """Return a row with only the scan's id and facts, and the reason why it has no numbers."""
+    return Row(id=row.id, image=row.image, facts=row.facts, status=status, error=reason)
 
 
-def _rows_of_entries(ledger: Ledger, entries: Sequence[Entry]) -> list[Row]:
-    by_id = {entry.id: _row_of_entry(ledger, entry) for entry in entries}
-    rows = []
+def _of_entries(
+    ledger: Ledger, entries: Sequence[Entry], unreadable: Mapping[Path, str]
+) -> Iterator[Row]:
+    """Yield the row of each of a ledger's entries. A visit is stale if its fit has other visits."""
+    by_id = {entry.id: _of_entry(ledger, entry, unreadable) for entry in entries}
+    companions = {entry.id: entry.visits for entry in entries}
     for entry in entries:
-        row = by_id[entry.id]
+        subject, session = subject_and_session(entry.facts.subject, entry.facts.session, entry.id)
+        subject = subject or next(iter(entry.visits), "")
+        row = replace(by_id[entry.id], facts=replace(entry.facts, subject=subject, session=session))
         # A killed run may have given a person another visit, or redone only some of their visits.
         images = tuple(by_id[each].checksum if each in by_id else "" for each in entry.visits)
         place = Place(entry.visits.index(entry.id) + 1, images) if images else Place()
         if row.status == "ok" and (changes := place.changes_since(row.visit)):
-            row = Row(id=row.id, image=row.image, status="stale", error=as_reason(changes))
-        metadata = entry.metadata.or_from_name(entry.id)
-        if entry.visits and not metadata.subject:
-            metadata = replace(metadata, subject=entry.visits[0])
-        rows.append(replace(row, **vars(metadata)))
-    return rows
+            row = without_numbers(row, "stale", as_reason(changes))
+        elif row.status == "ok" and any(
+            companions.get(each) != entry.visits for each in entry.visits
+        ):
+            row = without_numbers(row, "stale", _LEFT_BEHIND)
+        yield row
 
 
-def _with_change_page(row: Row, output: Path) -> Row:
-    if not (row.change_page and row.change_page.exists()):
-        return row
-    return replace(row, pages={"Change": row.change_page.relative_to(output).as_posix()})
-
-
-def _joined(row: Row, participant: Metadata | None) -> Row:
-    if not participant:
-        return row
-    return replace(
-        row,
-        subject=participant.subject if row.subject in ("", row.id) else row.subject,
-        session=row.session or participant.session,
-        covariates={**row.covariates, **participant.covariates},
-    )
-
-
-def _row_of_entry(ledger: Ledger, entry: Entry) -> Row:
-    sidecar = entry.sidecar(ledger.output)
+def _of_entry(ledger: Ledger, entry: Entry, unreadable: Mapping[Path, str]) -> Row:
+    """Return the row of an entry's result, or one that says why it has none."""
+    sidecar, bare = entry.sidecar(ledger.output), Row(id=entry.id, image=entry.image)
     if problem := ledger.problem(entry):
-        return Row(id=entry.id, image=entry.image, status=problem.status, error=problem.reason)
-    if os.path.lexists(sidecar) and (row := _row_of(sidecar, entry.id, entry)):
+        return without_numbers(bare, problem.status, problem.reason)
+    if os.path.lexists(sidecar) and (row := _of_sidecar(sidecar, entry.id, entry)):
         return row
-    if entry.fault:
-        return Row(id=entry.id, image=entry.image, status="failed", error=entry.fault)
-    unfinished = "It has no result yet. If no job is at work on it, run the command again."
-    return Row(id=entry.id, image=entry.image, status="pending", error=unfinished)
+    fault = entry.fault or next(
+        (why for at, why in unreadable.items() if at in sidecar.parents), ""
+    )
+    return without_numbers(bare, "failed" if fault else "pending", fault or _UNFINISHED)
 
 
-def _row_of(path: Path, scan_id: str, entry: Entry | None) -> Row | None:
-    """None if the sidecar is another program's."""
+def _of_other_results(output: Path, sidecars: Sequence[Path], taken: set[str]) -> Iterator[Row]:
+    """Yield the rows of results that no ledger lists, with the facts that their names and fits tell."""
+    stems = {path: path.name.removesuffix(SIDECAR_ENDING) for path in sidecars}
+    repeats, first_ids = Counter([*stems.values(), *taken]), dict[object, str]()
+    for path, stem in stems.items():
+        name = stem if repeats[stem] == 1 else path.relative_to(output).with_name(stem).as_posix()
+        if row := _of_sidecar(path, f"./{name}" if name in taken else name, None):
+            facts = ScanFacts(*subject_and_session("", "", stem))
+            if visit := row.visit:
+                facts = replace(
+                    facts,
+                    subject=facts.subject or first_ids.setdefault(visit.fitted_with, row.id),
+                    order=Fact(visit.number, "the fit"),
+                    years=None if visit.years is None else Fact(visit.years, "the fit"),
+                )
+            yield replace(row, facts=facts)
+
+
+def _of_sidecar(path: Path, scan_id: str, entry: Entry | None) -> Row | None:
+    """Return the row of a stored result, or None if the sidecar is another program's."""
     image = entry.image if entry else ""
     try:
         sidecar = read_sidecar(path)
@@ -136,48 +144,41 @@ def _row_of(path: Path, scan_id: str, entry: Entry | None) -> Row | None:
         return None
     except InputError as error:
         return Row(id=scan_id, image=image, status="failed", error=str(error))
-    if entry and (changes := entry.request.changes_since(sidecar)):
-        return Row(id=scan_id, image=image, status="stale", error=as_reason(changes))
     image = image or sidecar.sources[0].path or sidecar.sources[0].name
-    content = sidecar.content
-    priors = tuple(source.role for source in sidecar.sources if source.role.startswith("prior:"))
-    return Row(
+    if changes := changes_since(sidecar, entry.request if entry else None):
+        return Row(id=scan_id, image=image, status="stale", error=as_reason(changes))
+    return Row.of_result(
+        sidecar.content,
         id=scan_id,
         image=image,
-        volumes={entry.name: entry.volume_ml for entry in content["classes"]},
-        structures={entry.name: entry.volume_ml for entry in content["structure_table"]},
-        structure_colors={entry.name: entry.color for entry in content["structure_table"]},
-        lesion_count=None if content["lesions"] is None else len(content["lesions"]),
-        quality=content["quality"],
-        warnings=content["warnings"],
-        warning_codes=codes_of(content["warnings"]),
-        contrast="+".join(content["contrasts"]),
-        measures=measures_of(sidecar.findings),
-        checksum=sidecar.sources[0].sha256,
-        edits=tuple(content["edits"].values()),
         sidecar=path,
-        excluded_ml=content["excluded_ml"],
-        icv_ml=content["icv_ml"],
-        intracranial_csf_ml=content["intracranial_csf_ml"],
-        model_version=content["model_version"],
-        model=sidecar.settings.model,
-        converged=content["converged"],
-        has_regions=bool(content["regions"]),
-        acquisition=content["acquisition"],
-        settings=sidecar.settings,
-        masking=content["masking"],
-        atlas_used=content["atlas_used"],
-        atlas=content["atlas"].get("name", ""),
         version=sidecar.mrseg_version,
-        method=_method(sidecar.settings, content["contrasts"][1:], priors),
-        visit=content["visit"],
         change_page=sidecar.files.get("change_page"),
     )
 
 
-@cache  # so that a cohort's rows share one
-def _method(
-    settings: Settings, channels: tuple[str, ...], priors: tuple[str, ...]
-) -> frozenset[tuple[str, object]]:
-    items = (settings.as_dict() | {"channels": tuple(sorted(channels)), "priors": priors}).items()
-    return frozenset((name, value) for name, value in items if name not in _NO_EFFECT_ON_VOLUMES)
+def _of_absent(participants: Sequence[ScanFacts], taken: set[str]) -> Iterator[Row]:
+    """Yield a row for each listed participant without a scan. One who is listed by name is numbered."""
+    for number, facts in enumerate(participants, 1):
+        name = "_".join(filter(None, [facts.subject, facts.session]))
+        name = name if facts.subject and name not in taken else f"unmatched-{number}"
+        taken.add(name)
+        yield Row(id=name, facts=facts, status="missing", error=_NO_RESULT)
+
+
+def _checked_for_order(rows: Sequence[Row], output: Path) -> Iterator[Row]:
+    """Yield the rows with their pages of change, but stale if times now contradict a fit's order."""
+    times: dict[object, list[tuple[int, float]]] = {}
+    for row in rows:
+        if row.visit and row.facts.years:
+            times.setdefault(row.visit.fitted_with, []).append(
+                (row.visit.number, row.facts.years.value)
+            )
+    for row in rows:
+        years = [time for _, time in sorted(times.get(row.visit and row.visit.fitted_with, []))]
+        if years != sorted(years):
+            yield without_numbers(row, "stale", _OTHER_ORDER)
+        elif row.change_page and row.change_page.exists():
+            yield replace(row, pages={"Change": row.change_page.relative_to(output).as_posix()})
+        else:
+            yield row

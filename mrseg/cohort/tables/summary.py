@@ -9,8 +9,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from mrseg.cohort.finding.bids_layout import participant_names
+from mrseg.cohort.options import takes_keywords
 from mrseg.cohort.running.bids_files import DESCRIPTION_NAME, hide_from_validator
 from mrseg.cohort.running.ledger import Ledger
 from mrseg.cohort.running.local import check_counts, run_locally
@@ -19,13 +21,10 @@ from mrseg.cohort.scan import Progress
 from mrseg.cohort.tables.centiles import NORMS_NAME, Centiles, norms_in, norms_of, write_norms
 from mrseg.cohort.tables.change_table import write_change_table
 from mrseg.cohort.tables.corrections import Corrections
-from mrseg.cohort.tables.methods import METHODS_HEADING, METHODS_NAME, methods_text
 from mrseg.cohort.tables.mixtures import notices_on
 from mrseg.cohort.tables.pages import PAGE_FOLDER, Page, pages_of, remove_other_pages
-from mrseg.cohort.tables.participants import read_participants, store_participants
-from mrseg.cohort.tables.protocol import mixed_protocols
 from mrseg.cohort.tables.region_table import write_region_table
-from mrseg.cohort.tables.rows import Row, gather_rows
+from mrseg.cohort.tables.rows import gather_rows
 from mrseg.cohort.tables.table import (
     TABLE_NAME,
     check_summary_is_ours,
@@ -36,12 +35,19 @@ from mrseg.errors import InputError
 from mrseg.io.atomic import check_writable, explained, remove_temporaries
 from mrseg.norms.stored import read_norms
 from mrseg.qa.review.ratings import with_ratings
+from mrseg.reporting.methods import METHODS_HEADING, METHODS_NAME, methods_text
+from mrseg.reporting.protocol import mixed_protocols
 from mrseg.reporting.report.build import write_report
+from mrseg.reporting.rows import Row
+from mrseg.study.facts import require_settled
+from mrseg.study.options import TableOptions
+from mrseg.study.overview import overview_of
+from mrseg.study.participants import Participants
 
 
 @dataclass(frozen=True, kw_only=True)
 class Summary:
-    """What an output folder holds, from all the runs that wrote to it."""
+    """A summary says what an output folder holds, from all the runs that wrote to it."""
 
     table: Path
     report: Path
@@ -49,11 +55,12 @@ class Summary:
     problems: Mapping[str, str]  # by id, why a scan is not "ok"
     notices: tuple[str, ...] = ()
     pages: Path | None = None  # the folder with a page for each person
+    overview: tuple[str, ...] = ()  # lines that say what was read of a table of participants
 
 
 @dataclass(frozen=True, kw_only=True)
 class NormsSummary:
-    """What `make_norms` wrote."""
+    """This says what `make_norms` wrote."""
 
     path: Path
     controls: int
@@ -70,7 +77,19 @@ def make_norms(
 ) -> NormsSummary:
     """Model each measure of the healthy people in a folder of results, and write it as JSON.
 
-    They need the covariates age and sex. `where`, such as {"group": "control"}, chooses them.
+    Parameters
+    ----------
+    folder
+        Finished results, with each person's age and sex.
+    output
+        The file to write.
+    where
+        The covariates that the controls have, such as {"group": "control"}. By default all count.
+
+    Returns
+    -------
+    NormsSummary
+        The file, the number of controls, their ages in years, and who was left out.
     """
     results = _folder_of_results(folder)
     rows, _ = _rows_of(results, Corrections.applied(results, gather_rows(results), 1))
@@ -85,6 +104,7 @@ def make_norms(
     )
 
 
+@takes_keywords(TableOptions)
 def summarize(
     folder: str | os.PathLike[str],
     *,
@@ -95,15 +115,35 @@ def summarize(
     pages: bool | None = None,
     jobs: int = 1,
     progress: Progress | None = None,
+    **options: Any,
 ) -> Summary:
     """Write the tables, methods.md and report.html for the results in a folder and below it.
 
-    With `pictures`, those that the report lacks are drawn first, by `jobs` processes. `norms` is a
-    file of `make_norms`; the folder keeps a copy, which gives the centiles until it is removed or
-    replaced. `pages`, one for each person, are by default drawn if the folder has norms or pages.
     Results that were edited by hand are measured again, and the folder's ratings are read.
-    Nothing else opens an image. `participants` are the BIDS labels to keep to, with or without
-    "sub-"; `participants_table` has covariates by id, and the folder remembers it.
+
+    Parameters
+    ----------
+    folder
+        The folder of results.
+    participants
+        The BIDS labels to keep to, with or without "sub-".
+    participants_table
+        A table with covariates by id. The folder remembers it.
+    pictures
+        Whether to draw those pictures that the report lacks.
+    norms
+        A file of `make_norms`. The folder keeps a copy, which gives the centiles from then on.
+    pages
+        Whether to draw a page for each person. By default, if the folder has norms or pages.
+    jobs, progress
+        How many processes draw, and a function that is called with (done, total, outcome).
+    **options
+        The keywords below, which say how `participants_table` is read.
+
+    Returns
+    -------
+    Summary
+        The files that were written, and how many scans have each status.
     """
     check_counts(jobs, None)
     output = _folder_of_results(folder)
@@ -114,11 +154,17 @@ def summarize(
     if pages is None:
         pages = bool(in_use) or (output / PAGE_FOLDER).is_dir()
     notices: list[str] = []
+    reading, given = TableOptions(**options), Participants()
     if participants_table is not None:
-        store_participants(output, read_participants(participants_table, notices))
-    corrections = Corrections.applied(
-        output, _of_participants(gather_rows(output), names, output), jobs
-    )
+        given = Participants.read(os.path.abspath(os.path.expanduser(participants_table)), reading)
+        notices += given.notices
+    reading.check_columns(given.columns)
+    ledger = Ledger(output)
+    ledger.store(given)
+    rows = _of_participants(gather_rows(output), names, output)
+    if norms is not None:
+        require_settled([row.facts for row in rows if row.status == "ok"], ["age", "sex"])
+    corrections = Corrections.applied(output, rows, jobs)
     notices += corrections.notices
     if pictures or pages:
         rows = _of_participants(_rows_of(output, corrections)[0], names, output)
@@ -126,10 +172,9 @@ def summarize(
         drawings += pages_of(output, rows, in_use) if pages else []
         notices += _draw([each for each in drawings if each.is_due()], jobs, progress)
 
-    ledger = Ledger(output)
     # Under the lock, the last job of an array to write has also seen all the others' results.
     with ledger.locked() if ledger.exists() else nullcontext(), explained(output):
-        everyone, unrated = _rows_of(output, corrections)
+        everyone, unrated = _rows_of(output, corrections, notices)
         rows = _of_participants(everyone, names, output)
         for preview in _previews(output, rows):
             preview.remove_if_outdated()
@@ -155,6 +200,7 @@ def summarize(
         if names:
             caveats.insert(0, f"Only the {len(names)} participant(s) asked for are listed.")
         report = write_report(output, _with_pages(rows, drawn), notices=caveats)
+    facts = {row.id: row.facts for row in sorted(rows, key=lambda row: row.place_in_time)}
     return Summary(
         table=output / TABLE_NAME,
         report=report,
@@ -162,6 +208,7 @@ def summarize(
         problems={row.id: row.error for row in rows if row.status != "ok"},
         notices=(*notices, *caveats, *centiles.notices()),
         pages=output / PAGE_FOLDER if drawn else None,
+        overview=tuple(overview_of(facts, longitudinal=False)) if given.tables else (),
     )
 
 
@@ -172,9 +219,11 @@ def _folder_of_results(folder: str | os.PathLike[str]) -> Path:
     return output
 
 
-def _rows_of(output: Path, corrections: Corrections) -> tuple[list[Row], list[str]]:
-    """With their ratings, and notices of those that do not count."""
-    rows = gather_rows(output)
+def _rows_of(
+    output: Path, corrections: Corrections, notices: list[str] | None = None
+) -> tuple[list[Row], list[str]]:
+    """Return a folder's rows with their ratings, and notices of ratings that do not count."""
+    rows = gather_rows(output, notices)
     if not rows:
         raise InputError(f"{output} holds no results of mrseg. Segment some scans into it.")
     return with_ratings(output, corrections.without_refused(rows))

@@ -2,42 +2,40 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import json
-import math
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from mrseg.cohort.tables.centiles import Centiles
-from mrseg.cohort.tables.rows import Row
-from mrseg.errors import OutputError
-from mrseg.io.atomic import explained, write_bytes
-from mrseg.io.results.tables import inert
-from mrseg.measures.rows import WEAK_NOTE, Measure, with_asymmetries
+from mrseg.io.atomic import write_bytes
+from mrseg.io.ownership import check_replaceable, is_ours
+from mrseg.io.results.tables import SignedText, inert, table_bytes
+from mrseg.measures.rows import WEAK_NOTE, WEAK_PARCEL_NOTE, WEAK_PARCELS, Measure, with_asymmetries
 from mrseg.qa.review.ratings import notes_of, reviewers_of
 from mrseg.record import LESION, TISSUES
+from mrseg.reporting.rows import Row
 
 TABLE_NAME = "volumes.tsv"
 DICTIONARY_NAME = "volumes.json"
 LONG_NAME = "measures.tsv"
 
-_BEGINNINGS = {
-    TABLE_NAME: rb"id\t(\w+_id\t)*status\t",
-    DICTIONARY_NAME: rb'{\s*"id"',
-    "report.html": rb"(?s).*?mrseg",
+_BEGINNINGS = {  # an empty file is no one's work
+    TABLE_NAME: re.compile(rb"id\t(\w+_id\t)*status\t|\Z"),
+    DICTIONARY_NAME: re.compile(rb'{\s*"id"|\Z'),
+    "report.html": re.compile(rb"(?s).*?mrseg|\Z"),
 }
 _LONG_HEADINGS = "region", "side", "measure", "value", "unit", "centile"
-_LONG_BEGINNING = rb"id\tsubject\tsession\t.*" + "\t".join(_LONG_HEADINGS).encode()
+_LONG_BEGINNING = re.compile(rb"id\tsubject\tsession\t.*" + "\t".join(_LONG_HEADINGS).encode())
 _COVARIATE = "A covariate, from the study's own table."
 _STATUSES = {
     "ok": "The scan has a finished result.",
     "failed": "The scan could not be segmented: see error.",
     "stale": "Its result is of other inputs or settings than were last asked for: see error.",
-    "missing": "The BIDS participant has no usable scan.",
+    "missing": "The participant is listed, but has no usable scan or no result.",
     "pending": "It has not been segmented yet.",
 }
 _ID = (
@@ -51,10 +49,6 @@ class Column(NamedTuple):
     cell: Callable[[Row], Any]
     description: str
     units: str = ""
-
-
-class _Covariate(str):
-    """Text from a user's table, which may be a negative number."""
 
 
 def _voxel_size(axis: int, name: str, along: str) -> Column:
@@ -87,22 +81,17 @@ _REVIEW = (
 
 
 def check_summary_is_ours(output: Path) -> None:
-    """The names are common ones, and a user's own table or page must not be lost."""
-    for name, start in _BEGINNINGS.items():
-        path = output / name
-        with explained(path):
-            if path.is_file() and (data := path.read_bytes()) and not re.match(start, data):
-                raise OutputError(
-                    f"{path} would be replaced, but is not as mrseg wrote it. Move or remove it."
-                )
+    """Raise OutputError if the tables or the report would replace a user's own file."""
+    for name, beginning in _BEGINNINGS.items():
+        check_replaceable(output / name, beginning)
 
 
 def write_tables(
     output: Path, rows: Sequence[Row], centiles: Centiles, notices: Sequence[str]
 ) -> list[str]:
-    """Returns what the user should be told."""
-    own = _columns(output, rows, notices)
-    last = [*_ACQUISITION, *_of_norms(centiles), *_REVIEW]
+    """Write volumes.tsv, volumes.json and measures.tsv, and return any notices."""
+    own, appended = _columns(output, rows, notices)
+    last = [*_ACQUISITION, *_of_norms(centiles), *_REVIEW, *appended]
     people = _of_people(rows, {column.name for column in (*own, *last)} | set(_LONG_HEADINGS))
     columns = [*own, *people, *last]
 
@@ -122,9 +111,11 @@ def write_tables(
     return write_unless_foreign(_tsv(headings, long), output / LONG_NAME, _LONG_BEGINNING)
 
 
-def write_unless_foreign(data: bytes, path: Path, beginning: bytes) -> list[str]:
-    """For names that earlier releases left free, so that a user's file there stops no run."""
-    if os.path.lexists(path) and not (path.is_file() and re.match(beginning, path.read_bytes())):
+def write_unless_foreign(
+    data: bytes, path: Path, beginning: bytes | re.Pattern[bytes]
+) -> list[str]:
+    """Write a file, unless a user's own has its name, and return a notice in that case."""
+    if os.path.lexists(path) and not is_ours(path, beginning):
         return [f"{path} is not as mrseg wrote it, and was left alone. Move it to get mrseg's."]
     write_bytes(data, path)
     return []
@@ -139,7 +130,10 @@ def _long_lines(
         yield [*first, *each.key, each.value, each.unit, ranks.get(each.key), *last]
 
 
-def _columns(output: Path, rows: Sequence[Row], notices: Sequence[str]) -> list[Column]:
+def _columns(
+    output: Path, rows: Sequence[Row], notices: Sequence[str]
+) -> tuple[list[Column], list[Column]]:
+    """Return the columns that come before the study's own, and the measures that come last."""
     from mrseg.qa.measures import DESCRIPTIONS
 
     values = {row.id: {each.column: each.value for each in row.measures} for row in rows}
@@ -147,7 +141,7 @@ def _columns(output: Path, rows: Sequence[Row], notices: Sequence[str]) -> list[
 
     def measured(name: str, about: str, unit: str = "mL") -> Column:
         if (kind := kinds.pop(name, None)) and kind.weak:
-            about += f" {WEAK_NOTE}"
+            about += f" {WEAK_PARCEL_NOTE if kind.region in WEAK_PARCELS else WEAK_NOTE}"
         return Column(name, lambda row: values[row.id].get(name), about, unit)
 
     def of_class(name: str) -> Column:
@@ -170,7 +164,9 @@ def _columns(output: Path, rows: Sequence[Row], notices: Sequence[str]) -> list[
         if each.region != LESION or row.lesion_count is None
     )
     bids = [entity("sub", "participant"), entity("ses", "session")]
-    return [
+    later = [each for each in kinds.values() if each.is_appended]
+    appended = [measured(each.column, _about(each), each.unit) for each in later]
+    own = [
         Column("id", lambda row: row.id, _ID),
         *(bids if (output / "dataset_description.json").exists() else []),
         Column("status", lambda row: row.status, "Only a scan that is ok has numbers."),
@@ -179,7 +175,11 @@ def _columns(output: Path, rows: Sequence[Row], notices: Sequence[str]) -> list[
         measured("excluded_ml", "The volume of --exclude."),
         *map(quality, DESCRIPTIONS),
         Column("contrast", lambda row: row.contrast, "Each channel's contrast, joined by +."),
-        Column("model", lambda row: row.model, "The model that was fitted."),
+        Column(
+            "model",
+            lambda row: row.settings.model if row.volumes else None,
+            "The model that was fitted.",
+        ),
         Column("converged", lambda row: row.converged, "Whether the fit converged."),
         Column("warnings", lambda row: " | ".join(row.warnings), "Warnings, separated by |."),
         Column("error", lambda row: row.error, "Why the status is not ok."),
@@ -216,29 +216,37 @@ def _columns(output: Path, rows: Sequence[Row], notices: Sequence[str]) -> list[
         # The measures that have no place above.
         *(measured(each.column, _about(each), each.unit) for each in list(kinds.values())),
     ]
+    return own, appended
 
 
 def _about(measure: Measure) -> str:
+    """Return a measure's description for volumes.json."""
     region = f"{measure.side} {measure.region}".strip()
-    how = ": the sum of its probabilities" * (measure.measure == "volume")
+    how = ": the sum of its probabilities" if measure.measure == "volume" else ""
     return f"The {measure.measure} of the {region}{how}."
 
 
 def _of_people(rows: Sequence[Row], taken: set[str]) -> list[Column]:
-    """A covariate whose heading is taken, as `side` may be, gets an underscore after it."""
+    """Return the columns of subject, session and covariates. A taken heading gets an underscore."""
+    units = {age.column: age.unit for row in rows if (age := row.facts.age) and not age.caveat}
 
     def covariate(heading: str) -> Column:
         name = inert(heading)
         while name in taken:
             name += "_"
         taken.add(name)
-        return Column(name, lambda row: _Covariate(row.covariates.get(heading, "")), _COVARIATE)
+        return Column(
+            name,
+            lambda row: SignedText(row.facts.covariates.get(heading, "")),
+            _COVARIATE,
+            units.get(heading, ""),
+        )
 
     taken = taken | {"subject", "session"}
     return [
-        Column("subject", lambda row: row.subject or row.id, "Whose scan it is; else its id."),
-        Column("session", lambda row: row.session, "Which of the subject's visits."),
-        *map(covariate, dict.fromkeys(heading for row in rows for heading in row.covariates)),
+        Column("subject", lambda row: row.subject, "Whose scan it is; else its id."),
+        Column("session", lambda row: row.facts.session, "Which of the subject's visits."),
+        *map(covariate, dict.fromkeys(heading for row in rows for heading in row.facts.covariates)),
     ]
 
 
@@ -252,21 +260,5 @@ def _of_norms(centiles: Centiles) -> list[Column]:
 
 
 def _tsv(headings: Sequence[str], lines: Iterable[Sequence[Any]]) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerow(headings)
-    writer.writerows(map(_cell, line) for line in lines)
-    return text.getvalue().encode(errors="backslashreplace")
-
-
-def _cell(value: Any) -> str:
-    """An empty cell is the one missing value that pandas, R and spreadsheets agree on."""
-    if value is None:
-        return ""
-    if isinstance(value, bool):
-        return "TRUE" if value else "FALSE"
-    if isinstance(value, (int, float)):
-        return f"{value:.7g}" if math.isfinite(value) else ""
-    if isinstance(value, _Covariate) and re.fullmatch(r"[+-][\d.,]+([eE][+-]?\d+)?", value):
-        return value
-    return inert(value)
+    """Return a table with empty cells, the one missing value that pandas, R and spreadsheets share."""
+    return table_bytes("", chain([headings], lines), missing="", digits=7)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -32,17 +32,22 @@ def acquisition_of(grid: Grid, metadata: Mapping[str, Any]) -> Acquisition:
 
 
 def bids_metadata(path: str) -> dict[str, Any]:
-    """From the JSON file beside an image, and from those that it inherits in a BIDS data set."""
+    """Return the keys of the JSON beside an image, and of those that it inherits in BIDS."""
+    return merged_json(_json_files(Path(path)))
+
+
+def merged_json(files: Iterable[Path]) -> dict[str, Any]:
+    """Return the keys of those of these JSON files that can be read. A later file's value stands."""
     metadata: dict[str, Any] = {}
-    for file in _json_files(Path(path)):
-        with suppress(OSError, ValueError, TypeError, RecursionError):  # the image does without
+    for file in files:
+        with suppress(OSError, ValueError, TypeError, RecursionError):
             if file.is_file() and file.stat().st_size <= _LARGEST_JSON:
                 metadata |= json.loads(file.read_bytes().decode("utf-8-sig", "replace"))
     return metadata
 
 
 def _json_files(image: Path) -> Iterator[Path]:
-    """The most general first."""
+    """Yield the JSON files that apply to an image, the most general first."""
     stem = Path(image.name.removesuffix(".gz")).stem
     *entities, suffix = stem.split("_")
     folders = image.parents[:_BIDS_DEPTH] if stem.startswith("sub-") else ()

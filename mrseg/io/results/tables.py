@@ -44,16 +44,7 @@ def class_table(classes: Sequence[TissueClass]) -> bytes:
 
 
 def structure_table(structures: Sequence[Structure]) -> bytes:
-    rows = (
-        [
-            s.index,
-            s.name,
-            s.color,
-            s.volume_ml,
-            math.nan if s.outside_view is None else s.outside_view,
-        ]
-        for s in structures
-    )
+    rows = ([s.index, s.name, s.color, s.volume_ml, s.outside_view] for s in structures)
     return table_bytes(STRUCTURE_HEADING + "\toutside_view\n", rows)
 
 
@@ -102,13 +93,27 @@ def inert(text: str) -> str:
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def table_bytes(heading: str, rows: Iterable[Sequence[object]]) -> bytes:
+def table_bytes(
+    heading: str, rows: Iterable[Sequence[object]], *, missing: str = "n/a", digits: int = 8
+) -> bytes:
+    """Return a TSV file with this first line, and `missing` for each value that is not known."""
     text = io.StringIO()
-    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(map(_cell, row) for row in rows)
+    lines = ([_cell(value, missing, digits) for value in row] for row in rows)
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(lines)
     return (heading + text.getvalue()).encode(errors="backslashreplace")
 
 
-def _cell(value: object) -> str:
+class SignedText(str):
+    """This is text from a user's table, which stays a number even if it begins with a sign."""
+
+
+def _cell(value: object, missing: str, digits: int) -> str:
+    """Return any value as the text of one cell, which no spreadsheet runs as a formula."""
+    if value is None or (isinstance(value, float) and not math.isfinite(value)):
+        return missing
+    if isinstance(value, bool):
+        return "TRUE" if value else "FALSE"
     if isinstance(value, float):
-        return f"{value:.8g}" if math.isfinite(value) else "n/a"
-    return inert(value) if isinstance(value, str) else str(value)
+        return f"{value:.{digits}g}"
+    is_number = isinstance(value, SignedText) and re.fullmatch(r"[+-][\d.,]+([eE][+-]?\d+)?", value)
+    return inert(value) if isinstance(value, str) and not is_number else str(value)

@@ -50,12 +50,13 @@ class ReportRow:
 
     @property
     def cortical(self) -> list[Measure]:
-        """The parcels' and lobes' measures, and the whole cortex's thickness."""
+        """Return the parcels' and lobes' volumes and thicknesses, and the mean thickness."""
         structures = {f"{name}_ml" for name in self.structures}
         return [
             each
             for each in self.measures
-            if (each.side or each.measure == "thickness") and each.column not in structures
+            if (each.side or each.measure == "thickness")
+            and not (each.column in structures or each.is_appended)
         ]
 
     @property

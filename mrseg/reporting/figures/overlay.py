@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mrseg.measures.rows import WEAK_REGIONS
+from mrseg.measures.rows import measures_of
 from mrseg.qa.measures import HEADLINE, LABELS
 from mrseg.qa.text import amount, number, shorten
 from mrseg.qa.twins import by_kind, is_outlined
@@ -21,7 +21,13 @@ from mrseg.reporting.figures.paint import OPACITY, Scene
 from mrseg.reporting.figures.raster import png_of
 from mrseg.reporting.figures.sheet import ALERT, FAINT, INK, MARGIN, PANEL, RULE, WIDTH, Sheet
 from mrseg.reporting.figures.slices import SAGITTAL
-from mrseg.reporting.lines import WEAK_FOOTNOTE, marked, shown_share
+from mrseg.reporting.lines import (
+    WEAK_FOOTNOTE,
+    WEAK_PARCEL_FOOTNOTE,
+    marked,
+    shown_share,
+    weak_footnotes,
+)
 from mrseg.warning_codes import sides_are_known
 
 if TYPE_CHECKING:
@@ -45,6 +51,7 @@ _ROWS = {
     "thickness": 340,
     "lesions": 400,
 }  # their greatest heights
+_FOOTNOTES = {"structures": WEAK_FOOTNOTE, "parcels": WEAK_PARCEL_FOOTNOTE}  # by row of slices
 _CAPTION, _LINE, _COLUMNS = 44, 24, 4  # of the structures and lesions
 
 
@@ -97,13 +104,12 @@ def _draw(record: Record) -> Sheet:
     top = panel_top + panel_height
     for detail, row in details:
         sheet.write(MARGIN, top + 24, detail.caption, color=FAINT)
+        if (footnote := _FOOTNOTES.get(detail.name)) in weak_footnotes(measures_of(record)):
+            sheet.write(WIDTH - MARGIN, top + 24, footnote, color=ALERT, ha="right")
         sheet.slices(row, detail.compose(row), top=top + _CAPTION, sure=sure)
         top += _CAPTION + row.height
         if detail.name == "structures":
             _draw_structures(sheet, record, top + 12, legend_lines)
-            if WEAK_REGIONS & by_kind(record.structure_volumes).keys():
-                y = top - row.height - _CAPTION + 24
-                sheet.write(WIDTH - MARGIN, y, WEAK_FOOTNOTE, color=ALERT, ha="right")
         top += legends.get(detail.name, 0) + 8
     return sheet
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 from base64 import b64encode
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any, TypeVar
 
@@ -16,7 +15,6 @@ from mrseg._version import __version__
 from mrseg.measures.change import changes_between
 from mrseg.measures.rows import Measure
 from mrseg.norms.model import Norms
-from mrseg.norms.people import Subject
 from mrseg.qa.text import amount, printable, without_folders
 from mrseg.qa.twins import is_outlined, kind_of
 from mrseg.record import Change, Findings, LesionChange, Record
@@ -26,6 +24,8 @@ from mrseg.reporting.figures.details import details_of
 from mrseg.reporting.figures.mosaic import Cut, arrange, cuts_through
 from mrseg.reporting.figures.paint import OPACITY, Scene
 from mrseg.reporting.person.charts import chart_of
+from mrseg.reporting.protocol import acquisition_of, subject_of
+from mrseg.reporting.rows import Row, years_between
 from mrseg.warning_codes import sides_are_known
 
 # The main measures, most wanted first. The first that a person has get a curve, or a row of change.
@@ -41,25 +41,11 @@ _PICTURE_WIDTH, _PICTURE_HEIGHT = 1500, 250  # about 200 dpi on paper
 _Row = TypeVar("_Row", Measure, Change)
 
 
-@dataclass(frozen=True, kw_only=True)
-class ShownScan:
-    """One of the person's scans."""
-
-    person: Subject
-    name: str
-    years: float | None  # since the first visit
-    order: tuple[float, ...]  # equal for scans whose order in time is not known
-    findings: Findings
-    facts: Sequence[str]
-    warnings: Sequence[str]
-
-
-def page_html(name: str, scans: Sequence[ShownScan], norms: Norms | None, record: Record) -> str:
-    """`scans` are in the order of time, and `record` is the result of the last."""
-    latest = scans[-1]
-    person = latest.person
+def page_html(name: str, scans: Sequence[Row], norms: Norms | None, record: Record) -> str:
+    """Return the page about one person's scans, in the order of time. `record` is the last one's."""
+    latest, visits = scans[-1], [subject_of(scan) for scan in scans]
+    person = visits[-1]
     centiles = norms.centiles(person) if norms else {}
-    visits = [scan.person for scan in scans]
     charts = [
         (_title(each.region, each.side, each.measure), each, chart_of(norm, each, visits))
         for each in _main([each for each in person.measures if each.key in centiles])
@@ -78,8 +64,11 @@ def page_html(name: str, scans: Sequence[ShownScan], norms: Norms | None, record
     return template.render(
         name=printable(name),
         version=__version__,
-        scans=scans,
-        latest=latest,
+        person=person,
+        session=_name_of(latest),
+        scan_count=len(scans),
+        protocol=[*acquisition_of(latest).values(), f"model version {latest.model_version}"],
+        warnings=[(_name_of(scan), text) for scan in reversed(scans) for text in _warnings(scan)],
         norms=norms,
         caveats=norms.caveats(person) if norms else [],
         pictures=list(_pictures(record)),
@@ -87,7 +76,7 @@ def page_html(name: str, scans: Sequence[ShownScan], norms: Norms | None, record
         charts=charts,
         lines=lines.lines_of(person.measures, latest.findings),
         centiles=centiles,
-        weak=any(each.weak for each in person.measures) and lines.WEAK_FOOTNOTE,
+        weak=lines.weak_footnotes(person.measures),
         changes=list(_changes(scans)),
         change_figure=record.previous and _data_url(Image.open(io.BytesIO(change_png(record)))),
         lesions=_changed_lesions(latest.findings),
@@ -95,17 +84,37 @@ def page_html(name: str, scans: Sequence[ShownScan], norms: Norms | None, record
     )
 
 
+def _name_of(scan: Row) -> str:
+    """Return what the page calls one of the person's scans: its session, or else its id."""
+    return scan.facts.session or scan.id
+
+
+def _warnings(scan: Row) -> list[str]:
+    """Return a scan's warnings, with a bad rating before them and any edits after."""
+    verdicts = {
+        "fail": "A reviewer rated this result as failed.",
+        "disputed": "Reviewers disagree.",
+    }
+    rated = [verdicts[scan.rating]] if scan.rating in verdicts else []
+    return [
+        *rated,
+        *map(str, scan.warnings),
+        *(f"Corrected by hand: {each}" for each in scan.edits),
+    ]
+
+
 def _main(rows: Sequence[_Row]) -> list[_Row]:
-    """As many as there is room for, and both sides of a region or neither."""
+    """Return as many of the main measures as there is room for: a whole region, or both sides."""
     chosen: list[_Row] = []
     for key in _MAIN:
         sides = [each for each in rows if (each.region, each.measure) == key]
+        sides = [each for each in sides if not each.side] or sides
         chosen += sides if len(chosen) + len(sides) <= _CHARTS else []
     return chosen
 
 
 def _title(region: str, side: str, measure: str) -> str:
-    kind = f" {measure}" * (measure != "volume")
+    kind = "" if measure == "volume" else f" {measure}"
     return f"{lines.Line(region, measure).title}{kind}{side and ', '}{side}"
 
 
@@ -116,19 +125,21 @@ def _colors(findings: Findings) -> dict[str, str]:
     return colors | {entry.name: entry.color for entry in findings.classes}
 
 
-def _changes(scans: Sequence[ShownScan]) -> Iterator[dict[str, Any]]:
-    """Since the visit before and, if that is another, since the first."""
+def _changes(scans: Sequence[Row]) -> Iterator[dict[str, Any]]:
+    """Yield the table of change since the visit before and, if that is another, since the first."""
     latest = scans[-1]
-    earlier = [scan for scan in scans if scan.order < latest.order]
-    for scan in earlier[-1:] + earlier[:1] * (len({each.order for each in earlier}) > 1):
-        years = None if latest.years is None or scan.years is None else latest.years - scan.years
+    earlier = [scan for scan in scans if scan.place_in_time < latest.place_in_time]
+    is_third = len({each.place_in_time for each in earlier}) > 1
+    for scan in [earlier[-1], earlier[0]] if is_third else earlier[-1:]:
+        years = years_between(scan, latest)
         changes = changes_between(scan.findings, latest.findings, years)
-        then, now = scan.findings.visit, latest.findings.visit
+        then, now = scan.visit, latest.visit
         yield {
-            "since": scan.name,
+            "since": _name_of(scan),
             "years": years,
             "together": bool(then and now and then.fitted_with == now.fitted_with),
-            "unlike": scan.facts != latest.facts,
+            "unlike": acquisition_of(scan) != acquisition_of(latest)
+            or scan.model_version != latest.model_version,
             "rows": [(_title(c.region, c.side, c.measure), c) for c in _main(changes)],
         }
 

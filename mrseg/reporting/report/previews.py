@@ -60,13 +60,18 @@ def stored_views(folder: Path) -> dict[str, list[str]]:
     return {name: sorted(found) for name, found in views.items() if "" in found}
 
 
+def remove_previews(folder: str | os.PathLike[str], scan_id: str) -> None:
+    """Remove all of the report's pictures of one scan."""
+    for picture in Path(folder, PREVIEW_FOLDER).glob(f"{preview_name(scan_id)}_*.jpg"):
+        picture.unlink(missing_ok=True)
+
+
 def write_preview(record: Record, folder: str | os.PathLike[str], scan_id: str) -> None:
     """Draw a result for the report that `write_report` writes into the same folder."""
     from mrseg.io.atomic import explained, write_bytes
 
     with explained(Path(folder)):
-        for earlier in Path(folder, PREVIEW_FOLDER).glob(f"{preview_name(scan_id)}_*.jpg"):
-            earlier.unlink(missing_ok=True)
+        remove_previews(folder, scan_id)
     known = sides_are_known(record.warning_codes)
     for view, caption, mosaic, draw, opacity in _views(record):
         for path, shown in zip(_paths(folder, scan_id, view), (0, opacity), strict=True):

@@ -6,11 +6,11 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from mrseg.cohort.tables.protocol import acquisitions_of
-from mrseg.cohort.tables.rows import Row
-from mrseg.measures.rows import WEAK_NOTE
+from mrseg.measures.rows import WEAK_NOTE, WEAK_PARCEL_NOTE, WEAK_PARCELS, mean_thickness
 from mrseg.norms.model import Norms
 from mrseg.qa.text import printable
+from mrseg.reporting.protocol import acquisitions_of
+from mrseg.reporting.rows import Row
 from mrseg.settings import Settings
 
 METHODS_NAME = "methods.md"
@@ -43,7 +43,7 @@ _NOT_OF_THE_METHOD = ("max_voxels", "posteriors", "save_bias", "figure")
 
 
 def _tissue_model(row: Row) -> bool:
-    return row.model == "tissue"
+    return row.settings.model == "tissue"
 
 
 # Each step, and whether a result went through it. {} is where to say how many did.
@@ -53,7 +53,7 @@ _STEPS: dict[str, Callable[[Row], object]] = {
     "All but the background was taken as brain{}.": lambda row: row.masking == "foreground",
     "Voxels in a supplied mask were left out{}.": lambda row: row.excluded_ml,
     "Intensities were classified by a Gaussian mixture, fitted by expectation-maximisation{}.": (
-        lambda row: row.model == "plain"
+        lambda row: row.settings.model == "plain"
     ),
     "Tissues were segmented by expectation-maximisation, with a model of partial volume "
     "(Van Leemput et al. 2003){}.": _tissue_model,
@@ -69,14 +69,17 @@ _STEPS: dict[str, Callable[[Row], object]] = {
     ),
     "The intracranial volume was estimated from the skull{}.": lambda row: row.icv_ml,
     "Anatomical structures were labelled with the same atlas{}.": lambda row: row.structures,
-    "The cortex's thickness and volume were measured in the parcels of Desikan et al. 2006{}.": (
-        lambda row: row.cortical
+    "The cortex was divided into the parcels of Desikan et al. 2006{}.": (
+        lambda row: row.findings.parcel_table
     ),
+    "Its thickness was measured{}.": lambda row: mean_thickness(row.findings.parcel_table),
     "White matter lesions were segmented as a further class (after Van Leemput et al. 2001){}.": (
         lambda row: row.lesion_count is not None
     ),
     "Maps were carried to MNI space{}.": lambda row: row.settings.mni and row.atlas_used,
-    "Tissue volumes were summed in the regions of a supplied atlas{}.": lambda row: row.has_regions,
+    "Tissue volumes were summed in the regions of a supplied atlas{}.": lambda row: (
+        row.findings.regions
+    ),
     "Each person's visits were fitted together{}.": lambda row: row.visit,
     "The segmentation was corrected by hand{}.": lambda row: row.edits,
 }
@@ -95,9 +98,14 @@ def methods_text(rows: Sequence[Row], norms: Norms | None) -> str:
     paragraph = " ".join(sentences)
     cited = [f"- {full}\n" for short, full in _REFERENCES.items() if short in paragraph]
     parts = [METHODS_HEADING, f"\n# Methods\n\n{paragraph}\n"]
-    if weak := sorted({each.region for row in done for each in row.measures if each.weak}):
-        parts.append(f"\n**{_and(weak)}.** {WEAK_NOTE}\n")
-    return "".join([*parts, *["\n## References\n\n"] * bool(cited), *cited])
+    weak = {each.region for row in done for each in row.measures if each.weak}
+    if structures := sorted(weak - WEAK_PARCELS):
+        parts.append(f"\n**{_and(structures)}.** {WEAK_NOTE}\n")
+    if parcels := sorted(weak & WEAK_PARCELS):
+        parts.append(f"\n**The volumes of {_and(parcels)}.** {WEAK_PARCEL_NOTE}\n")
+    if cited:
+        parts += ["\n## References\n\n", *cited]
+    return "".join(parts)
 
 
 def _how(done: Sequence[Row]) -> Iterator[str]:
@@ -114,27 +122,29 @@ def _how(done: Sequence[Row]) -> Iterator[str]:
     yield f"with {_tally(versions)}, using {_tally(_options(row.settings) for row in done)}."
     for sentence, applies in _STEPS.items():
         if count := sum(bool(applies(row)) for row in done):
-            yield sentence.format(f" in {_count(count, 'scan')}" * (count < len(done)))
+            yield sentence.format(f" in {_count(count, 'scan')}" if count < len(done) else "")
 
 
 def _how_many(rows: Sequence[Row], done: Sequence[Row]) -> Iterator[str]:
     statuses = Counter(row.status for row in rows)
     scans = [row for row in rows if row.status != "missing"]
-    people = _count(len({row.subject or row.id for row in scans}), "participant")
-    outcomes = [f"{len(done)} gave a result", f"{statuses['failed'] or 'none'} failed"]
+    people = _count(len({row.subject for row in scans}), "participant")
+    outcomes = [f"{len(done)} gave a result"]
+    if statuses["failed"] or len(done) == len(rows):  # a scan without a result may have failed
+        outcomes.append(f"{statuses['failed'] or 'none'} failed")
     if waiting := statuses["stale"] + statuses["pending"]:
         outcomes.append(f"{waiting} had no up-to-date result")
     yield f"Of {_count(len(scans), 'scan')} from {people}, {_and(outcomes)}."
     if statuses["missing"]:
-        yield f"A further {_count(statuses['missing'], 'participant')} had no usable scan."
+        yield f"A further {_count(statuses['missing'], 'participant')} had no usable scan, or no result."
     if warned := sum(bool(row.warnings) for row in done):
         yield f"The automatic checks gave a warning for {_count(warned, 'result')}."
     ratings = Counter(row.rating for row in done if row.rating)
     if ratings:
-        disputed = f", and the reviewers disagreed on {ratings['disputed']}"
+        disputed = f", and the reviewers disagreed on {n}" if (n := ratings["disputed"]) else ""
         yield (
             f"Visual review covered {_count(ratings.total(), 'result')}"
-            f"{disputed * bool(ratings['disputed'])}; it excluded {ratings['fail'] or 'none'}, "
+            f"{disputed}; it excluded {ratings['fail'] or 'none'}, "
             f"which leaves {len(done) - ratings['fail']}."
         )
     else:
@@ -150,7 +160,8 @@ def _options(settings: Settings) -> str:
     flags = []
     for name, value in settings.as_dict().items():
         if value != getattr(Settings, name) and name not in _NOT_OF_THE_METHOD:
-            flag = "-k" if name == "k" else f"--{'no-' * (value is False)}{name.replace('_', '-')}"
+            dashes = "-" if name == "k" else "--no-" if value is False else "--"
+            flag = dashes + name.replace("_", "-")
             flags.append(flag if isinstance(value, bool) else f"{flag} {value}")
     return f"the options `{' '.join(flags)}`" if flags else "its default options"
 
@@ -163,7 +174,7 @@ def _tally(kinds: Iterable[str]) -> str:
 
 
 def _count(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def _and(parts: Sequence[str]) -> str:

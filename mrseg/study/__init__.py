@@ -1,0 +1,1 @@
+"""Who was scanned, when, and their covariates: one typed record a scan, from any source."""

@@ -1,0 +1,165 @@
+"""Which scan, person and visit each row of a table is."""
+
+from __future__ import annotations
+
+import os
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+from mrseg.errors import InputError
+from mrseg.io.results.names import entities_of
+from mrseg.io.tables.read import Table
+from mrseg.study.dates import holds_date
+from mrseg.study.options import TableOptions
+from mrseg.study.privacy import names_people
+from mrseg.study.read import read_study
+from mrseg.study.tables import Column, Listing, columns_of, rows_of
+from mrseg.study.times import calendars_in, is_date_column
+
+ID_COLUMNS = {
+    "id": ("scan id",),
+    "participant id": (
+        *("subject id", "participant", "subject", "case"),
+        *("patient id", "ptid", "sub", "sub id", "subj", "subj id", "case id", "pat id", "pid"),
+        *("src subject id", "rid", "eid", "pseudonym"),
+    ),
+    "person": ("patient", "name"),  # may be a real name, so it comes last
+    "session": (
+        *("session id", "ses", "ses id", "visit", "visit id", "visit code", "viscode"),
+        *("time point", "wave", "event name"),
+    ),
+    "run": ("run id",),
+}
+_OTHER_ID = re.compile(r"(?i:.*[\W_\d](id|code|no|nr|number)|code|subject)\W*|.*(ID|[a-z]Id)")
+
+
+def identify(
+    table: Table, path: str, others: Sequence[str], options: TableOptions, *, longitudinal: bool
+) -> tuple[list[str], list[Listing], list[str]]:
+    """Return each row's id, its listing, and any notices. `others` are the columns left over.
+
+    An id is "" if no column gives one. People's names give neither ids nor subjects.
+    """
+    person, private = _person_column(table, path)
+    naming = "id" if "id" in table.columns else person
+    required = {naming: "id"} | ({person: "subject"} if longitudinal else {})
+    for column, what in required.items():
+        if column and "" in (cells := _cells(table, column)):
+            line = table[cells.index("")].line
+            raise InputError(f"{path} has no {what} on line {line}. Add one.")
+
+    rest = [key for key in ("person", "run") if key in table.columns] + list(others)
+    rows = rows_of(table, path, [key for key in rest if key not in (person, private)])
+    sessions = _cells(table, "session")
+    if session_is_date := any(map(holds_date, set(sessions))):
+        of_dates = Column("session date", os.path.basename(path))
+        rows = [{of_dates: day} | row for day, row in zip(sessions, rows, strict=True)]
+    # Beside ids, a column of surnames may repeat for different people, so it joins no visits.
+    joining = private if not person and (private == "participant id" or not naming) else ""
+    subjects = _cells(table, "" if joining else person or naming)
+    listings = [
+        Listing(
+            subject=subject,
+            session="" if session_is_date else session,
+            cells=cells,
+            line=row.line,
+            private_name=name,
+        )
+        for subject, session, cells, row, name in zip(
+            subjects, sessions, rows, table, _cells(table, joining), strict=True
+        )
+    ]
+
+    ids = _cells(table, naming)
+    repeats = bool(naming) and len(set(ids)) < len(ids)
+    counted = _counted_visits(listings, options) if repeats or session_is_date else sessions
+    if naming:
+        ids = _told_apart(ids, counted if longitudinal and session_is_date else sessions)
+        ids = _told_apart(ids, _cells(table, "run"))
+    if (
+        naming
+        and len(set(ids)) < len(ids)
+        and (longitudinal or (naming != "id" and _is_dated(listings)))
+    ):
+        ids = _told_apart(ids, counted)
+        sessions = [session or count for session, count in zip(sessions, counted, strict=True)]
+    labels = counted if session_is_date else sessions
+    notices = []
+    if private:
+        remedy = (
+            "" if naming else " The scans go by their files' names: for others, add a column id."
+        )
+        notices.append(
+            f"No output holds the column {table.headings[private]!r} of {os.path.basename(path)}, "
+            f"as it seems to hold people's names.{remedy}"
+        )
+    listings = [
+        replace(each, session=label, is_counted=label != each.session)
+        for each, label in zip(listings, labels, strict=True)
+    ]
+    return ids, listings, notices
+
+
+def subject_and_session(subject: str, session: str, name: str) -> tuple[str, str]:
+    """Return these two, but where no table tells more, take them from a name such as sub-1_ses-a."""
+    entities = entities_of(name)
+    if subject not in ("", name) or "sub" not in entities:
+        return subject, session
+    return f"sub-{entities['sub']}", session or (
+        f"ses-{entities['ses']}" if "ses" in entities else ""
+    )
+
+
+def _person_column(table: Table, path: str) -> tuple[str, str]:
+    """Return the key of the column with people's codes, and of one with their names; "" if none."""
+    listed = [key for key in ("participant id", "person") if key in table.columns]
+    named = [k for k in listed if names_people(Column(table.headings[k], path), _cells(table, k))]
+    coded = [key for key in listed if key not in named]
+    private = next(iter(named), "")
+    if not listed or coded[:1] == ["participant id"]:
+        return next(iter(coded), ""), private
+    if "id" in table.columns:  # then no output needs what may be real names
+        has_digits = coded and all(re.search(r"\d", name) for name in _cells(table, "person"))
+        return "person" if has_digits else "", private
+    people = len(set(_cells(table, listed[0])))
+    for other in table[0].others:
+        # One for each person, which a site's or a scanner's id is not.
+        if _OTHER_ID.fullmatch(table.headings[other]) and len(set(_cells(table, other))) >= people:
+            return other, private
+    return next(iter(coded), ""), private
+
+
+def _cells(table: Table, column: str) -> list[str]:
+    """Return the cells of the column with this key, or empty ones if the table lacks it."""
+    cells = (row.get(column) or row.others.get(column, "") for row in table)
+    return [unicodedata.normalize("NFC", cell) for cell in cells]
+
+
+def _is_dated(listings: Sequence[Listing]) -> bool:
+    """Return whether the table has dates, which make repeated subjects into visits."""
+    columns = columns_of(listings)
+    return bool(calendars_in(columns)) or any(is_date_column(*each) for each in columns.items())
+
+
+def _told_apart(ids: list[str], endings: list[str]) -> list[str]:
+    """Return the ids with these endings joined to them, unless they all differ already."""
+    if len(set(ids)) == len(ids):
+        return ids
+    return ["_".join(filter(None, pair)) for pair in zip(ids, endings, strict=True)]
+
+
+def _counted_visits(listings: Sequence[Listing], options: TableOptions) -> list[str]:
+    """Return visit-1, visit-2 and so on for each person's rows: by time, or else as listed."""
+    people = [each.subject or each.private_name or f"line {each.line}" for each in listings]
+    grouped = [replace(each, subject=key) for each, key in zip(listings, people, strict=True)]
+    ranks = [
+        facts.order.value if facts.order else 0 for facts in read_study(grouped, options).scans
+    ]
+    labels, seen = [""] * len(people), Counter[str]()
+    for at in sorted(range(len(people)), key=ranks.__getitem__):
+        seen[people[at]] += 1
+        labels[at] = f"visit-{seen[people[at]]}"
+    return labels

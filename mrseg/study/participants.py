@@ -1,0 +1,160 @@
+"""A table of participants that names no images, joined to the scans by their ids and folders."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mrseg.errors import InputError
+from mrseg.io.results.names import has_image_extension, without_extensions
+from mrseg.io.tables.read import read_table
+from mrseg.study.facts import ScanFacts
+from mrseg.study.identity import ID_COLUMNS, identify
+from mrseg.study.options import TableOptions
+from mrseg.study.read import Study, joined, read_study
+from mrseg.study.stored import from_release_3
+from mrseg.study.tables import Column, columns_of
+
+_REQUIRED = {"id": (*ID_COLUMNS["id"], "participant id", *ID_COLUMNS["participant id"])}
+_OPTIONAL = {name: aliases for name, aliases in ID_COLUMNS.items() if name != "id"}
+_FORMAT_VERSION = 2
+
+
+class KnownScan(NamedTuple):
+    """This is a scan with all by which its row in a table of participants can be found."""
+
+    id: str
+    image: str
+    facts: ScanFacts
+
+
+@dataclass(frozen=True)
+class Participants:
+    """These are the rows of one or more tables of participants.
+
+    Rows go by a checksum of their id, since an id may be a name and they are stored.
+    """
+
+    tables: Mapping[str, Mapping[str, ScanFacts]] = field(default_factory=dict)  # the latest last
+    columns: Sequence[Column] = ()  # of a table that has just been read
+    notices: tuple[str, ...] = ()
+
+    @classmethod
+    def read(cls, path: str, options: TableOptions) -> Participants:
+        """Read a user's table, without the columns that identify people."""
+        table = read_table(path, required=_REQUIRED, optional=_OPTIONAL, encoding=options.encoding)
+        others = [
+            heading
+            for heading in table[0].others
+            if not any(has_image_extension(row.others[heading]) for row in table)
+        ]
+        ids, listings, notices = identify(table, path, others, options, longitudinal=False)
+        lines: dict[str, int] = {}
+        for row, key in zip(table, (_checksum(_key(each)) for each in ids), strict=True):
+            if lines.setdefault(key, row.line) != row.line:
+                raise InputError(
+                    f"{path} has {row['id']!r} twice, on lines {lines[key]} and {row.line}. Remove "
+                    "one, or add a column session."
+                )
+        study = read_study(listings, options)
+        return cls(
+            {path: dict(zip(lines, study.scans, strict=True))},
+            list(columns_of(listings)),
+            (*table.warnings, *notices, *study.notices),
+        )
+
+    @classmethod
+    def stored_in(cls, path: Path) -> Participants:
+        """Return the participants that earlier runs stored in this file; none if it is absent."""
+        try:
+            stored: dict[str, Any] = json.loads(path.read_bytes())
+            if stored.get("format_version") != _FORMAT_VERSION:
+                rows = zip(map(_checksum, stored), from_release_3(stored.values()), strict=True)
+                return cls({"": dict(rows)})
+            return cls(
+                {
+                    table: {key: ScanFacts.from_json(row) for key, row in rows.items()}
+                    for table, rows in stored["tables"].items()
+                }
+            )
+        except (FileNotFoundError, NotADirectoryError):
+            return cls()
+        except (OSError, ValueError, TypeError, AttributeError, LookupError) as error:
+            raise InputError(
+                f"{path} cannot be read ({error}). Remove it, and give --participants again."
+            ) from error
+
+    def as_bytes(self) -> bytes:
+        """Return the JSON that `stored_in` reads."""
+        document = {"format_version": _FORMAT_VERSION, "tables": self.tables}
+        return json.dumps(document, default=vars).encode()
+
+    def updated(self, newer: Participants) -> Participants:
+        """Return these with the newer rows, which replace only the same ids of the same file."""
+        tables = {name: rows for name, rows in self.tables.items() if name not in newer.tables}
+        for name, rows in newer.tables.items():
+            tables[name] = {**self.tables.get(name, {}), **rows}
+        return replace(newer, tables=tables)
+
+    def join(self, scans: Sequence[KnownScan]) -> tuple[Study, list[ScanFacts]]:
+        """Return the scans' records joined with their rows, and the rows that found no scan."""
+        rows: dict[str, ScanFacts] = {}
+        for table in self.tables.values():
+            rows |= {key: _corrected(rows.get(key), row) for key, row in table.items()}
+        keys = [_matching_key(rows, scan) if rows else None for scan in scans]
+        additions = [ScanFacts() if key is None else rows[key] for key in keys]
+        records = [
+            replace(scan.facts, subject=row.subject or scan.facts.subject)
+            if scan.facts.subject in ("", scan.id)
+            else scan.facts
+            for scan, row in zip(scans, additions, strict=True)
+        ]
+        found = set(keys)
+        return joined(records, additions), [rows[key] for key in rows if key not in found]
+
+
+def _corrected(earlier: ScanFacts | None, later: ScanFacts) -> ScanFacts:
+    """Return a later table's row, completed by what only an earlier table says."""
+    if earlier is None:
+        return later
+    covariates = {**later.covariates, **earlier.covariates}
+    covariates |= {heading: cell for heading, cell in later.covariates.items() if cell}
+    given = {"time": later.years, "age": later.age, "sex": later.sex}
+    doubts = {topic: why for topic, why in earlier.doubts.items() if not given[topic]}
+    known = {name: value or getattr(earlier, name) for name, value in vars(later).items()}
+    return ScanFacts(**known | {"covariates": covariates, "doubts": {**doubts, **later.doubts}})
+
+
+def _matching_key(rows: Mapping[str, ScanFacts], scan: KnownScan) -> str | None:
+    """Return the key of the one row about a scan, by its id, its subject or its folders."""
+    words = _key(scan.id).split("_")
+    for key in *("_".join(words[:n]) for n in range(len(words), 0, -1)), _key(scan.facts.subject):
+        if _checksum(key) in rows:
+            return _checksum(key)
+    folders = [_key(name) for name in Path(scan.image).parts]
+    pairs = map("_".join, pairwise(folders))
+    # A bare number in a path is as likely a series' as a person's.
+    found = {_checksum(key) for key in (*folders, *pairs) if not key.isdecimal()} & rows.keys()
+    return found.pop() if len(found) == 1 else None
+
+
+def _checksum(key: str) -> str:
+    """Return the short checksum under which the row with this key is kept."""
+    return hashlib.sha256(key.encode(errors="surrogatepass")).hexdigest()[:16]
+
+
+def _key(name: str) -> str:
+    """Return an id or a file's name without what differs between a table and a folder.
+
+    >>> _key("sub-P01_ses-a"), _key("p01.zip#5"), _key("P01-2.nii.gz")
+    ('p01_a', 'p01', 'p01-2')
+    """
+    name = without_extensions(name) if has_image_extension(name) else name
+    bare = re.sub(r"(^|(?<=_))(sub|ses)-|(\.zip)?#[\d.e]+$|\.zip$", "", name.casefold())
+    return re.sub(r"[/\s]", "_", bare)

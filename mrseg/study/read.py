@@ -1,0 +1,196 @@
+"""From all that is written about a study's scans, to one record for each."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from mrseg.study.ages import CAPPED, age_readings, settle_ages
+from mrseg.study.covariates import covariates_of
+from mrseg.study.facts import Fact, ScanFacts, Topic
+from mrseg.study.options import TableOptions
+from mrseg.study.sexes import settle_sex, sex_readings
+from mrseg.study.tables import Listing, Reading, columns_of
+from mrseg.study.times import DATES, time_readings
+from mrseg.study.timing import LONGEST_FOLLOW_UP, disagreement, settle_timing, span_of
+
+
+@dataclass(frozen=True)
+class Study:
+    """A study holds a record for each scan, in the order given, and what to tell of the reading."""
+
+    scans: Sequence[ScanFacts]
+    notices: tuple[str, ...] = ()
+    time_notices: tuple[str, ...] = ()  # of interest only where change is measured
+
+
+class Readings(NamedTuple):
+    """These are all the readings of each topic, the most specific source last."""
+
+    time: Sequence[Reading] = ()
+    age: Sequence[Reading] = ()
+    sex: Sequence[Reading] = ()
+
+
+def read_study(
+    listings: Sequence[Listing], options: TableOptions, others: Readings | None = None
+) -> Study:
+    """Return each listed scan's facts, from its cells and from `others` such as flags and headers.
+
+    Nothing is refused here. A fact on which sources disagree is left open, with the doubt.
+    """
+    columns, others = columns_of(listings), others or Readings()
+    times = [*age_readings(columns, options, for_time=True), *others.time]
+    times += time_readings(columns, listings, options)
+    readings = Readings(
+        [] if options.trusts_labels else _without_wrong_dates(times, listings),
+        [*age_readings(columns, options), *others.age],
+        [*sex_readings(columns, options), *others.sex],
+    )
+    covariates, notices = covariates_of(columns, listings)
+    for reading in (*readings.age, *readings.sex):
+        if reading.faults and not reading.is_ambiguous:
+            notices.append(f"For {len(reading.faults)} row(s), {min(reading.faults.values())}")
+        if capped := [fact for fact in reading.facts.values() if fact.caveat]:
+            notices.append(f"{CAPPED} Such ages in {capped[0].source} give no time between visits.")
+    study = _settled(listings, readings)
+    scans = [replace(f, covariates=cells) for f, cells in zip(study.scans, covariates, strict=True)]
+    return replace(study, scans=scans, notices=tuple(notices))
+
+
+def joined(scans: Sequence[ScanFacts], additions: Sequence[ScanFacts]) -> Study:
+    """Return the scans' records, completed and checked by what another table says of each."""
+
+    def readings_of(name: str) -> list[Reading]:
+        """Return the facts of this name as a reading of the scans and one of the additions."""
+        return [
+            Reading(
+                {at: fact for at, each in enumerate(records) if (fact := getattr(each, name))},
+                hours={at: each.order.value for at, each in enumerate(records) if each.order},
+                is_settled=True,
+            )
+            for records in (scans, additions)
+        ]
+
+    ages = readings_of("age")
+    as_times = [
+        Reading({at: replace(f, is_chosen=False) for at, f in r.facts.items()}) for r in ages
+    ]
+    pairs = list(zip(scans, additions, strict=True))
+    listings = [
+        Listing(subject=own.subject, session=own.session or more.session) for own, more in pairs
+    ]
+    # Ages that were read together with their times have been compared with them before.
+    times = [
+        *readings_of("years"),
+        *(as_times if any(r.years for r in additions) else as_times[1:]),
+    ]
+    study = _settled(listings, Readings(times, ages, readings_of("sex")))
+    records, differing = [], {}
+    for facts, (own, more) in zip(study.scans, pairs, strict=True):
+        settled = {"time": facts.years, "age": facts.age, "sex": facts.sex}
+        earlier = {**own.doubts, **more.doubts}
+        doubts = {t: why for t, why in earlier.items() if not (settled[t] and settled[t].is_chosen)}  # type: ignore[union-attr]
+        filled = {heading: cell for heading, cell in more.covariates.items() if cell}
+        differing |= {
+            h: own.subject
+            for h, cell in filled.items()
+            if own.covariates.get(h, cell) not in ("", cell)
+        }
+        covariates = {
+            **dict.fromkeys([*own.covariates, *more.covariates], ""),
+            **own.covariates,
+            **filled,
+        }
+        order = facts.order if facts.years else own.order or facts.order
+        facts = replace(facts, order=order, covariates=covariates)
+        records.append(_with_doubts(facts, {**doubts, **facts.doubts}))
+    notices = tuple(
+        f"The table of participants has another {heading!r} than the scans' own table, as for "
+        f"{subject}. The outputs have the former's."
+        for heading, subject in differing.items()
+    )
+    return replace(study, scans=records, notices=notices)
+
+
+def _settled(listings: Sequence[Listing], readings: Readings) -> Study:
+    """Return each scan's record without covariates, by comparing each person's readings."""
+    scans = [ScanFacts(listing.subject, listing.session) for listing in listings]
+    notices: list[str] = []
+    for everything in _people(listings):
+        scanned = [at for at in everything if listings[at].has_scan]
+        # A session without a scan may still be the first visit, at which the age was noted.
+        for rows in dict.fromkeys([tuple(everything), tuple(scanned)]):
+            visits = [listings[at] for at in rows]
+            times, ages, sexes = ([each.of_scans(rows) for each in topic] for topic in readings)
+            if (timing := settle_timing(visits, times)).years:
+                break
+        age_at, age_doubt = settle_ages(visits, ages, timing)
+        sex, sex_doubt = settle_sex(sexes)
+        if timing.doubt and any(
+            r.varies and r.example.source in timing.doubt and not r.example.is_chosen for r in ages
+        ):
+            age_doubt = age_doubt or timing.doubt
+        doubts: dict[Topic, str] = {"time": timing.doubt, "age": age_doubt, "sex": sex_doubt}
+        notices += timing.notices
+        for place, at in enumerate(rows):
+            facts = replace(
+                scans[at],
+                order=timing.order[place] if timing.order else None,
+                years=timing.years[place] if timing.years else None,
+                age=age_at.get(place),
+                sex=sex,
+            )
+            scans[at] = _with_doubts(facts, doubts)
+    return Study(scans, time_notices=tuple(dict.fromkeys(notices)))
+
+
+def _with_doubts(facts: ScanFacts, doubts: Mapping[Topic, str]) -> ScanFacts:
+    """Return a record with these doubts, and without the facts that they are about."""
+    fields = {"time": ("order", "years"), "age": ("age",), "sex": ("sex",)}
+    doubts = {topic: why for topic, why in doubts.items() if why}
+    unknown: dict[str, Fact | None] = {name: None for topic in doubts for name in fields[topic]}
+    return replace(facts, doubts=doubts, **unknown)  # type: ignore[arg-type]
+
+
+def _people(listings: Sequence[Listing]) -> list[list[int]]:
+    """Return the places of each scanned person's listings. One without a subject stands alone."""
+    people: dict[object, list[int]] = {}
+    for at, listing in enumerate(listings):
+        people.setdefault(listing.subject or at, []).append(at)
+    return [rows for rows in people.values() if any(listings[at].has_scan for at in rows)]
+
+
+def _without_wrong_dates(readings: Sequence[Reading], listings: Sequence[Listing]) -> list[Reading]:
+    """Return the readings, less those of a table's dates that the other facts rule out.
+
+    Dates are ruled out if they contradict any person's ages, times or headers, and the same table
+    has another column of dates, or another way to read them, that contradicts none.
+    """
+    of_dates = [r for r in readings if r.facts and r.example.unit == DATES and r.example.column]
+    evidence = [each for each in readings if each not in of_dates]
+    people = [rows for rows in _people(listings) if len(rows) > 1]
+
+    def is_contradicted(dates: Reading) -> bool:
+        """Return whether these dates give anyone too long a time, or another than the evidence."""
+        for rows in people:
+            own, others = dates.of_scans(rows), (each.of_scans(rows) for each in evidence)
+            if span_of(own) > LONGEST_FOLLOW_UP or any(
+                other.varies and disagreement(own, other, share=0) for other in others
+            ):
+                return True
+        return False
+
+    wrong = list(filter(is_contradicted, of_dates)) if len(of_dates) > 1 else []
+    right = [each for each in of_dates if each not in wrong]
+    return [
+        each
+        for each in readings
+        if each not in wrong
+        or not any(
+            other.facts.keys() >= each.facts.keys()
+            and other.example.is_chosen >= each.example.is_chosen
+            for other in right
+        )
+    ]
