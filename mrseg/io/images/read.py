@@ -89,11 +89,10 @@ def read_volume(
             "needs more memory than is free. Allow the job more, or crop the image."
         ) from None
 
-    sha256 = unread.sha256 if unread.sha256 and len(files) == 1 else checksum(source)
     return Volume(
         data=data,
         grid=grid,
-        source=Source(role=role, name=remarks.name, path=remarks.path, sha256=sha256),
+        source=Source(role=role, name=remarks.name, path=remarks.path, sha256=checksum(source)),
         warnings=tuple(dict.fromkeys(remarks.warnings)),
         notes=tuple(dict.fromkeys(remarks.notes)),
         is_converted=is_dicom,
@@ -123,7 +122,7 @@ def _why_not_labels(labels: NDArray[Any]) -> str | None:
 
 
 def checksum(source: ImageSource) -> str:
-    """The sha256 that `read_volume` records, without decoding the file.
+    """Return the sha256 that `read_volume` records, without decoding the file.
 
     For one file it is what `sha256sum` prints. For a pair it covers the header, then the voxels.
     """

@@ -2,7 +2,9 @@
 
 import bz2
 import gzip
+import zlib
 
+import nrrd
 import numpy as np
 import pytest
 from image_writers import small_scan
@@ -181,3 +183,17 @@ def test_far_more_data_or_header_than_an_image_needs_is_refused(tmp_path):
         read_volume(path, role="image")
     with pytest.raises(InputError, match="header of over 4 MB"):
         read_volume(write(path, SCAN, PLACE + "# note\n" * 600_000), role="image")
+
+
+@pytest.mark.parametrize("layout", ["list", "numbered", "non-ASCII name", "gzip and skips", "hex"])
+def test_pynrrd_alone_does_not_read_these(tmp_path, layout):
+    """Once it does, and unpacks within a limit, it can be given the values too."""
+    with pytest.raises((nrrd.NRRDError, ValueError, OSError, zlib.error)):
+        nrrd.read(str(write_layout(tmp_path, layout)))
+
+
+def test_spellings_that_pynrrd_does_not_know(tmp_path):
+    fields = "Space: RAS\nspacedirections: ( 0, 2, 0 )  (-1.5,0,0)(0,0,3)\r\nspace: RAS\n"
+    fields += "space origin: (10, 20, 30)\nmin: unknown\nsizes:=a key\nkinds:\n"
+    volume = read_volume(write(tmp_path / "a.nrrd", SCAN, fields), role="image")
+    np.testing.assert_array_equal(volume.grid.affine, AFFINE)

@@ -25,7 +25,7 @@ _WIDEST_VOXEL = 8  # bytes
 
 
 def files_of(path: str) -> list[str]:
-    """The files that make up the image at `path`: its header, its voxels, and SPM's matrix."""
+    """Return the files of the image at `path`: its header, its voxels, and SPM's matrix."""
     stem, ending, packed = _split(path)
     if ending in (".nhdr", ".nrrd"):
         return [path, *nrrd.voxel_files(path)]
@@ -43,8 +43,8 @@ def files_of(path: str) -> list[str]:
 def open_file(files: list[str], remarks: Remarks, max_voxels: int) -> UnreadImage:
     """Read the header of the image in `files`, as `files_of` lists them."""
     path = files[0]
-    with streamed(path, remarks) as stream:
-        head = stream.content.peek(_HEAD)
+    with streamed(path, remarks) as content:
+        head = content.read(_HEAD)
     _, ending, _ = _split(path)
 
     most_bytes = max_voxels * _WIDEST_VOXEL + MOST_SPARE_BYTES
@@ -78,7 +78,7 @@ def open_file(files: list[str], remarks: Remarks, max_voxels: int) -> UnreadImag
 
 
 def _split(path: str) -> tuple[str, str, str]:
-    """("a/T1", ".hdr", ".gz") for "a/T1.HDR.gz"."""
+    """Split a path such as "a/T1.HDR.gz" into ("a/T1", ".hdr", ".gz")."""
     unpacked = re.sub(r"(?i)\.(gz|bz2|xz)$", "", path)
     stem, ending = os.path.splitext(unpacked)
     return stem, ending.lower(), path[len(unpacked) :].lower()
@@ -89,7 +89,7 @@ def _partner_of(ending: str) -> str | None:
 
 
 def _sibling(stem: str, ending: str, packed: str) -> str | None:
-    """The file with this ending in any case, by preference packed as its partner is."""
+    """Return the file with this ending in any case, by preference packed as its partner is."""
     for suffix in (packed, *_PACKED):
         for spelling in (ending, ending.upper(), ending.title()):
             for path in (stem + spelling + suffix, stem + spelling + suffix.upper()):

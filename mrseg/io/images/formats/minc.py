@@ -1,7 +1,8 @@
 """MINC1 (netCDF) and MINC2 (HDF5).
 
-nibabel's reader stops at attributes that the format makes optional, at single slices and at
-colour images, and ignores units. So the containers are opened here, and the axes keep its order.
+nibabel's netCDF reader and h5py open the containers. Its MINC classes are not used: they stop at
+attributes that the format makes optional, and misread units and falling ranges without a word.
+The axes keep nibabel's order.
 """
 
 from __future__ import annotations
@@ -37,7 +38,7 @@ class _Variable:
 
 
 def stated_shape(path: str, head: bytes) -> tuple[int, ...]:
-    """The image's size, without reading its voxels; empty if only the whole file would tell."""
+    """Return the image's size from its header, or () if only the whole file would tell."""
     with suppress(Exception):  # `open_minc` says what is wrong
         if head.startswith(NETCDF_MAGICS):
             return _minc1_shape(head)
@@ -49,7 +50,7 @@ def stated_shape(path: str, head: bytes) -> tuple[int, ...]:
 
 
 def _minc1_shape(head: bytes) -> tuple[int, ...]:
-    """netCDF begins with the names and lengths of its dimensions."""
+    """Return the lengths of the image's dimensions, with which a netCDF file begins."""
     records, _, count = struct.unpack_from(">3I", head, 4)
     position, shape = 16, []
     for _ in range(count):
@@ -121,7 +122,7 @@ def _minc2_variables(content: bytes, remarks: Remarks) -> dict[str, _Variable]:
 
 
 def _check_heaps(content: bytes) -> None:
-    """HDF5 loops for ever on a heap of strings in which an entry takes no room."""
+    """Refuse a heap of strings in which an entry takes no room: HDF5 would loop for ever."""
     for heap in re.finditer(b"GCOL\x01\0\0\0(.{8})", content, re.DOTALL):
         position, end = heap.end(), heap.start() + int.from_bytes(heap[1], "little")
         while position + _HEAP_ENTRY.size <= end:
@@ -164,7 +165,7 @@ def _affine(space: list[str], variables: dict[str, _Variable], remarks: Remarks)
 
 
 def _real_values(variables: dict[str, _Variable], dtype: np.dtype[Any]) -> NDArray[Any]:
-    """Integers map from their valid range to image-min and image-max, often slice by slice."""
+    """Return the voxels, with integers mapped from their valid range to image-min and -max."""
     image = variables["image"]
     stored = np.asarray(image.values[...]).view(dtype)
     if dtype.kind == "f" or "image-max" not in variables or "image-min" not in variables:

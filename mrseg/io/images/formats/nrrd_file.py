@@ -1,194 +1,164 @@
-"""NRRD's syntax and encodings, as https://teem.sourceforge.net/nrrd/format.html defines them.
+"""The header and the stored values of an NRRD file (https://teem.sourceforge.net/nrrd/format.html).
 
-Not left to pynrrd, which unpacks without limit, drops non-ASCII letters and reads one data file.
+pynrrd parses the header. It does not get the values, since it unpacks without limit, and reads
+neither hex, nor several data files, nor a skip within compressed data.
 """
 
 from __future__ import annotations
 
+import binascii
+import io
 import math
 import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
-from mrseg.io.images.formats.unread import MOST_SPARE_BYTES, Pieces, by, check_spare, parsed_as
-from mrseg.io.images.stream import Reader, streamed, unpacked
+from mrseg.io.images.formats.unread import (
+    MOST_SPARE_BYTES,
+    Pieces,
+    check_spare,
+    parsed_as,
+    values_in,
+)
+from mrseg.io.images.stream import read_up_to, skip, streamed, unpacked
 from mrseg.io.remarks import COPY_AGAIN, Remarks
 
 _LONGEST_HEADER = 1 << 22  # bytes; Slicer writes about 1 kB for each segment
+_LONGEST_FIELD = 4096
 _MOST_FILES = 100_000
-_LONGEST_NUMBER = 1000  # characters
+_LONGEST_NUMBER = 64  # characters, with the space around it
 _TEXT, _PACKED = ("ascii", "text", "txt"), ("gzip", "gz", "bzip2", "bz2")
-_INTEGER = re.compile(
-    r"(u|unsigned)?(?:signed)?(?:int(8|16|32|64)(?:_t)?|(char|short|int|longlong)(?:int)?)"
-)
-_BITS = {"char": 8, "short": 16, "int": 32, "longlong": 64}
+_FIELDS = {
+    name.replace(" ", ""): name
+    for name in (
+        *("dimension", "sizes", "type", "endian", "encoding", "byte skip", "line skip", "kinds"),
+        *("space", "space directions", "space origin", "space units", "spacings", "units"),
+    )
+}
 
 
 @dataclass(frozen=True)
 class Header:
-    path: str
-    fields: dict[str, bytes]  # their names in lower case, without spaces
-    keys: dict[bytes, bytes]  # the writer's own
-    length: int  # bytes
+    """A header holds pynrrd's reading of the fields that mrseg uses, and where the values are."""
+
+    fields: dict[str, Any]
+    raw: bytes
+    dtype: np.dtype[Any]  # that of `stored_pieces`
     files: list[str]  # that hold the voxels, unless they follow the header
-
-    def words(self, field: str) -> list[str]:
-        return self.fields.get(field, b"").decode("latin-1").lower().split()
-
-    def quoted(self, field: str) -> list[bytes]:
-        text = self.fields.get(field, b"")
-        return re.findall(rb'"([^"]*)"', text) or text.split()
-
-    def vectors(self, field: str) -> list[tuple[float, ...]]:
-        """One that is "none" is empty."""
-        found = re.findall(rb"(?i)\(([^()]*)\)|none", self.fields.get(field, b""))
-        return [tuple(map(float, each.split(b","))) if each else () for each in found]
-
-    def number(self, field: str) -> int:
-        return int(self.fields.get(field, 0))
-
-    def word(self, field: str) -> str:
-        if not self.words(field):
-            raise ValueError(f"its header has no {field}")
-        return "".join(self.words(field))
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        sizes = tuple(map(int, self.words("sizes")))
-        if len(sizes) != int(self.word("dimension")):
-            raise ValueError("its sizes do not match its dimension")
-        return sizes
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        """That of `stored_pieces`."""
-        if self.word("encoding") in _TEXT:
-            return np.dtype(float)
-        if integer := _INTEGER.fullmatch(name := self.word("type")):
-            dtype = np.dtype(f"{'u' * bool(integer[1])}int{integer[2] or _BITS[integer[3]]}")
-        elif name in ("float", "double"):
-            dtype = np.dtype(np.float32 if name == "float" else float)
-        else:
-            raise ValueError(f"its type is {name!r}")
-        order: Any = (
-            "=" if dtype.itemsize == 1 else {"little": "<", "big": ">"}[self.word("endian")]
-        )
-        return dtype.newbyteorder(order)
 
 
 def read_header(path: str, remarks: Remarks) -> Header:
-    with streamed(path, remarks) as stream:
-        start = stream.content.read(_LONGEST_HEADER)
+    """Read and check the header of an NRRD file."""
+    import nrrd
+
+    with streamed(path, remarks) as content:
+        start = content.read(_LONGEST_HEADER)
     end = re.search(rb"\n\r?\n", start)
     if not end and len(start) == _LONGEST_HEADER:
         raise remarks.refusal(
             f"has a header of over {_LONGEST_HEADER >> 20} MB, or one without an end. Save it "
             "again without its comments and keys, or convert it to NIfTI."
         )
-    length = end.end() if end else len(start)
-    fields: dict[str, bytes] = {}
-    keys: dict[bytes, bytes] = {}
-    lines = iter(start[:length].splitlines()[1:] if start.startswith(b"NRRD") else ())
+    raw = start[: end.end()] if end else start
     with parsed_as("NRRD", remarks):
-        for line in lines:
-            name, colon, value = line.partition(b":")
-            if line.startswith(b"#") or not line.strip():
-                continue
-            if not colon:
-                raise ValueError("a line of its header has no colon")
-            field = name.decode("latin-1").lower().replace(" ", "")
-            if value.startswith(b"=") or (b":=" in value and not value.startswith(b" ")):
-                keys[name] = value[1:]
-            elif fields.setdefault(field, value.strip()) != value.strip():
-                raise ValueError(f"its header gives {field!r} twice")
-            elif field == "datafile" and re.fullmatch(rb"LIST( +\d+)?", value.strip()):
-                names = [each.strip() for each in lines if each.strip()]
-                break
-        else:
-            names = _file_names(fields.get("datafile", b""))
-        if "datafile" in fields and not 0 < len(names) <= _MOST_FILES:
-            raise ValueError(f"it names no data file, or over {_MOST_FILES:,}")
-        files = [os.path.join(os.path.dirname(path), os.fsdecode(name)) for name in names]
-    return Header(path, fields, keys, length, files)
+        fields = nrrd.read_header([raw[:8].decode(), *dict.fromkeys(_used_lines(raw))])
+        if len(fields.get("sizes", ())) != fields.get("dimension"):
+            raise ValueError("its sizes do not match its dimension")
+        # Reading no values is pynrrd's one public way to give the type.
+        typed = {name: fields[name] for name in ("type", "endian") if name in fields}
+        empty = typed | {"dimension": 1, "sizes": np.zeros(1, int), "encoding": "raw"}
+        is_text = fields["encoding"] in _TEXT
+        dtype = np.dtype(float) if is_text else nrrd.read_data(empty, io.BytesIO()).dtype
+        files = [os.path.join(os.path.dirname(path), os.fsdecode(n)) for n in _file_names(raw)]
+    return Header(fields, raw, dtype, files)
 
 
-def _file_names(stated: bytes) -> list[bytes]:
-    """
-    >>> _file_names(b"I.%03d 10 1 -4 2")
+def _used_lines(raw: bytes) -> Iterator[str]:
+    """Yield the fields that mrseg uses, in the one spelling that pynrrd knows."""
+    text = raw.decode("utf-8", "surrogateescape").lower()
+    for name, value in re.findall(r"(?m)^([a-z ]+):(?!=)(.*)", text):
+        value = " ".join(value[:_LONGEST_FIELD].split())
+        if (field := _FIELDS.get(name.replace(" ", ""))) and value not in ("", "none"):
+            yield f"{field}: " + re.sub(r"(?<=[(,]) | (?=[,)])", "", value).replace(")(", ") (")
+
+
+def _file_names(raw: bytes) -> list[bytes]:
+    r"""Return the names of a header's data files, whether it gives one, a list or a pattern.
+
+    >>> _file_names(b"data file: I.%03d 10 1 -4 2\n")
     [b'I.010', b'I.006', b'I.002']
     """
-    numbered = re.fullmatch(rb"(.*%\d{0,2}d\S*) +(-?\d+) +(-?\d+) +(-?\d+)( +\d+)?", stated[:4096])
-    if not numbered:
-        return [stated] if stated else []
-    first, last, step = map(int, numbered.group(2, 3, 4))
-    numbers = range(first, last + (1 if step > 0 else -1), step)
-    return [numbered[1] % number for number in numbers[: _MOST_FILES + 1]]
+    if not (field := re.search(rb"(?im)^data ?file:(?!=)(.*)", raw)):
+        return []
+    stated = field[1].strip()[:_LONGEST_FIELD]
+    if re.fullmatch(rb"LIST( +\d+)?", stated):
+        names = [line.strip() for line in raw[field.end() :].splitlines() if line.strip()]
+    elif numbered := re.fullmatch(rb"(.*%\d{0,2}d\S*) +(-?\d+) +(-?\d+) +(-?\d+)( +\d+)?", stated):
+        first, last, step = map(int, numbered.group(2, 3, 4))
+        numbers = range(first, last + (1 if step > 0 else -1), step)
+        names = [numbered[1] % number for number in numbers[: _MOST_FILES + 1]]
+    else:
+        names = [stated] if stated else []
+    if not 0 < len(names) <= _MOST_FILES:
+        raise ValueError(f"it names no data file, or over {_MOST_FILES:,}")
+    return names
 
 
-def stored_pieces(header: Header, remarks: Remarks) -> Pieces:
-    """All values in the file's order. What follows them is unpacked only up to a limit."""
+def stored_pieces(path: str, header: Header, remarks: Remarks) -> Pieces:
+    """Yield all values in the file's order. What follows them is unpacked only up to a limit."""
+    sizes, files, spare = header.fields["sizes"].tolist(), header.files or [path], 0
+    count, uneven = divmod(math.prod(sizes), len(files))
+    size = count * header.dtype.itemsize
     with parsed_as("NRRD", remarks):
-        files, dtype = header.files or [header.path], header.dtype
-        count, uneven = divmod(math.prod(header.sizes), len(files))
         if uneven:
-            raise ValueError(f"{len(files)} files cannot hold equal parts of {by(header.sizes)}")
-        size, spare = count * dtype.itemsize, 0
-        for path in files:
-            skip = 0
-            if header.number("byteskip") == -1:  # the values are the file's last bytes
-                with _content(header, path, remarks) as content:
-                    skip = max(0, content.skip(size + MOST_SPARE_BYTES) - size)
-            with _content(header, path, remarks) as content:
-                left = size + skip - content.skip(skip)
-                while left:
-                    piece = content.some(left)
-                    piece += content.read(-len(piece) % dtype.itemsize)
-                    if not piece or len(piece) % dtype.itemsize:
-                        raise remarks.about(path).refusal(
-                            f"is truncated, or its header is damaged: it holds fewer than the "
-                            f"{count:,} voxels that it should. {COPY_AGAIN}"
-                        )
-                    left -= len(piece)
-                    yield np.frombuffer(piece, dtype)
-                spare += content.skip(MOST_SPARE_BYTES - spare)
-    check_spare(spare, header.sizes, dtype, remarks)
+            raise ValueError(f"{len(files)} files cannot hold equal parts of its voxels")
+        for file in files:
+            before, held = 0, 0
+            if header.fields.get("byte skip") == -1:  # the values are the file's last bytes
+                with _content(header, file, count, remarks) as content:
+                    before = skip(content, size + MOST_SPARE_BYTES) - size
+            with _content(header, file, count, remarks) as content:
+                skip(content, before)
+                for piece in values_in(content, count, header.dtype):
+                    held += piece.size
+                    yield piece
+                spare += skip(content, MOST_SPARE_BYTES - spare)
+            if held < count:
+                raise remarks.about(file).refusal(
+                    "is truncated, or its header is damaged: it holds fewer than the "
+                    f"{count:,} voxels that it should. {COPY_AGAIN}"
+                )
+    check_spare(spare, sizes, header.dtype, remarks)
 
 
 @contextmanager
-def _content(header: Header, path: str, remarks: Remarks) -> Iterator[Reader]:
-    """The decoded bytes of one file, after those that the header says to skip."""
-    encoding, skip = header.word("encoding"), header.number("byteskip")
-    if not -1 <= skip < MOST_SPARE_BYTES or not 0 <= header.number("lineskip") < _LONGEST_HEADER:
+def _content(header: Header, path: str, count: int, remarks: Remarks) -> Iterator[IO[bytes]]:
+    """Open the decoded bytes of a file of `count` values, after those that are to be skipped."""
+    encoding = header.fields["encoding"]
+    lines, offset = header.fields.get("line skip", 0), header.fields.get("byte skip", 0)
+    if not -1 <= offset < MOST_SPARE_BYTES or not 0 <= lines < _LONGEST_HEADER:
         raise ValueError("it asks to skip an impossible amount")
-    with streamed(path, remarks, unpack=not header.files) as stream:
-        content = stream.content
-        content.skip(0 if header.files else header.length)
-        if lines := header.number("lineskip"):
-            content.put_back(content.read(_LONGEST_HEADER).split(b"\n", lines)[lines])
+    if encoding not in ("raw", "hex", *_TEXT, *_PACKED):
+        raise ValueError(f"its encoding is {encoding!r}")
+    with streamed(path, remarks, unpack=not header.files) as content:
+        skip(content, 0 if header.files else len(header.raw))
+        for _ in range(lines):
+            content.readline(_LONGEST_HEADER)
         if encoding in _PACKED:
-            content = Reader(unpacked(content, remarks.about(path)))
-        elif encoding not in ("raw", "hex", *_TEXT):
-            raise ValueError(f"its encoding is {encoding!r}")
-        content.skip(skip)
-        yield content if encoding in ("raw", *_PACKED) else Reader(_parsed(content, encoding))
-
-
-def _parsed(text: Reader, encoding: str) -> Iterator[bytes]:
-    rest = b""
-    while (piece := text.some()) or rest:
-        words = (rest + piece).replace(b",", b" ").split()
-        if encoding == "hex":
-            digits = b"".join(words)
-            whole = len(digits) // 2 * 2 if piece else len(digits)
-            rest = digits[whole:]
-            yield bytes.fromhex(digits[:whole].decode())
-        else:
-            rest = words.pop() if piece[-1:].strip(b", \t\r\n\v\f") else b""
-            if len(rest) > _LONGEST_NUMBER:
-                raise ValueError("its values are not text")
-            yield np.array(words, dtype=float).tobytes()
+            packed, content = content, unpacked(content)
+            if content is packed:
+                raise ValueError("its data should be compressed, and are not")
+        skip(content, offset)
+        if encoding in ("hex", *_TEXT):
+            most = min(count * _LONGEST_NUMBER, max(os.path.getsize(path), MOST_SPARE_BYTES))
+            text = read_up_to(content, most).replace(b",", b" ")
+            if encoding == "hex":
+                content = io.BytesIO(binascii.unhexlify(text.translate(None, b" \t\r\n")))
+            else:
+                content = io.BytesIO(np.fromstring(text, sep=" ").tobytes())
+        yield content

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mrseg.errors import MrsegError
 from mrseg.io.files import CHUNK
-from mrseg.io.images.stream import streamed
+from mrseg.io.images.stream import read_up_to, skip, streamed
 from mrseg.io.remarks import COPY_AGAIN, Remarks
 
 Pieces = Iterator[NDArray[Any]]
@@ -23,6 +24,7 @@ Pieces = Iterator[NDArray[Any]]
 RGB = "holds RGB colours, not MRI intensities. Give the scan as a greyscale image."
 MOST_SPARE_BYTES = 1 << 28  # before or after the voxels: more would only be unpacked for nothing
 
+_USUAL_EXPANSION = 20  # scans unpack to at most this many times their size
 _MM_PER_UNIT = {
     "(m|met(er|re)s?)": 1000.0,
     "(in|inch(es)?)": 25.4,
@@ -35,7 +37,7 @@ _MM_PER_UNIT = {
 
 @dataclass(kw_only=True)
 class UnreadImage:
-    """An image whose voxels have not been read yet."""
+    """This is an image whose header has been read, and whose voxels have not."""
 
     header: Any  # nibabel's
     affine: NDArray[Any] | None = None  # None: the header's own
@@ -46,7 +48,6 @@ class UnreadImage:
     inter: float = 0.0
     pieces: Callable[[int], Pieces]  # one volume's voxels, flat, the first axis running fastest
     check_length: Callable[[], None] = lambda: None  # refuses a file that is too short
-    sha256: str | None = None  # set if reading the pieces gave it for free
 
 
 def contiguous(
@@ -60,10 +61,10 @@ def contiguous(
     unpack: bool = True,
     has_footer: bool = False,
 ) -> UnreadImage:
-    """An image whose voxels follow one another from `offset` on, as in NIfTI, Analyze and MGH."""
+    """Return an image whose voxels follow one another from `offset` on, as in NIfTI and MGH."""
     if min(shape) < 1:
         raise remarks.refusal(f"is damaged: its header gives the size {by(shape)}. {COPY_AGAIN}")
-    volume_bytes = math.prod(shape[:3]) * dtype.itemsize
+    count = math.prod(shape[:3])
     end = offset + math.prod(shape) * dtype.itemsize
 
     def too_short(held: int) -> MrsegError:
@@ -72,49 +73,49 @@ def contiguous(
             f"it holds only {held:,}. {COPY_AGAIN}"
         )
 
-    def check_length() -> None:
-        with streamed(path, remarks, unpack=unpack) as stream:
-            if (held := stream.holds(end)) < end:
+    def check_length() -> None:  # only a doubtful claim is worth unpacking the file twice
+        with streamed(path, remarks, unpack=unpack) as content:
+            if (
+                end > _USUAL_EXPANSION * os.path.getsize(path)
+                and (held := skip(content, end)) < end
+            ):
                 raise too_short(held)
 
     def pieces(volume: int) -> Pieces:
-        with streamed(path, remarks, unpack=unpack) as stream:
-            position = stream.content.skip(offset + volume * volume_bytes)
-            stop = offset + (volume + 1) * volume_bytes
-            while position < stop:
-                piece = stream.content.some(stop - position)
-                piece += stream.content.read(-len(piece) % dtype.itemsize)
-                position += len(piece)
-                if not piece or len(piece) % dtype.itemsize:
-                    raise too_short(position)
-                yield np.frombuffer(piece, dtype)
+        with streamed(path, remarks, unpack=unpack) as content:
+            position = skip(content, offset + volume * count * dtype.itemsize)
+            for piece in values_in(content, count, dtype):
+                position += piece.nbytes
+                yield piece
             # Only at its end does a compressed file show whether it was intact.
-            position += stream.content.skip(end - position + MOST_SPARE_BYTES)
-            if position < end:
-                raise too_short(position)
-            check_spare(position - end, shape, dtype, remarks, has_footer)
-            unread.sha256 = stream.sha256()
+            position += skip(content, end - position + MOST_SPARE_BYTES)
+        if position < end:
+            raise too_short(position)
+        if not has_footer or position - end >= MOST_SPARE_BYTES:
+            check_spare(position - end, shape, dtype, remarks)
 
-    unread = UnreadImage(
+    return UnreadImage(
         header=header, shape=shape, dtype=dtype, pieces=pieces, check_length=check_length
     )
-    return unread
 
 
-def check_spare(
-    spare: int,
-    shape: tuple[int, ...],
-    dtype: np.dtype[Any],
-    remarks: Remarks,
-    has_footer: bool = False,
-) -> None:
-    """Judge the bytes that follow the voxels."""
+def values_in(content: IO[bytes], count: int, dtype: np.dtype[Any]) -> Pieces:
+    """Yield the next `count` values of a file in small arrays, or as many as it has."""
+    while count and (piece := content.read(min(count, CHUNK // dtype.itemsize) * dtype.itemsize)):
+        values = np.frombuffer(piece, dtype, len(piece) // dtype.itemsize)
+        count -= values.size
+        if values.size:
+            yield values
+
+
+def check_spare(spare: int, shape: tuple[int, ...], dtype: np.dtype[Any], remarks: Remarks) -> None:
+    """Warn of a row or more of bytes after the voxels, and refuse very many."""
     if spare >= MOST_SPARE_BYTES:
         raise remarks.refusal(
             f"is damaged: it holds far more than the {by(shape)} voxels that its header "
             f"describes. {COPY_AGAIN}"
         )
-    if spare >= shape[0] * dtype.itemsize and not has_footer:
+    if spare >= shape[0] * dtype.itemsize:
         remarks.warn(
             "spare_bytes",
             f"holds {spare:,} bytes more than its header describes. They were ignored: check "
@@ -132,7 +133,7 @@ def check_voxel_count(shape: tuple[int, ...], max_voxels: int, remarks: Remarks)
 
 
 def pieces_of(array: NDArray[Any], volume: int = 0) -> Pieces:
-    """One volume of an array as `UnreadImage.pieces` gives it, a few slices at a time."""
+    """Yield one volume of an array as `UnreadImage.pieces` does, a few slices at a time."""
     for length in array.shape[3:]:
         volume, index = divmod(volume, length)
         array = array[:, :, :, index]
@@ -142,20 +143,20 @@ def pieces_of(array: NDArray[Any], volume: int = 0) -> Pieces:
 
 
 def whole_content(path: str, remarks: Remarks, most: int) -> bytes:
-    """All of a file, unpacked, for a library that cannot stream it."""
-    with streamed(path, remarks) as stream:
-        if stream.holds(most + 1) > most:
+    """Return all of a file, unpacked, for a library that cannot stream it."""
+    with streamed(path, remarks) as content:
+        if skip(content, most + 1) > most:
             raise remarks.refusal(
                 "is larger than any image within the size limit. If it really is that large, "
                 "raise the limit with --max-voxels."
             )
-    with streamed(path, remarks) as stream:
-        return stream.content.read(most)
+    with streamed(path, remarks) as content:
+        return read_up_to(content, most)
 
 
 @contextmanager
 def parsed_as(format_name: str, remarks: Remarks) -> Iterator[None]:
-    """Around another library's parser, which answers damage with any exception it likes."""
+    """Turn into a refusal whatever exception another library's parser answers damage with."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -171,7 +172,7 @@ def parsed_as(format_name: str, remarks: Remarks) -> Iterator[None]:
 
 
 def mm_per(unit: bytes | str) -> float | None:
-    """The length of a unit that a header names in words, if it is known. No name means mm.
+    """Return the length in mm of a unit that a header names, if it is known. No name means mm.
 
     >>> mm_per("Centimetres"), mm_per("µm"), mm_per("µm".encode()), mm_per("pixels")
     (10.0, 0.001, 0.001, None)
