@@ -1,6 +1,7 @@
 """Tasks for a cohort's workers that misbehave on purpose. Workers import them from here."""
 
 import os
+import select
 import signal
 import time
 from dataclasses import dataclass
@@ -31,6 +32,12 @@ class Mock:
             print("a stray line", flush=True)
         if self.id == "frozen":
             os.kill(os.getpid(), signal.SIGSTOP)
+        if self.id == "listening":  # a thread that waits on stdin would take this byte
+            with open("/proc/self/fd/0", "wb", buffering=0) as stdin:
+                stdin.write(b"?")
+            time.sleep(0.3)
+            is_there = select.select([0], [], [], 0)[0] and os.read(0, 1) == b"?"
+            return Outcome(self.id, "segmented", "stdin was left alone" if is_there else "")
         if self.id == "endless":
             time.sleep(600)
         return Outcome(self.id, "segmented", f"{threads} {os.environ['OMP_NUM_THREADS']}")

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 from mock_tasks import Mock, has_ended, wait_until
 
+from mrseg.cohort.running import child_process
 from mrseg.cohort.running.local import run_locally, share_cores
 
 
@@ -50,6 +51,22 @@ def test_workers_share_the_cores(monkeypatch, jobs, threads, shares):
         "mrseg.cohort.running.local.usable_threads", lambda requested: requested or 8
     )
     assert share_cores(jobs, threads) == shares
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the task writes to its own stdin in /proc")
+def test_a_busy_worker_does_not_read_its_input_and_an_idle_one_ends(tmp_path, monkeypatch):
+    """On Windows, a thread that is blocked on stdin would stall the import of OpenBLAS."""
+    start = child_process._START.replace(
+        "serve()", "sys.modules[serve.__module__]._IDLE_SECONDS = 0.5; serve()"
+    )
+    monkeypatch.setattr(child_process, "_START", start)
+    worker, task = child_process.ChildProcess(1), Mock("listening", tmp_path)
+    try:
+        assert worker.run(task, timeout=60).reason == "stdin was left alone"
+        wait_until(lambda: has_ended(task.pids()[0]), 30)
+        assert worker.run(Mock("next", tmp_path), timeout=60).ok
+    finally:
+        worker.close()
 
 
 def test_a_task_that_hangs_is_stopped_once_and_the_next_still_runs(tmp_path):

@@ -1,22 +1,23 @@
 """A child process that does tasks one by one, so that a crash in one costs only that one.
 
 multiprocessing's pools give up on all work when a worker dies, and their workers outlive a parent
-that is killed. This worker's input is a pipe from its parent: when that closes, it stops.
+that is killed. This worker stops once a pipe to its parent is closed. When idle, it finds that out
+by reading. When busy, it does so by writing heartbeats: on Windows, a thread that is blocked on
+stdin would stall the import of OpenBLAS.
 """
 
 from __future__ import annotations
 
 import _thread
 import gc
+import math
 import os
 import pickle
-import queue
 import signal
 import subprocess
 import sys
 import threading
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import IO, Any, Protocol, TypeVar
 
@@ -26,8 +27,10 @@ from mrseg.errors import MrsegError
 ATTEMPTS = 3  # a worker may die for reasons that are not the scan's
 _IDLE_SECONDS = 60  # then it frees its memory; the next task starts another
 _START_SECONDS = 300  # for its imports, which are slow on a busy disk and no fault of the scan's
-_READY = b"\n"
-_GRACE_SECONDS = 1  # for taking back half-written files
+_ALIVE = "alive"  # what a worker sends when it has started, and while it is busy
+_HEARTBEAT_SECONDS = 0.1
+_GRACE_SECONDS = 0.8  # for taking back half-written files
+_BROKEN = (EOFError, OSError, ValueError, pickle.UnpicklingError)
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -47,7 +50,7 @@ Reply = TypeVar("Reply", covariant=True)
 
 
 class Task(Protocol[Reply]):
-    """One that raises, dies or times out gives a failed Outcome in place of its reply."""
+    """A task that raises, dies or times out gives a failed Outcome in place of its reply."""
 
     @property
     def id(self) -> str: ...
@@ -56,7 +59,7 @@ class Task(Protocol[Reply]):
 
 
 class ChildProcess:
-    """The parent's handle. One thread calls `run`; any thread may call `close`."""
+    """This is the parent's handle on a worker. One thread calls `run`; any may call `close`."""
 
     def __init__(self, threads: int) -> None:
         self._threads = threads
@@ -65,7 +68,7 @@ class ChildProcess:
         self._starting = threading.Lock()
 
     def run(self, task: Task[Reply], timeout: float | None) -> Reply | Outcome:
-        """A task that takes over `timeout` seconds a scan is stopped, and not tried again."""
+        """Return a task's reply. After `timeout` seconds a scan, it is stopped for good."""
         timeout = timeout and timeout * getattr(task, "scan_count", 1)
         message = pickle.dumps((task, self._threads))
         for _ in range(ATTEMPTS):
@@ -75,17 +78,16 @@ class ChildProcess:
             except OSError as error:
                 return Outcome(task.id, "failed", f"No worker could be started: {error}.")
             if process is not earlier:  # if it dies instead, the task finds that out
-                with (
-                    _time_limit(process, timeout and _START_SECONDS),
-                    suppress(OSError, ValueError),
-                ):
-                    process.stdout.read(len(_READY))
+                with _time_limit(process, timeout and _START_SECONDS), suppress(*_BROKEN):
+                    pickle.load(process.stdout)
             with _time_limit(process, timeout) as expired:
                 try:
                     process.stdin.write(message)
                     process.stdin.flush()
-                    return pickle.load(process.stdout)
-                except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+                    while (reply := pickle.load(process.stdout)) == _ALIVE:
+                        pass
+                    return reply
+                except _BROKEN:
                     code = _end(process)
             if expired.is_set():
                 advice = "Check its files and their disk, or raise --timeout."
@@ -96,6 +98,7 @@ class ChildProcess:
         with self._starting:
             self._closed = True
         if self._process:
+            _stop(self._process)
             _end(self._process)
 
     def _living_process(self) -> subprocess.Popen[bytes]:
@@ -118,24 +121,35 @@ class ChildProcess:
 @contextmanager
 def _time_limit(process: Any, seconds: float | None) -> Iterator[threading.Event]:
     """Stop the process if the block takes too long. The event says whether it did."""
-    done, expired = threading.Event(), threading.Event()
+    expired = threading.Event()
 
-    def watch() -> None:
-        if not done.wait(min(seconds, threading.TIMEOUT_MAX) if seconds else None):
-            expired.set()
-            process.terminate()
-            try:
-                process.wait(_GRACE_SECONDS)
-            except subprocess.TimeoutExpired:  # it hangs where Python handles no signal
-                process.kill()
+    def expire() -> None:
+        expired.set()
+        _stop(process)
 
-    watcher = threading.Thread(target=watch, daemon=True)
-    watcher.start()
-    try:
+    with _timer(seconds, expire):
         yield expired
+
+
+@contextmanager
+def _timer(seconds: float | None, action: Callable[[], object]) -> Iterator[None]:
+    """Call `action` in another thread if the block takes longer than `seconds`, if given."""
+    timer = threading.Timer(min(seconds or math.inf, threading.TIMEOUT_MAX), action)
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
     finally:
-        done.set()
-        watcher.join()
+        timer.cancel()
+        timer.join()
+
+
+def _stop(process: Any) -> None:
+    process.terminate()
+    try:
+        process.wait(_GRACE_SECONDS)
+    except subprocess.TimeoutExpired:  # it hangs where Python handles no signal
+        process.kill()
 
 
 def _environment(threads: int) -> dict[str, str]:
@@ -146,45 +160,61 @@ def _environment(threads: int) -> dict[str, str]:
 
 
 def serve() -> None:
-    """The child's main loop."""
+    """Do the tasks that come on stdin, until the parent closes it or sends none for a while."""
     signal.signal(signal.SIGTERM, _stop_at_once)
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(2, 1)  # a stray print must not be taken for a reply
-    tasks: queue.SimpleQueue[tuple[Task[Any], int] | None] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(requests, tasks), daemon=True).start()
     code = 0
     try:
-        with suppress(queue.Empty, BrokenPipeError):
-            replies.write(_READY)
-            while request := tasks.get(timeout=_IDLE_SECONDS):
+        replies.write(pickle.dumps(_ALIVE))
+        while True:
+            with _timer(_IDLE_SECONDS, lambda: os._exit(0)):
+                requests.peek(1)
+            with _heartbeat(replies):
+                task, threads = pickle.load(requests)
                 signal.signal(signal.SIGTERM, _unwind)
-                outcome = _attempt(*request)
+                outcome = _attempt(task, threads)
                 signal.signal(signal.SIGTERM, _stop_at_once)
-                replies.write(pickle.dumps(outcome))
-                gc.collect()  # a figure is a cycle, and would hold on to its scan
+            replies.write(pickle.dumps(outcome))
+            gc.collect()  # a figure is a cycle, and would hold on to its scan
+    except _BROKEN:
+        pass
     except SystemExit as stop:
         code = stop.code if isinstance(stop.code, int) else 1
-    os._exit(code)  # nothing is left to flush, and the listener may be blocked in a read
+    os._exit(code)  # nothing is left to flush, and a task's own threads may still be running
+
+
+@contextmanager
+def _heartbeat(replies: IO[bytes]) -> Iterator[None]:
+    """Keep writing to the parent during the block, and end this process once that fails."""
+    done = threading.Event()
+
+    def beat() -> None:
+        try:
+            while not done.wait(_HEARTBEAT_SECONDS):
+                replies.write(pickle.dumps(_ALIVE))
+        except OSError:
+            _thread.interrupt_main(signal.SIGTERM)
+            done.wait(_GRACE_SECONDS)
+            os._exit(1)
+
+    thread = threading.Thread(target=beat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
 
 
 def _unwind(number: int, _frame: object) -> None:
-    """Within a task, so that a half-written result is taken back."""
+    """Leave a task by an exception, so that a half-written result is taken back."""
     sys.exit(128 + number)
 
 
 def _stop_at_once(number: int, _frame: object) -> None:
-    """Between tasks, where an exception could land in a finalizer and be printed."""
+    """Exit between tasks, where an exception could land in a finalizer and be printed."""
     os._exit(128 + number)
-
-
-def _listen(requests: IO[bytes], tasks: queue.SimpleQueue[tuple[Task[Any], int] | None]) -> None:
-    with suppress(Exception):
-        while True:
-            tasks.put(pickle.load(requests))
-    _thread.interrupt_main(signal.SIGTERM)
-    tasks.put(None)
-    time.sleep(_GRACE_SECONDS)
-    os._exit(1)
 
 
 def _attempt(task: Task[Reply], threads: int) -> Reply | Outcome:
