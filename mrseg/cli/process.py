@@ -8,9 +8,10 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from glibc's malloc
 
 
 def tune_process() -> None:
+    """Keep BLAS to one thread, and have glibc keep freed memory for the next array."""
     # mrseg runs its own threads. Those that BLAS would start when numpy loads only spin.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    # Reuse freed arrays' memory. Handing it back and faulting it in again is a tenth of a run.
+    # Handing memory back and faulting it in again adds about 7% to a whole head's CPU time.
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_M_MMAP_MAX, 0)
         mallopt(_M_TRIM_THRESHOLD, 512 << 20)

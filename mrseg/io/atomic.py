@@ -5,7 +5,6 @@ from __future__ import annotations
 import errno
 import fnmatch
 import os
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -22,6 +21,7 @@ TEMPORARY_PREFIX = ".mrseg-"
 
 _ATTEMPTS = 5
 _GONE = (errno.ENOENT, errno.ESTALE)
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL)
 _ADVICE = {
     errno.ENOSPC: "Free some space, or write to another disk.",
     errno.EDQUOT: "Free some space, or write to another disk.",
@@ -63,10 +63,15 @@ def move_all(moves: Sequence[tuple[Path, Path]]) -> None:
             begun.append((source, target))
             os.replace(source, target)
     except BaseException:
-        for source, target in reversed(begun):
-            if not os.path.lexists(source) and os.path.lexists(target):
-                os.replace(target, source)
+        take_back(begun)
         raise
+
+
+def take_back(moves: Sequence[tuple[Path, Path]]) -> None:
+    """Undo those of the moves that were made, the last first. Doing it again changes nothing."""
+    for source, target in reversed(moves):
+        if not os.path.lexists(source) and os.path.lexists(target):
+            os.replace(target, source)
 
 
 def check_writable(folder: Path) -> None:
@@ -92,7 +97,7 @@ def temporary_name() -> str:
 
 def remove_temporaries(folder: Path) -> None:
     """Remove what killed writers left in a folder and below it. A living one starts again."""
-    for parent, _, names in tree(folder):
+    for parent, _, names in tree(folder, follow_links=False):
         for name in fnmatch.filter(names, f"{TEMPORARY_PREFIX}*.tmp"):
             with suppress(OSError):
                 os.unlink(os.path.join(parent, name))
@@ -126,32 +131,25 @@ def made_folder(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Wait for sole use of a lock file. The system frees it if this process is killed.
+    """Wait for sole use of a lock file, and remove it after. A kill frees the lock.
 
-    On Windows, and on file systems without locks, this does not keep others out.
+    On file systems without locks, this does not keep others out.
     """
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
+    from filelock import FileLock
 
-    while True:
-        with path.open("ab") as file:
-            with suppress(OSError):
-                fcntl.flock(file, fcntl.LOCK_EX)
-            try:
-                # The holder before us removes the file, and a newcomer may have made another.
-                if not os.path.samestat(os.fstat(file.fileno()), path.stat()):
-                    continue
-            except OSError as error:
-                if error.errno in _GONE:
-                    continue
-                raise
-            try:
-                yield
-            finally:
-                path.unlink(missing_ok=True)
-            return
+    # A soft lock would outlive a job that is killed on another machine, and stop all later ones.
+    lock = FileLock(path, fallback_to_soft=False)
+    try:
+        lock.acquire()
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # while it is held: whoever waits on a removed file starts again
+            path.unlink()
+        lock.release()
 
 
 def _write_whole(content: Callable[[], Chunks], path: Path) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import itertools
 import os
 import re
 import stat
@@ -19,13 +18,15 @@ from mrseg.io.remarks import Remarks
 
 CHUNK = 1 << 18  # bytes: small enough to stay in the processor's cache between steps
 
-_LARGEST_TABLE = 1 << 30
+LARGEST_JSON = 1 << 26  # bytes; a sidecar or a file of norms has a few MB at most
+
+_DEEPEST = 500  # folders; before Python 3.12, os.walk fails at about 1,000
 _HARMLESS_BYTES = 1 << 26
 _MOST_EXPANSION = 100  # scans unpack to 2 to 20 times their size, and zeros to 1,000 times
 
 
 def absolute(path: str | os.PathLike[str]) -> str:
-    """The path from the root, still ending in the user's name for the file if that is a link."""
+    """Return the path from the root, still ending in the user's name if the file is a link."""
     given = os.fsdecode(path)
     if not os.path.lexists(given):
         given = os.path.expanduser(given)
@@ -55,16 +56,19 @@ def opened(path: str, remarks: Remarks, *, allow_pipe: bool = False) -> Iterator
         raise remarks.refusal(_why_unreadable(error)) from error
 
 
-def read_whole(path: str, remarks: Remarks) -> bytes:
-    """The bytes of a table or a like small file, which may come through a pipe."""
+def read_whole(path: str, remarks: Remarks, most: int = 1 << 30) -> bytes:
+    """Return the content of a file of up to `most` bytes, which may come through a pipe."""
     with opened(path, remarks, allow_pipe=True) as file:
-        if os.fstat(file.fileno()).st_size > _LARGEST_TABLE:
-            raise remarks.refusal("is over 1 GiB, too large for its kind. Check the path.")
+        if os.fstat(file.fileno()).st_size > most:
+            raise remarks.refusal(
+                f"is over {most >> 20:,} MB, too large for its kind. Check the path, or restore "
+                "the file."
+            )
         return file.read()
 
 
 def sha256_of(paths: Iterable[str], remarks: Remarks) -> str:
-    """The checksum of the files' bytes, one file after the other."""
+    """Return the checksum of the files' bytes, one file after the other."""
     digest = hashlib.sha256()
     for path in paths:
         with opened(path, remarks.about(path)) as file:
@@ -74,7 +78,7 @@ def sha256_of(paths: Iterable[str], remarks: Remarks) -> str:
 
 
 def walk(folder: str, notices: list[str]) -> Iterator[str]:
-    """All but hidden files, at any depth and in order. Links are followed, but not in circles."""
+    """Yield all but hidden files, at any depth and in order. Links are followed, each once."""
     seen: set[object] = set()
     pending = [(folder, True)]
     while pending:
@@ -93,14 +97,41 @@ def walk(folder: str, notices: list[str]) -> Iterator[str]:
             notices.append(f"Could not look into {path}: {error.strerror}.")
 
 
-def tree(folder: str | os.PathLike[str]) -> Iterator[tuple[str, list[str], list[str]]]:
-    """As `os.walk`, which before Python 3.12 fails on folders that are nested 1,000 deep."""
-    pending = [os.fspath(folder)]
-    while pending:
-        for parent, folders, names in itertools.islice(os.walk(pending.pop()), 1):
+def tree(
+    folder: str | os.PathLike[str],
+    unreadable: list[tuple[Path, str]] | None = None,
+    *,
+    follow_links: bool = True,
+) -> Iterator[tuple[str, list[str], list[str]]]:
+    """Yield what `os.walk` does, in order, and then the same for the folders that links lead to.
+
+    Each real folder comes once, by its own name if it has one below `folder`. Folders that cannot
+    be read and links that are broken are appended to `unreadable`, each with the reason.
+    """
+    faults = [] if unreadable is None else unreadable
+
+    def note(error: OSError) -> None:
+        faults.append((Path(error.filename), error.strerror or str(error)))
+
+    # A link to a folder above is a circle too.
+    roots, seen = [os.fspath(folder)], set(Path(os.path.realpath(folder)).parents)
+    for root in roots:
+        for parent, folders, names in os.walk(root, onerror=note):
+            real = Path(os.path.realpath(parent))
+            if is_too_deep := len(real.parts) > _DEEPEST:
+                faults.append((Path(parent), f"It lies over {_DEEPEST} folders deep"))
+            if is_too_deep or real in seen:
+                folders.clear()
+                continue
+            seen.add(real)
+            folders.sort()
             yield parent, folders, names
-            paths = (os.path.join(parent, name) for name in reversed(folders))
-            pending += [path for path in paths if not os.path.islink(path)]
+            shown = [Path(parent, name) for name in (*folders, *names) if not name.startswith(".")]
+            for link in filter(os.path.islink, shown):
+                if not os.path.exists(link):
+                    faults.append((link, "It is a link that leads nowhere"))
+                elif follow_links and link.is_dir():
+                    roots.append(str(link))
 
 
 def check_expansion(archive: zipfile.ZipFile, remarks: Remarks, advice: str) -> None:

@@ -12,6 +12,8 @@ import numpy as np
 
 from mrseg._version import __version__
 from mrseg.errors import InputError
+from mrseg.io.files import LARGEST_JSON, read_whole
+from mrseg.io.remarks import Remarks
 from mrseg.measures.rows import Measure
 from mrseg.norms.model import Key, Norm, Norms
 from mrseg.norms.people import Subject
@@ -39,12 +41,12 @@ def norms_bytes(norms: Norms) -> bytes:
 
 
 def read_norms(file: str | os.PathLike[str]) -> Norms:
+    """Read the norms that `mrseg norms` wrote, or raise an InputError that names the file."""
     path, remedy = Path(file).expanduser(), "Give a file that `mrseg norms` wrote."
+    raw = read_whole(str(path), Remarks.on_file(str(path)), LARGEST_JSON)
     try:
-        document = json.loads(path.read_bytes())
+        document = json.loads(raw)
         version = int(document["mrseg_norms"])
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. {remedy}") from error
     except (ValueError, LookupError, TypeError, RecursionError) as error:
         raise InputError(f"{path} holds no norms of mrseg, or is cut short. {remedy}") from error
     if version > FORMAT_VERSION:

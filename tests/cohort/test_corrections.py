@@ -2,8 +2,10 @@
 
 import gzip
 import json
+import os
 import shutil
 import tarfile
+import tracemalloc
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,10 +20,11 @@ from small_cohort import command, tree, write_scan
 import mrseg
 from mrseg.cohort import run_batch, summarize
 from mrseg.errors import InputError
-from mrseg.io.results.saving import save
+from mrseg.io.results.saving import check_destination, save
+from mrseg.io.results.staging import restore_interrupted
 from mrseg.pipeline.corrections.stored import measure_again
 from mrseg.record import LESION, TISSUES, Lesion, Parcel
-from mrseg.settings import Settings
+from mrseg.settings import Inputs, Settings
 
 ML = 0.027  # a voxel
 HIPPOCAMPUS, HALF = np.s_[10:14, 30:38, 20:24], np.s_[10:14, 30:34, 20:24]
@@ -233,6 +236,160 @@ def test_overwriting_keeps_each_edit_and_says_where(folder, state):
     paint(folder / LABELS)
     save(phantom(), folder, overwrite=True)
     assert not (folder / "a_edits-3").exists()
+
+
+def states_during(action, folder, copies):
+    """Return copies of a folder as a kill -9 at each step of `action` would leave it."""
+    states, is_copying = {}, False
+
+    def watched(real):
+        def call(*arguments, **options):
+            nonlocal is_copying
+            result = real(*arguments, **options)
+            if not is_copying:
+                is_copying = True
+                if (listing := frozenset(folder.rglob("*"))) not in states:
+                    states[listing] = shutil.copytree(folder, copies / str(len(states)))
+                is_copying = False
+            return result
+
+        return call
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in "fsync", "replace", "mkdir", "unlink", "rmdir":
+            patch.setattr(os, name, watched(getattr(os, name)))
+        action()
+    return list(states.values())
+
+
+def visible(folder):
+    return {path.name: path.is_dir() and tree(path) for path in folder.glob("[!.]*")} | {
+        name: data for name, data in tree(folder).items() if name[0] != "."
+    }
+
+
+REPLACEMENTS = {
+    "report": lambda folder: measure_again(folder / "a_dseg.json"),
+    "overwrite": lambda folder: save(phantom(), folder, overwrite=True),
+}
+
+
+@pytest.mark.parametrize("replacement", REPLACEMENTS)
+def test_a_kill_at_any_step_loses_no_edit(folder, tmp_path_factory, replacement):
+    paint(folder / STRUCTURES, HALF, 0)
+    paint(folder / LESIONS, SMALL, 0, np.float32)
+    paint(folder / LABELS, np.s_[28, 34, 30], 4)  # merged with the map's, so it is moved aside
+    before, copies = visible(folder), tmp_path_factory.mktemp("killed")
+    killed = states_during(lambda: REPLACEMENTS[replacement](folder), folder, copies)
+    after = visible(folder)
+    assert "a_edits-1" in after["a_dseg.json"].decode() and before[LABELS] in after.values()
+
+    unfinished = [state for state in killed if not (state / "a_dseg.json").exists()]
+    last = shutil.copytree(unfinished[-1], copies / "again" / "a")
+    killed += states_during(lambda: restore_interrupted(last), last, copies / "restoring")
+    assert len(unfinished) > 20
+    for state in killed:
+        assert {before[STRUCTURES], before[LABELS]} <= {
+            data for data in visible(state).values() if isinstance(data, bytes)
+        }
+        restore_interrupted(state)
+        assert visible(state) in (before, after)
+
+
+@pytest.mark.parametrize("next_run", ["report", "segment", "saved again"])
+def test_the_run_after_a_kill_measures_the_edit_or_names_it(folder, tmp_path_factory, next_run):
+    paint(folder / STRUCTURES, HALF, 0)
+    replacement = REPLACEMENTS["overwrite" if next_run == "saved again" else "report"]
+    states = states_during(lambda: replacement(folder), folder, tmp_path_factory.mktemp("killed"))
+    killed = [state for state in states if not (state / "a_dseg.json").exists()][-1]
+    if next_run == "report":
+        assert "from 4.00 to 2.00" in summarize(killed, pictures=False).notices[0]
+    elif next_run == "segment":
+        inputs = Inputs(phantom().labels)
+        told = check_destination(killed, "a", inputs, Settings(), overwrite=True)
+        assert f"a_edits-1: {STRUCTURES}" in told[0]
+    else:
+        paint(killed / LABELS, SMALL, 3)
+        restore_interrupted(killed)
+        assert set(measured(killed).edits) == {"labels", "structures"}
+    assert not list(killed.glob(".mrseg-*"))
+
+
+def refitted(slices=2):
+    """The phantom with another white matter, by hundreds of voxels a slice."""
+    record = phantom()
+    structures = np.array(record.structures.dataobj)
+    structures[:, :, 28 : 28 + slices] = 0
+    return replace(record, structures=nib.Nifti1Image(structures, record.labels.affine))
+
+
+@pytest.mark.parametrize("way", ["copied", "measured first", "moved", "painted on", "two refits"])
+def test_an_edit_that_comes_back_after_a_refit_counts_as_what_was_painted(folder, way):
+    paint(folder / STRUCTURES, HALF, 0)
+    if way == "measured first":
+        measured(folder)
+    if way == "two refits":
+        save(refitted(1), folder, overwrite=True)
+    save(refitted(), folder, overwrite=True)
+    right = voxels(folder / STRUCTURES)
+    shutil.copy(folder / "a_edits-1" / STRUCTURES, folder)
+    if way == "moved":
+        shutil.rmtree(folder / "a_edits-1")
+    right[HALF], count = 0, 64
+    if way == "painted on":
+        paint(folder / STRUCTURES, np.s_[10, 34, 20], 0)
+        right[10, 34, 20], count = 0, 65
+    assert (voxels(folder / STRUCTURES) != right).sum() > 500
+    for _ in range(2):
+        result = measured(folder)
+        assert result.edits["structures"].startswith(f"{count} voxels")
+        assert result.structure_volumes["Left-Hippocampus"] == pytest.approx(4 - count / 32)
+        assert np.array_equal(voxels(folder / STRUCTURES), right)
+        assert "not kept" not in " ".join(result.warnings)
+
+
+@pytest.mark.parametrize("way", [shutil.copy, shutil.move, None])
+def test_an_edit_whose_fit_release_3_did_not_keep_is_warned_of(folder, monkeypatch, way):
+    paint(folder / STRUCTURES, HALF, 0)
+    with monkeypatch.context() as patch:
+        patch.setattr("mrseg.io.results.edits.fits_painted_on", lambda *_: {})
+        save(refitted(), folder, overwrite=True)
+    if way:
+        way(folder / "a_edits-1" / STRUCTURES, folder / STRUCTURES)
+    else:
+        paint(folder / STRUCTURES, HALF, 0)
+    result = measured(folder)
+    for text in result.edits["structures"], result.warnings[-1]:
+        assert ("a_edits-1, whose fit was not kept" in text) == bool(way)
+
+
+@pytest.mark.parametrize(
+    ("name", "start"),
+    [
+        *((LABELS, start) for start in ("nothing", "the image", "a huge header")),
+        ("a_label-GM_probseg.nii.gz", "a huge header"),
+    ],
+)
+def test_a_small_gzip_of_gigabytes_is_refused_in_little_memory(folder, name, start):
+    header = nib.Nifti1Header()
+    header.set_data_shape((1000, 1000, 1000))
+    first = {"nothing": b"", "the image": (folder / name).read_bytes()}
+    first = first.get(start, gzip.compress(header.binaryblock))
+    (folder / name).write_bytes(first + gzip.compress(bytes(1 << 24)) * 256)
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=f"^{name} (is not a whole NIfTI|.* another grid)"):
+            measure_again(folder / "a_dseg.json")
+        assert tracemalloc.get_traced_memory()[1] < 100e6
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("name", ["a_dseg.json", "a_unedited.tar", LABELS])
+def test_an_oversized_file_is_named(folder, name):
+    os.truncate(folder / name, 3 << 30)
+    with pytest.raises(InputError, match=rf"{folder / name}.* is over [\d,]+ [MG]B"):
+        measure_again(folder / "a_dseg.json")
 
 
 @pytest.mark.slow

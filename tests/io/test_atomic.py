@@ -1,7 +1,9 @@
 import errno
 import gzip
 import os
+import time
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import nibabel as nib
 import numpy as np
@@ -9,7 +11,7 @@ import pytest
 from isal import isal_zlib
 
 from mrseg.errors import OutputError
-from mrseg.io.atomic import write_bytes, write_image
+from mrseg.io.atomic import locked, write_bytes, write_image
 from mrseg.io.encode import gzip_chunks, nifti_chunks
 
 
@@ -69,6 +71,34 @@ def test_a_full_disk_keeps_the_old_file_and_leaves_nothing_new(tmp_path, monkeyp
         with pytest.raises(OutputError, match=r"No space left.*Free some"):
             write_bytes(b"new", path)
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def test_a_lock_lets_in_one_at_a_time_and_leaves_no_file(tmp_path):
+    inside = []
+
+    def count_company(_):
+        with locked(tmp_path / "lock"):
+            inside.append(None)
+            time.sleep(0.001)
+            count = len(inside)
+            inside.pop()
+        return count
+
+    with ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(count_company, range(100))) == {1}
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_disk_without_locks_stops_no_work(tmp_path, monkeypatch, code):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    (tmp_path / "lock").touch()  # of a job that was killed
+    with locked(tmp_path / "lock"):
+        write_bytes(b"x", tmp_path / "file")
+    assert os.listdir(tmp_path) == ["file"]
 
 
 def test_another_format_is_refused(tmp_path):

@@ -1,8 +1,10 @@
 """Small files that unpack or parse to far too much are refused by their cause."""
 
+import errno
 import os
 import shutil
 import zipfile
+from pathlib import Path
 
 import pytest
 from dicom_writer import coarse_brain, write_series
@@ -13,6 +15,7 @@ from mrseg.io.files import tree, walk
 from mrseg.io.images.read import read_volume
 from mrseg.io.results.sidecar import find_sidecars
 from mrseg.io.tables.read import read_table
+from mrseg.norms.stored import read_norms
 
 
 @pytest.fixture(scope="module")
@@ -58,12 +61,15 @@ def deepest(tmp_path):
 @pytest.mark.skipif(os.uname().sysname != "Linux", reason="needs long paths")
 def test_deeply_nested_folders(tmp_path, deepest, image):
     write_series(deepest, image)
-    (deepest / "a_dseg.json").touch()
-    (deepest / (left := temporary_name())).touch()
+    deep = deepest.parents[800]
+    for folder in deep, deepest:
+        (folder / "a_dseg.json").touch()
+    (deep / (left := temporary_name())).touch()
     assert sorted(read_volume(tmp_path, role="image").grid.shape) == sorted(image.shape)
-    assert find_sidecars(tmp_path) == [deepest / "a_dseg.json"]
+    assert find_sidecars(tmp_path, unreadable := []) == [deep / "a_dseg.json"]
+    assert [reason for _, reason in unreadable] == ["It lies over 500 folders deep"]
     remove_temporaries(tmp_path)
-    assert not (deepest / left).exists()
+    assert not (deep / left).exists()
 
 
 def test_folders_are_walked_in_order_and_not_in_circles(tmp_path):
@@ -74,4 +80,41 @@ def test_folders_are_walked_in_order_and_not_in_circles(tmp_path):
     assert list(walk(str(tmp_path), [])) == [
         str(tmp_path / n) for n in ("a/x", "a/y/z", "b", "c/w")
     ]
-    assert list(tree(tmp_path)) == list(os.walk(tmp_path))
+    assert [Path(parent) for parent, *_ in tree(tmp_path)] == [
+        tmp_path / name for name in ("", "a", "a/y", "c")
+    ]
+
+
+def test_results_are_found_through_links_and_what_cannot_be_read_is_told(tmp_path, monkeypatch):
+    out = tmp_path / "out"
+    for folder in out / "real", out / "shut", tmp_path / "elsewhere", tmp_path / "other":
+        folder.mkdir(parents=True)
+        (folder / "a_dseg.json").touch()
+    (left := tmp_path / "elsewhere" / temporary_name()).touch()
+    links = {"alias": "real", "far": "../elsewhere", "far2": "far", "up": "..", "gone": "nowhere"}
+    for name, target in (links | {"loop": "loop"}).items():
+        (out / name).symlink_to(target)
+
+    def scandir(path, real=os.scandir):  # permissions do not stop root
+        if Path(path).name == "shut":
+            raise PermissionError(errno.EACCES, "Permission denied", path)
+        return real(path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "scandir", scandir)
+        found = find_sidecars(out, unreadable := [])
+    assert found == [out / "far" / "a_dseg.json", out / "real" / "a_dseg.json"]
+    assert dict(unreadable) == {
+        out / "gone": "It is a link that leads nowhere",
+        out / "loop": "It is a link that leads nowhere",
+        out / "shut": "Permission denied",
+    }
+    remove_temporaries(out)
+    assert left.exists()
+
+
+def test_an_oversized_file_of_norms_is_named(tmp_path):
+    (path := tmp_path / "norms.json").touch()
+    os.truncate(path, 3 << 30)
+    with pytest.raises(InputError, match=r"norms\.json is over 64 MB"):
+        read_norms(path)

@@ -34,6 +34,7 @@ from mrseg.cohort.tables.table import (
 )
 from mrseg.errors import InputError
 from mrseg.io.atomic import check_writable, explained, remove_temporaries
+from mrseg.io.results.staging import restore_interrupted
 from mrseg.norms.stored import read_norms
 from mrseg.qa.review.ratings import with_ratings
 from mrseg.reporting.report.build import write_report
@@ -109,6 +110,7 @@ def summarize(
     output = _folder_of_results(folder)
     check_writable(output)
     check_summary_is_ours(output)
+    restore_interrupted(output)
     names = participant_names(participants)
     in_use = norms_in(output) if norms is None else read_norms(norms)
     if pages is None:

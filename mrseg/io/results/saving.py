@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import hashlib
 import io
 import os
-import shutil
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -18,18 +15,19 @@ from mrseg.io.encode import Chunks, gzip_chunks, marked_png, nifti_chunks
 from mrseg.io.images.read import checksum
 from mrseg.io.results import destination, edits
 from mrseg.io.results.names import stem_of
-from mrseg.io.results.outputs import OUTPUTS, expected_names, family_of, parts_of
+from mrseg.io.results.outputs import OUTPUTS, expected_names, parts_of
 from mrseg.io.results.sidecar import Sidecar, sidecar_bytes
+from mrseg.io.results.staging import list_moves, remove_staging, staging_folder
 from mrseg.record import LESION, TISSUES, Record, Source
 from mrseg.settings import ImageSource, Inputs, Settings
 from mrseg.threads import each, using_threads
 from mrseg.warning_codes import CodedWarning
 
-__all__ = ["Revision", "check_destination", "save"]
+__all__ = ["Revision", "check_destination", "remove_staging", "save"]
 
 
 class Revision(NamedTuple):
-    """How a result that was measured again came from the one that it replaces."""
+    """A revision says how a result that was measured again came from the one that it replaces."""
 
     fit: Record  # the result without the edits of its label images
     seen: Mapping[str, bytes]  # the editable files as they were read, by role
@@ -55,6 +53,7 @@ def check_destination(
     names = expected_names(stem, settings, classes)
     destination.check_names(stem, names.values())
     atomic.check_writable(folder)
+    remove_staging(folder, stem)
 
     with atomic.explained(folder):
         earlier = image = None
@@ -88,54 +87,56 @@ def save(
 
     All files are complete in a hidden folder before any earlier one is touched. Then they are
     swapped by renaming: the old sidecar leaves first and the new one arrives last. Files that were
-    edited by hand move to a folder of their own.
+    edited by hand stay where they are if the result holds them, and else move to a folder of their
+    own.
     """
     folder, stem = Path(folder), record.stem
     names, contents = _files(record, {"figure": figure_png, **(pictures or {})})
+    staying = revision.unaltered if revision else ()
     with using_threads(threads):
-        contents |= _editable_files(record, names, revision)
-    sealed = (role for role in edits.EDITABLE if role in names)
-    seals = {role: edits.seal_of(io.BytesIO(b"".join(contents[role]))) for role in sealed}
+        editable, archived = _editable_files(record, names, revision)
+    seals = {role: edits.seal_of(io.BytesIO(data)) for role, data in editable.items()}
+    contents |= {role: [data] for role, data in editable.items()}
     destination.check_names(stem, names.values())
     inputs = [Path(source.path) for source in record.sources if source.path]
 
-    with atomic.explained(folder), atomic.made_folder(folder), _staging(folder, stem) as staging:
+    with (
+        atomic.explained(folder),
+        atomic.made_folder(folder),
+        staging_folder(folder, stem) as staging,
+    ):
         earlier = destination.earlier_result(folder, stem, record.sources[0], overwrite=overwrite)
         going = destination.files_to_replace(
             folder, stem, names.values(), earlier=earlier, inputs=inputs, overwrite=overwrite
         )
         aside = edits.folder_for_edits(folder, stem)
-        if not revision:
-            kept = edits.files_with_edits(earlier, going, names)
-            record = replace(
-                record, warnings=record.warnings + (_set_aside(kept, aside),) * bool(kept)
-            )
-        elif kept := _merged_files(earlier, revision):
-            note = f"The edited files, just as they were saved, are kept in {aside.name}."
-            record = replace(record, notes=(*record.notes, note))
+        if revision:
+            if kept := _merged_files(earlier, revision):
+                note = f"The edited files, just as they were saved, are kept in {aside.name}."
+                record = replace(record, notes=(*record.notes, note))
+        elif kept := edits.files_with_edits(earlier, going, names):
+            record = replace(record, warnings=(*record.warnings, _set_aside(kept, aside)))
+        archived |= edits.fits_painted_on(folder, stem, kept)
+        contents["unedited"] = [edits.archive_bytes(names, archived)]
         contents["sidecar"] = [sidecar_bytes(record, names, {**(metadata or {}), "seals": seals})]
-        staged = {role: staging / f"new-{number}" for number, role in enumerate(names)}
+        staged = {role: staging / f"new-{n}" for n, role in enumerate(names) if role not in staying}
         with using_threads(threads):
             each(lambda role: atomic.write_new(contents[role], staged[role]), list(staged))
+        going = [path for path in going if path.name not in {names[role] for role in staying}]
         moves = {path: staging / f"old-{number}" for number, path in enumerate(going)}
         moves |= {path: aside / path.name for path in kept}
-        moves |= {staged[role]: folder / name for role, name in names.items()}
+        moves |= {path: folder / names[role] for role, path in staged.items()}
+        if revision or kept:
+            list_moves(staging, list(moves.items()))
         with atomic.made_folder(aside if kept else folder):
             atomic.move_all(list(moves.items()))
     return {role: folder / name for role, name in names.items()}
 
 
-def remove_staging(folder: Path, stem: str) -> None:
-    """Remove the hidden files of a writer that was killed after its result was complete."""
-    if any(folder.glob(f"{_staging_prefix(stem)}*")):
-        with suppress(OSError), _staging(folder, stem):
-            pass
-
-
 def _files(
     record: Record, drawn: Mapping[str, bytes | None]
 ) -> tuple[dict[str, str], dict[str, Chunks]]:
-    """The names and the bytes of what the record holds, by role. The bytes are made on use."""
+    """Return the names and the bytes of a record's files, by role. The bytes are made on use."""
     names: dict[str, str] = {}
     contents: dict[str, Chunks] = {
         role: [marked_png(data) if role.endswith("figure") else data]
@@ -158,8 +159,8 @@ def _files(
 
 def _editable_files(
     record: Record, names: Mapping[str, str], revision: Revision | None
-) -> dict[str, Chunks]:
-    """The images that people may edit, and the archive of what their edits are measured against."""
+) -> tuple[dict[str, bytes], dict[str, bytes]]:
+    """Return the images that people may edit, and what edits are measured against, by role."""
 
     def encoded(result: Record, roles: list[str]) -> dict[str, bytes]:
         contents = _files(result, {})[1]
@@ -173,10 +174,8 @@ def _editable_files(
         archived["sidecar"] = sidecar_bytes(revision.fit, names, {})
         if edits.LESION_MAP in files:
             archived[edits.MEASURED] = files[edits.LESION_MAP]
-    if revision:
-        files = files | {role: revision.seen[role] for role in revision.unaltered}
-    files = files | {"unedited": edits.archive_bytes(names, archived)}
-    return {role: [data] for role, data in files.items()}
+    as_saved = {role: revision.seen[role] for role in revision.unaltered} if revision else {}
+    return files | as_saved, archived
 
 
 def _merged_files(earlier: Sidecar | None, revision: Revision) -> list[Path]:
@@ -196,26 +195,6 @@ def _set_aside(kept: Collection[Path], folder: Path) -> CodedWarning:
     )
 
 
-@contextmanager
-def _staging(folder: Path, stem: str) -> Iterator[Path]:
-    """Sole right to write this result, and an empty hidden folder to prepare it in."""
-    prefix = _staging_prefix(stem)
-    with atomic.locked(folder / f"{prefix}.lock"):
-        for abandoned in folder.glob(f"{prefix}-*"):
-            shutil.rmtree(abandoned, ignore_errors=True)
-        staging = folder / f"{prefix}-{os.urandom(4).hex()}"
-        try:
-            staging.mkdir()
-            yield staging
-        finally:
-            shutil.rmtree(staging, ignore_errors=True)
-
-
-def _staging_prefix(stem: str) -> str:
-    key = hashlib.sha256(os.fsencode(family_of(stem).casefold())).hexdigest()[:12]
-    return atomic.TEMPORARY_PREFIX + key
-
-
 def _path(source: ImageSource | None) -> Path | None:
     if isinstance(source, (str, os.PathLike)):
         return Path(source).expanduser()
@@ -224,7 +203,6 @@ def _path(source: ImageSource | None) -> Path | None:
 
 
 def _describe(image: ImageSource) -> Source:
-
     path = _path(image)
     return Source(
         role="image",

@@ -13,7 +13,8 @@ import numpy as np
 
 from mrseg._version import __version__
 from mrseg.errors import InputError
-from mrseg.io.files import tree
+from mrseg.io.files import LARGEST_JSON, read_whole, tree
+from mrseg.io.remarks import Remarks
 from mrseg.io.results import release1
 from mrseg.io.results.names import SIDECAR_ENDING
 from mrseg.io.results.outputs import OUTPUTS, output_of
@@ -124,11 +125,10 @@ def sidecar_bytes(
 
 
 def read_sidecar(path: Path) -> Sidecar:
-    """Raises InputError if the file is damaged, too new or not mrseg's."""
+    """Read a result's sidecar. Raise InputError if it is damaged, too new or not mrseg's."""
+    raw = read_whole(str(path), Remarks.on_file(str(path)), LARGEST_JSON)
     try:
-        document = json.loads(path.read_bytes())
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the file.") from error
+        document = json.loads(raw)
     except (ValueError, RecursionError) as error:
         raise _damaged(path, "it is not JSON") from error
     if not isinstance(document, dict) or not {"format_version", "mrseg_version"} & set(document):
@@ -157,10 +157,13 @@ def read_sidecar(path: Path) -> Sidecar:
         raise _damaged(path, str(error).rstrip(".")) from error
 
 
-def find_sidecars(folder: Path) -> list[Path]:
-    """Every *_dseg.json in a folder and below it, in order. Hidden folders are passed over."""
+def find_sidecars(folder: Path, unreadable: list[tuple[Path, str]] | None = None) -> list[Path]:
+    """Return every *_dseg.json in a folder and below it, in order, but not in hidden folders.
+
+    Links are followed. What cannot be looked into is appended to `unreadable`, with the reason.
+    """
     found = []
-    for parent, folders, names in tree(folder):
+    for parent, folders, names in tree(folder, unreadable):
         folders[:] = [name for name in folders if not name.startswith(".")]
         found += [
             Path(parent, name)

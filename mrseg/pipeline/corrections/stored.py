@@ -1,11 +1,13 @@
 """Brings a stored result up to date with its edited images.
 
 Edits of label images are always measured against the fit, so that undoing one restores the fit's
-figures. An edit of the mask or of the lesions' map gives a new fit to measure them against.
+figures. One that was set aside and copied back is measured against the fit that it was painted on,
+and painted onto the present one. An edit of the mask or of the lesions' map gives a new fit.
 """
 
 from __future__ import annotations
 
+import glob
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -40,21 +42,22 @@ _MOST_NAMED = 6  # measures in the account of an edit
 
 class _Edit(NamedTuple):
     values: Array
-    where: Array  # they differ from the fit's
+    where: Array  # they differ from those of the fit that they were painted on
 
 
 def measure_again(path: Path, *, image: str = "", threads: int = 1) -> bool:
-    """Whether the result changed. `image` is where its scan may have moved to.
+    """Measure a stored result's edits, and return whether it changed.
 
+    `image` is where its scan may have moved to.
     Raises InputError, and changes nothing, if an edit cannot be used.
     """
     sidecar = read_sidecar(path)
     archive = edits.read_archive(sidecar)
-    saved = {role: sidecar.files[role].read_bytes() for role in sidecar.seals}
+    saved = {role: edits.content_of(sidecar.files[role]) for role in sidecar.seals}
     with _fit_of(sidecar, archive) as fit:
         archive[LESION_MAP] = archive.get(MEASURED) or archive.get(LESION_MAP, b"")
         found = {
-            role: _checked(fit, role, data, archive[role], sidecar.files[role].name)
+            role: _checked(fit, role, data, archive, sidecar.files[role].name)
             for role, data in saved.items()
         }
         _check_maps(sidecar, fit, archive)
@@ -72,6 +75,9 @@ def measure_again(path: Path, *, image: str = "", threads: int = 1) -> bool:
             painted[role] = _painted(fit, role, changed)
             step = replace(with_labels(fit, painted), edits=record.edits)
             record = _described(step, record, changed, role)
+        for role in painted:
+            if folder := _set_aside_without_fit(sidecar, archive, role, changed[role]):
+                record = _with_doubt(record, role, folder)
 
         record = _with_warning(record)
         same = {role for role, edit in found.items() if _is_equal(record, role, edit.values)}
@@ -91,7 +97,7 @@ def measure_again(path: Path, *, image: str = "", threads: int = 1) -> bool:
 
 @contextmanager
 def _fit_of(sidecar: Sidecar, archive: Mapping[str, bytes]) -> Iterator[Record]:
-    """The result as it was before its label images were edited."""
+    """Yield the result as it was before its label images were edited."""
     with TemporaryDirectory() as folder:
         files = {r: Path(folder, path.name) for r, path in sidecar.files.items() if r in archive}
         for role, path in files.items():
@@ -100,8 +106,13 @@ def _fit_of(sidecar: Sidecar, archive: Mapping[str, bytes]) -> Iterator[Record]:
         yield loading.record_of(replace(sidecar, content=content, files={**sidecar.files, **files}))
 
 
-def _checked(fit: Record, role: str, data: bytes, before: bytes, name: str) -> _Edit:
-    values, where = edits.edited_voxels(data, before, role, name)
+def _checked(fit: Record, role: str, data: bytes, archive: Mapping[str, bytes], name: str) -> _Edit:
+    """Return an image's edit, against the nearest fit, or refuse one that cannot be measured."""
+    values, where = edits.edited_voxels(data, archive[role], role, name)
+    for earlier in edits.earlier_fits(archive, role):
+        with suppress(InputError):  # that fit may be of another scan
+            painted = edits.edited_voxels(data, earlier, role, name)[1]
+            where = painted if 0 < painted.sum() < where.sum() else where
     new = np.unique(values[where])
     if role == LESION_MAP:
         unknown, known = new[np.abs(new - 0.5) > 0.5 + FRACTION_TOLERANCE], "fractions from 0 to 1"
@@ -119,15 +130,50 @@ def _checked(fit: Record, role: str, data: bytes, before: bytes, name: str) -> _
     return _Edit(values, where)
 
 
+def _set_aside_without_fit(
+    sidecar: Sidecar, archive: Mapping[str, bytes], role: str, edit: _Edit
+) -> Path | None:
+    """Return the folder that an edit seems to have come back from, if its fit was not kept.
+
+    Release 3 kept none. The edit is then nearer to the folder's file than to any known fit, or
+    that file has been moved out.
+    """
+    path, warnings = sidecar.files[role], sidecar.content["warnings"]
+    for folder in sorted(path.parent.glob(f"{glob.escape(sidecar.content['stem'])}_edits-*")):
+        if not (copy := folder / path.name).exists():
+            was_there = any(f"{folder.name}:" in text and path.name in text for text in warnings)
+            if was_there and not edits.earlier_fits(archive, role):
+                return folder
+        elif edits.earlier_fit_name(role, copy) not in archive:
+            with suppress(InputError):
+                apart = edits.edited_voxels(path.read_bytes(), edits.content_of(copy), role, "")[1]
+                if apart.sum() < edit.where.sum():
+                    return folder
+    return None
+
+
+def _with_doubt(record: Record, role: str, folder: Path) -> Record:
+    text = (
+        f"The edit of the {_TITLES.get(role, role)} seems to come from {folder.name}, whose fit "
+        "was not kept, so every difference from the new fit counts as painted. To be sure, unpack "
+        "the image from _unedited.tar and paint it again."
+    )
+    return replace(
+        record,
+        edits={**record.edits, role: f"{record.edits[role]} {text}"},
+        warnings=(*record.warnings, CodedWarning("edit_set_aside", text)),
+    )
+
+
 def _check_maps(sidecar: Sidecar, fit: Record, archive: Mapping[str, bytes]) -> None:
-    """The tissues' maps have no copy, but an edit of one breaks their sum of 1 in each voxel."""
+    """Refuse an edit of a tissue's map, which shows as voxels whose maps do not sum to 1."""
     roles = [role for role in edits.saved_since(sidecar) if role not in sidecar.seals]
     if not roles:
         return
     total: Any = 0
     for role in (f"map:{name}" for name in fit.names):
         path = sidecar.files[role]
-        data = archive[role] if role == LESION_MAP else path.read_bytes()
+        data = archive[role] if role == LESION_MAP else edits.content_of(path)
         total = total + edits.edited_voxels(data, archive["labels"], role, path.name)[0]
     whole = np.abs(total - 1) < FRACTION_TOLERANCE
     voxels = sum(entry.voxels for entry in sidecar.content["classes"])
@@ -192,25 +238,26 @@ def _is_equal(record: Record, role: str, values: Array) -> bool:
 
 
 def _described(after: Record, before: Record, changed: Mapping[str, _Edit], role: str) -> Record:
-    """With an account of one edit: its size, and the measures that it moved most."""
+    """Return `after` with an account of one edit: its size, and the measures it moved most."""
     earlier = {each.column: each for each in measures_of(before)}
     pairs = [(earlier.get(each.column, each), each) for each in measures_of(after)]
     pairs = [(a, b) for a, b in pairs if shown(a) != shown(b)]
     pairs.sort(key=lambda ab: -abs(ab[0].value - ab[1].value) / (ab[0].value + ab[1].value))
     moved = [f"{b.column} went from {shown(a)} to {shown(b)}" for a, b in pairs[:_MOST_NAMED]]
-    moved += [f"{len(pairs) - _MOST_NAMED} more measures moved"] * (len(pairs) > _MOST_NAMED)
-    text = (
-        f"{np.count_nonzero(changed[role].where):,} voxels of the {_TITLES.get(role, role)} were "
-        f"edited by hand{', and the scan was fitted again' * (role == 'mask')}"
-        f"{': ' * bool(moved)}{'; '.join(moved)}."
-    )
+    if len(pairs) > _MOST_NAMED:
+        moved.append(f"{len(pairs) - _MOST_NAMED} more measures moved")
+    count = np.count_nonzero(changed[role].where)
+    text = f"{count:,} voxels of the {_TITLES.get(role, role)} were edited by hand"
+    if role == "mask":
+        text += ", and the scan was fitted again"
+    text += f": {'; '.join(moved)}." if moved else "."
     return replace(
         after, edits={**after.edits, role: f"{after.edits.get(role, '')} {text}".strip()}
     )
 
 
 def _with_warning(record: Record) -> Record:
-    """Of what needs the fit's warps or surfaces, which are not stored."""
+    """Add a warning of the outputs that cannot follow an edit, as the warps are not stored."""
     of_tissues = not record.edits.keys().isdisjoint(("labels", LESION_MAP))
     of_cortex = of_tissues or "parcels" in record.edits
     parts = {

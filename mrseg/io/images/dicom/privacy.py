@@ -6,7 +6,6 @@ import os
 import re
 import shutil
 import signal
-import sys
 import tempfile
 import threading
 import unicodedata
@@ -14,12 +13,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import IO
 
 from anyascii import anyascii
 
-if sys.platform != "win32":
-    import fcntl
+from mrseg.io.atomic import locked
 
 _SHORT = 4  # letters; a shorter name must be a whole word, so that a Ms Sag leaves "sagittal" alone
 _MOST_ACCENTS = 6  # each triples the ways in which a name may match
@@ -29,7 +26,7 @@ _PREFIX = "mrseg-dicom-"
 
 @lru_cache(maxsize=1024)  # a series' files all ask the same
 def impersonal(text: str, personal: tuple[str, ...], birth_date: str) -> str:
-    """Without the `personal` names and numbers however spelt, and any date or long number.
+    """Return the text less the `personal` words however spelt, and any date or long number.
 
     >>> impersonal("T1 Mueller jose AB1234 Schädel", ("Müller^José", "AB-12-34"), "")
     'T1 * * Schädel'
@@ -49,7 +46,7 @@ def impersonal(text: str, personal: tuple[str, ...], birth_date: str) -> str:
 
 
 def _plain(text: str) -> str:
-    """Lower-case ASCII letters and digits alone."""
+    """Return the text in lower-case ASCII letters and digits alone."""
     return re.sub("[^a-z0-9]", "", anyascii(text).lower())
 
 
@@ -65,7 +62,7 @@ def _secrets(personal: tuple[str, ...], birth_date: str) -> set[str]:
 
 
 def _spellings(secret: str) -> str:
-    """A pattern for plain text. An accented letter may have been lost, or garbled into two."""
+    """Return a pattern for a word in plain text, where an accent may be lost or garbled."""
     plain = re.sub("([aou])e", r"\1", _plain(secret))
     pattern = re.sub("[aou]", r"\g<0>e?", plain).replace("ae?", "a[ae]?")  # ü as ue, å as aa
     kept = [_plain(part) for part in re.split(r"[^\0-\x7f]+", secret)]
@@ -76,52 +73,37 @@ def _spellings(secret: str) -> str:
 
 @contextmanager
 def private_folder() -> Iterator[Path]:
-    """For copies of DICOM. It goes even on SIGTERM; after a kill, `remove_abandoned` takes it."""
+    """Yield a folder for copies of DICOM. After a kill, `remove_abandoned` removes it."""
     with _unwinding_on_sigterm():
         home = Path(tempfile.mkdtemp(prefix=_PREFIX))
         try:
-            with (home / "new").open("wb") as lock:
-                if _take(lock):  # under its name only once held, so that no other run is misled
-                    os.rename(home / "new", home / "lock")
-                (home / "files").mkdir()
-                yield home / "files"
+            with locked(home / "lock"):
+                (home / "files").mkdir()  # only once the lock is held, so no other run is misled
+                try:
+                    yield home / "files"
+                finally:
+                    shutil.rmtree(home / "files", ignore_errors=True)
         finally:
-            _remove(home)
+            shutil.rmtree(home, ignore_errors=True)
 
 
 def remove_abandoned() -> None:
     """Remove the private folders of this user's runs that were killed."""
     with suppress(OSError):
         for home in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*"):
-            with suppress(OSError):
-                if sys.platform == "win32":
-                    os.unlink(home / "new")  # fails while it is open
-                elif home.is_symlink() or home.stat().st_uid != os.getuid():
-                    continue
-                else:
-                    with (home / "lock").open("r+b") as lock:
-                        if not _take(lock):
-                            continue
-                _remove(home)
+            with suppress(OSError):  # a living run's lock times out
+                is_own = not hasattr(os, "getuid") or home.lstat().st_uid == os.getuid()
+                if is_own and not home.is_symlink() and (home / "files").exists():
+                    from filelock import FileLock
 
-
-def _take(lock: IO[bytes]) -> bool:
-    """The system frees the lock when its holder dies."""
-    if sys.platform != "win32":
-        with suppress(OSError):
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            return True
-    return False
-
-
-def _remove(home: Path) -> None:
-    shutil.rmtree(home / "files", ignore_errors=True)  # first, so that the lock outlasts them
-    shutil.rmtree(home, ignore_errors=True)
+                    with FileLock(home / "lock", timeout=0, fallback_to_soft=False):
+                        shutil.rmtree(home / "files")
+                    shutil.rmtree(home)
 
 
 @contextmanager
 def _unwinding_on_sigterm() -> Iterator[None]:
-    """Python's default ends the process at once. A program's own handler is left alone."""
+    """Let SIGTERM run the block's clean-up first, unless the program has its own handler."""
     is_main = threading.current_thread() is threading.main_thread()
     if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
         yield
