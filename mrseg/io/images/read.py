@@ -36,7 +36,7 @@ _MOST_LABELS = 5000
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Volume:
-    """An input's voxels, where they lie, and what was noticed while reading them."""
+    """A volume holds an input's voxels, where they lie, and what was noticed in reading them."""
 
     data: NDArray[np.float32]  # 3-D, in the file's axis order; NaN where not finite
     grid: Grid
@@ -141,7 +141,7 @@ def acquisition_time(source: ImageSource) -> datetime | None:
 
 
 def as_mask(volume: Volume) -> NDArray[np.bool_]:
-    """The voxels that an image marks when it is used as a mask.
+    """Return the voxels that an image marks when it is used as a mask.
 
     A soft mask (probabilities, or a binary one that was smoothed or interpolated) marks those at
     least half inside. Any other image, such as labels or a stripped scan, marks all but its
@@ -151,7 +151,7 @@ def as_mask(volume: Volume) -> NDArray[np.bool_]:
 
 
 def _remarks_on(source: ImageSource, role: str) -> Remarks:
-    """Names the input. It has a path only if its file holds exactly what is to be read."""
+    """Start an input's remarks. They have a path only if its file holds what is to be read."""
     if isinstance(source, str | bytes | os.PathLike):
         if not os.fspath(source):
             raise InputError(f"The {role}'s path is empty. Name a file.")

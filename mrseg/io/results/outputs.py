@@ -18,7 +18,7 @@ from mrseg.settings import Settings
 
 @dataclass(frozen=True)
 class Output:
-    """One kind of file. An image is saved from its field and loaded into it again.
+    """An output is one kind of file. An image is saved from its field and loaded into it again.
 
     With {label} in its ending, the field maps class names to images. With {contrast}, it is a
     tuple with an image for each channel, and {number} tells apart channels of one contrast.
@@ -51,14 +51,14 @@ class Output:
     def names(
         self, stem: str, classes: Sequence[str] = (), contrasts: Sequence[str] = ()
     ) -> dict[str, str]:
-        """Its files' names by role."""
+        """Return its files' names by role."""
         if self.per_class:
             parts = {f"{self.role}:{name}": {"label": name} for name in classes}
         elif self.per_channel:
-            parts = {
-                f"{self.role}:{n}": {"contrast": c, "number": str(n) * (c in contrasts[: n - 1])}
-                for n, c in enumerate(contrasts, 1)
-            }
+            parts = {}
+            for n, contrast in enumerate(contrasts, 1):
+                number = str(n) if contrast in contrasts[: n - 1] else ""
+                parts[f"{self.role}:{n}"] = {"contrast": contrast, "number": number}
         elif "{first}" in self.ending:
             parts = {self.role: {"first": contrasts[0]}} if contrasts else {}
         else:
@@ -295,20 +295,20 @@ OUTPUTS = (
 
 
 def output_of(role: str) -> Output | None:
-    """None for a role that only a later release knows."""
+    """Return the kind of file that has a role, or None if only a later release knows it."""
     return next((each for each in OUTPUTS if each.role == role.partition(":")[0]), None)
 
 
 def expected_names(
     stem: str, settings: Settings, classes: Sequence[str] = (), contrasts: Sequence[str] = ()
 ) -> dict[str, str]:
-    """The files that these settings give, by role, as far as classes and contrasts are known."""
+    """Return by role the files that these settings give, for the known classes and contrasts."""
     due = (output.names(stem, classes, contrasts) for output in OUTPUTS if output.when(settings))
     return {role: name for names in due for role, name in names.items()}
 
 
 def parts_of(record: Record, output: Output) -> Iterator[tuple[str, str, Any]]:
-    """The role, name and content of each file of this kind that the record holds."""
+    """Yield the role, name and content of each file of this kind that the record holds."""
     held = getattr(record, output.field)
     if output.per_class:
         names, values = output.names(record.stem, classes=list(held)), held.values()
@@ -322,7 +322,7 @@ def parts_of(record: Record, output: Output) -> Iterator[tuple[str, str, Any]]:
 
 
 def name_pattern(stem: str, *, labels: str = "[A-Za-z0-9]+") -> re.Pattern[str]:
-    """Matches each name that a result with this stem can have, and no longer stem's."""
+    """Return a pattern for each name that a result with this stem can have."""
     varying = {"label": f"(?:{labels})", "contrast": "(?:T1w|T2w|PDw|FLAIR)", "number": r"\d*"}
     varying["first"] = varying["contrast"]
     # NUL cannot be part of a file's name, so it can stand in for the parts that vary.
@@ -335,7 +335,7 @@ def name_pattern(stem: str, *, labels: str = "[A-Za-z0-9]+") -> re.Pattern[str]:
 
 
 def may_be_output(name: str) -> bool:
-    """Whether an image's name ends as one of a result's does, whatever the stem."""
+    """Return whether an image's name ends as one of a result's does, whatever the stem."""
     return any(
         re.search(r"_desc-[^_]+_[A-Za-z0-9]+\.nii\.gz$", name)
         if output.per_channel
@@ -346,7 +346,7 @@ def may_be_output(name: str) -> bool:
 
 
 def family_of(stem: str) -> str:
-    """The stem without the entities that mrseg adds. Only within a family can names clash."""
+    """Return the stem without the entities that mrseg adds. Only stems alike in this can clash."""
     keys = {key for output in OUTPUTS for key in re.findall(r"_([a-z]+)-", output.ending)}
     keys |= set(OF_A_SPACE if "space" in keys else ())
     return re.sub(rf"_({'|'.join(keys)})-[^_]+", "", stem)

@@ -49,7 +49,8 @@ def check_destination(
     """
     folder = Path(folder)
     classes = list(inputs.priors) or list(TISSUES if settings.k == len(TISSUES) else ())
-    classes += [LESION] * settings.lesions
+    if settings.lesions:
+        classes.append(LESION)
     names = expected_names(stem, settings, classes)
     destination.check_names(stem, names.values())
     atomic.check_writable(folder)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -19,37 +20,22 @@ from mrseg.io.results import release1
 from mrseg.io.results.names import SIDECAR_ENDING
 from mrseg.io.results.outputs import OUTPUTS, output_of
 from mrseg.io.results.packed_mask import pack
-from mrseg.record import (
-    Acquisition,
-    Change,
-    Findings,
-    Histogram,
-    Lesion,
-    LesionChange,
-    Parcel,
-    Record,
-    RegionVolumes,
-    Source,
-    Stage,
-    Structure,
-    TissueClass,
-    Visit,
-)
+from mrseg.record import Acquisition, Findings, Histogram, Record, Source, Stage
 from mrseg.settings import Settings
 from mrseg.warning_codes import CodedWarning
 
-__all__ = ["FORMAT_VERSION", "Sidecar", "find_sidecars", "read_sidecar"]
-
 FORMAT_VERSION = 1
+
+_KEYS = {"structure_table": "structures", "parcel_table": "parcels"}  # where not the field's name
 
 
 class ForeignSidecarError(InputError):
-    """A *_dseg.json that another program wrote."""
+    """This error says that another program wrote a *_dseg.json."""
 
 
 @dataclass(frozen=True)
 class Sidecar:
-    """A stored result, as far as it is known without opening an image."""
+    """A sidecar holds what is known of a stored result without opening an image."""
 
     path: Path
     files: Mapping[str, Path]  # by role, as `save` returned them
@@ -72,7 +58,7 @@ class Sidecar:
         return Findings(**_known(dict(self.content), Findings))
 
     def missing_files(self) -> list[str]:
-        """The names of its images that have since been removed."""
+        """Return the names of its images that have since been removed."""
         return [
             path.name
             for role, path in self.files.items()
@@ -83,7 +69,7 @@ class Sidecar:
 def sidecar_bytes(
     record: Record, names: Mapping[str, str], metadata: Mapping[str, object]
 ) -> bytes:
-
+    """Return a result's sidecar, given its files' names by role and any further keys."""
     document = {
         "format_version": FORMAT_VERSION,
         "mrseg_version": __version__,
@@ -99,26 +85,26 @@ def sidecar_bytes(
         "notes": record.notes,
         "edits": record.edits,
         "quality": record.quality,
-        "inputs": [asdict(source) for source in record.sources],
-        "protocol": asdict(record.acquisition),  # pybids takes "acquisition" for a name's acq-
+        "inputs": record.sources,
+        "protocol": record.acquisition,  # pybids takes "acquisition" for a name's acq-
         "settings": record.settings.as_dict(),
         "contrasts": record.contrasts,
         "masking": record.masking,
         "atlas_used": record.atlas_used,
         "atlas": record.atlas,
         "files": names,
-        "classes": [asdict(entry) for entry in record.classes],
-        "structures": [asdict(entry) for entry in record.structure_table],
-        "parcels": [asdict(entry) for entry in record.parcel_table],
-        "lesions": None if record.lesions is None else [asdict(each) for each in record.lesions],
-        "regions": [asdict(entry) for entry in record.regions],
-        "visit": record.visit and asdict(record.visit),
-        "lesion_changes": record.lesion_changes and list(map(asdict, record.lesion_changes)),
+        "classes": record.classes,
+        "structures": record.structure_table,
+        "parcels": record.parcel_table,
+        "lesions": record.lesions,
+        "regions": record.regions,
+        "visit": record.visit,
+        "lesion_changes": record.lesion_changes,
         "parameters": record.parameters,
         "converged": record.converged,
         "trace": record.trace,
         "stages": {name: stage._asdict() for name, stage in record.stages.items()},
-        "histogram": vars(record.histogram),
+        "histogram": record.histogram,
         "intracranial": None if record.intracranial is None else pack(record.intracranial),
     }
     return (json.dumps(_strict(document), indent=1, allow_nan=False) + "\n").encode()
@@ -184,25 +170,16 @@ def _files(document: dict[str, Any], path: Path) -> dict[str, Path]:
 
 
 def _content(document: dict[str, Any]) -> dict[str, Any]:
-    classes = tuple(_tissue_class(entry) for entry in document["classes"])
-    sources = tuple(Source(**_known(entry, Source)) for entry in document["inputs"])
-    if not classes or not sources:
+    """Return the fields of a Record that are not images, with defaults for what old files lack."""
+    stored = document | {name: document.get(key, ()) for name, key in _KEYS.items()}
+    findings = _reader(Findings)(stored)
+    sources = tuple(map(_reader(Source), document["inputs"]))
+    if not findings.classes or not sources:
         raise ValueError("it lists no classes or no inputs")
     histogram = _known(document["histogram"], Histogram)
-    lesions = document.get("lesions")
-    visit, changed = document.get("visit"), document.get("lesion_changes")
     return {
         "stem": str(document["stem"]),
-        "classes": classes,
-        "structure_table": tuple(map(_structure, document.get("structures", ()))),
-        "parcel_table": tuple(map(_parcel, document.get("parcels", ()))),
-        "lesions": None if lesions is None else tuple(map(_lesion, lesions)),
-        "regions": tuple(map(_region, document.get("regions", ()))),
-        "visit": None if visit is None else _visit(visit),
-        "lesion_changes": None if changed is None else tuple(map(_lesion_change, changed)),
-        "excluded_ml": _number(document["excluded_ml"]),
-        "icv_ml": _number(document.get("icv_ml")),
-        "intracranial_csf_ml": _number(document.get("intracranial_csf_ml")),
+        **vars(findings),
         "model_version": int(document.get("model_version", release1.MODEL_VERSION)),
         "contrasts": tuple(document["contrasts"]),
         "masking": document["masking"],
@@ -222,7 +199,7 @@ def _content(document: dict[str, Any]) -> dict[str, Any]:
         "edits": {role: str(text) for role, text in document.get("edits", {}).items()},
         "settings": Settings(**release1.as_behaved(_known(document["settings"], Settings))),
         "sources": sources,
-        "acquisition": _acquisition(document.get("protocol", {})),
+        "acquisition": _reader(Acquisition)(document.get("protocol", {})),
     }
 
 
@@ -234,75 +211,45 @@ def _warnings(document: dict[str, Any]) -> tuple[CodedWarning, ...]:
     return tuple(map(CodedWarning, codes, texts))
 
 
-def _acquisition(entry: dict[str, Any]) -> Acquisition:
-    sizes = tuple(map(float, entry.get("voxel_mm") or ()))
-    return Acquisition(**_known(entry | {"voxel_mm": sizes or None}, Acquisition))
-
-
-def _tissue_class(entry: dict[str, Any]) -> TissueClass:
-    numbers: dict[str, Any] = {
-        key: tuple(math.nan if x is None else float(x) for x in entry[key])
-        for key in ("mean", "sd")
-    }
-    numbers["volume_ml"] = float(entry["volume_ml"])
-    return TissueClass(**_known(entry, TissueClass) | numbers)
-
-
-def _structure(entry: dict[str, Any]) -> Structure:
-    return Structure(**_measured(entry, Structure))
-
-
-def _parcel(entry: dict[str, Any]) -> Parcel:
-    numbers = {"thickness_mm": _number(entry["thickness_mm"]), "area_mm2": float(entry["area_mm2"])}
-    return Parcel(**_measured(entry | numbers, Parcel))
-
-
-def _lesion(entry: dict[str, Any]) -> Lesion:
-    x, y, z = map(float, entry["centre"])
-    return Lesion(**_measured(entry | {"centre": (x, y, z)}, Lesion))
-
-
-def _lesion_change(entry: dict[str, Any]) -> LesionChange:
-    return LesionChange(kind=entry["kind"], **vars(_lesion(entry)))
-
-
-def _visit(entry: dict[str, Any]) -> Visit:
-    rows: dict[str, Any] = {
-        key: tuple(Change(**_known(row, Change)) for row in entry[key])
-        for key in ("since_previous", "since_first")
-    }
-    rows["fitted_with"] = tuple(entry["fitted_with"])
-    return Visit(**_known(entry, Visit) | rows)
-
-
-def _region(entry: dict[str, Any]) -> RegionVolumes:
-    volumes = {name: float(ml) for name, ml in entry["volumes"].items()}
-    return RegionVolumes(index=int(entry["index"]), name=str(entry["name"]), volumes=volumes)
-
-
-def _measured(entry: dict[str, Any], kind: Any) -> dict[str, Any]:
-    return _known(entry | {"volume_ml": float(entry["volume_ml"])}, kind)
-
-
-def _number(value: Any) -> float | None:
-    return None if value is None else float(value)
+@cache
+def _reader(kind: Any) -> Callable[[Any], Any]:
+    """Return the function that makes a value of an annotated type from its JSON."""
+    origin, parts = get_origin(kind), get_args(kind)
+    if is_dataclass(kind):
+        readers = {name: _reader(hint) for name, hint in get_type_hints(kind).items()}
+        make: Any = kind
+        return lambda entry: make(
+            **{k: read(entry[k]) for k, read in readers.items() if k in entry}
+        )
+    if len(parts) == 2 and parts[1] is type(None):
+        return lambda value: None if value is None else _reader(parts[0])(value)
+    if origin is tuple and parts[-1] is ...:
+        return lambda values: tuple(map(_reader(parts[0]), values))
+    if origin is tuple:
+        return lambda values: tuple(_reader(p)(v) for p, v in zip(parts, values, strict=True))
+    if origin is Mapping:
+        return lambda entry: {key: _reader(parts[1])(value) for key, value in entry.items()}
+    if kind is float:
+        return lambda value: math.nan if value is None else float(value)
+    return int if kind is int else lambda value: value
 
 
 def _array(values: list[Any]) -> Any:
-
     array = np.array(values)
     return array if array.dtype.kind == "i" else array.astype(float)  # null becomes NaN
 
 
 def _known(entry: dict[str, Any], kind: Any) -> dict[str, Any]:
-    """A later release may add keys without raising the format version."""
+    """Return the keys that are a class's fields. A later release may have added others."""
     return {each.name: entry[each.name] for each in fields(kind) if each.name in entry}
 
 
 def _strict(value: Any) -> Any:
-    """Plain Python values, with null where JSON has no such number."""
+    """Return plain Python values, with None where JSON has no such number."""
     if hasattr(value, "tolist"):
         value = value.tolist()
+    if is_dataclass(value):
+        value = {each.name: getattr(value, each.name) for each in fields(value)}
     if isinstance(value, Mapping):
         return {str(key): _strict(item) for key, item in value.items()}
     if isinstance(value, (list, tuple)):

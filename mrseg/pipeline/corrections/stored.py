@@ -221,7 +221,7 @@ def _found(source: Source, image: str) -> str:
 
 
 def _painted(fit: Record, role: str, changed: Mapping[str, _Edit]) -> Array:
-    """The fit's image with the voxels that were painted. An edit of the mask or map comes first."""
+    """Return the fit's image with the painted voxels. An edit of the mask or map comes first."""
     values, where = changed[role]
     if (image := getattr(fit, role)) is None:
         raise InputError(f"With the edited mask, no {role} are found. Undo one of the two edits.")

@@ -26,7 +26,8 @@ class Address(NamedTuple):
 
     @property
     def stem(self) -> str:
-        """
+        """Return what the names of the series' results begin with.
+
         >>> Address("/export/visit.1").stem, Address("exam.ZIP", "5e2").stem
         ('visit.1', 'exam_series-5e2')
         """
@@ -35,7 +36,7 @@ class Address(NamedTuple):
 
 
 def split(path: str) -> Address:
-    """A name that exists is never taken apart, whatever it ends in."""
+    """Split a path into its container and series. A name that exists is never taken apart."""
     named = re.fullmatch(rf"(.+)#({_SERIES})", path, re.DOTALL)
     if named and not os.path.lexists(path) and os.path.exists(named[1]):
         return Address(os.path.abspath(named[1]), named[2])
@@ -43,7 +44,7 @@ def split(path: str) -> Address:
 
 
 def with_series(path: object, series: str | int) -> str:
-    """The path to one series of a folder or a zip."""
+    """Return the path to one series of a folder or a zip."""
     if not isinstance(path, str | os.PathLike):
         raise InputError("A series can be picked only from DICOM files. Leave it out.")
     if not re.fullmatch(_SERIES, str(series)):
@@ -56,7 +57,7 @@ def with_series(path: object, series: str | int) -> str:
 
 
 def may_be_dicom(path: str) -> bool:
-    """Whether this is a folder, a zip or a DICOM file, or a series in one."""
+    """Return whether this is a folder, a zip or a DICOM file, or a series in one."""
     container = split(path).container
     return os.path.isdir(container) or is_zip(container) or is_dicom_file(container)
 

@@ -49,7 +49,7 @@ _LONGEST_KEPT = 256  # bytes
 
 
 class Frame(NamedTuple):
-    """One slice. Without a place in space, its position and orientation are empty."""
+    """A frame is one slice. Without a place in space, its position and orientation are empty."""
 
     position: tuple[float, ...]
     orientation: tuple[float, ...]
@@ -60,7 +60,7 @@ class Frame(NamedTuple):
 
 
 class SeriesId(NamedTuple):
-    """Sorts as a listing should."""
+    """This identifies a series, and sorts as a listing should."""
 
     study_date: str = ""
     study_uid: str = ""
@@ -70,7 +70,7 @@ class SeriesId(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Header:
-    """That of a file which is no image has no frames."""
+    """A header holds the facts about one file. That of a file which is no image has no frames."""
 
     is_damaged: bool = False
     series: SeriesId = field(default_factory=SeriesId)
@@ -93,7 +93,7 @@ class Header:
 
 
 class _Guarded:
-    """A file that stops pydicom, which would go through gigabytes of padding 8 bytes at a time."""
+    """This file stops pydicom, which would go through gigabytes of padding 8 bytes at a time."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._read, self.seek, self.tell = file.read, file.seek, file.tell
@@ -115,7 +115,7 @@ class _Guarded:
 
 
 class _Fields:
-    """A file's fields by name. Most repeat all through a series, and decoding them is slow."""
+    """This gives a file's fields by name, and decodes once those that repeat in a series."""
 
     def __init__(self, data: Any) -> None:
         self._data, self.file_meta = data, data.file_meta
@@ -192,7 +192,7 @@ def _frames(data: Any, *, is_magnitude: bool) -> tuple[Frame, ...]:
 
     def frame(own: Any) -> Frame:
         def group(name: str) -> Any:
-            """A multi-frame file states a fact for the frame or for all; a classic one, on top."""
+            """Return the data set that states a fact: the frame's, all frames', or the file."""
             return next((each.get(name)[0] for each in (own, *shared) if each.get(name)), data)
 
         echo = _numbers(group("MREchoSequence"), "EffectiveEchoTime", 1)
@@ -241,7 +241,7 @@ def _words(value: Any) -> list[str]:
 
 
 def _numbers(data: Any, name: str, count: int) -> tuple[float, ...]:
-    """Empty unless the field holds that many numbers: anonymisers blank and garble fields."""
+    """Return a field's numbers, or () unless it has `count`: anonymisers garble fields."""
     try:
         value = data.get(name)
         numbers = tuple(map(float, value if count > 1 else [value]))

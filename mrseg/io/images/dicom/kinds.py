@@ -28,7 +28,7 @@ _NOT_STRUCTURAL = (
 
 
 def why_unreadable(series: Series) -> str:
-    """What a series is, if not even a user who names it can mean it to be segmented."""
+    """Return what a series is, if nobody can mean it to be segmented, and else ""."""
     header = series.header
     if header.modality not in _MAY_BE_MRI:
         return f"not MRI, but {header.modality}"
@@ -45,7 +45,7 @@ def why_unreadable(series: Series) -> str:
 
 
 def reasons_to_pass_over(exported: Sequence[Series]) -> list[str]:
-    """For each series, what it is if it is not a structural scan; else ""."""
+    """Return for each series what it is, or "" if it is a structural scan."""
     reasons = [why_unreadable(series) or _why_not_structural(series) for series in exported]
     with_original = {
         series.header.series.study_uid
@@ -53,12 +53,10 @@ def reasons_to_pass_over(exported: Sequence[Series]) -> list[str]:
         if not reason and not _is_derived(series)
     }
     # Defacing and lossy storage make a scan "derived" too, so it serves where there is no other.
-    return [
-        reason
-        or "derived from another series, as a reformat is"
-        * (_is_derived(series) and series.header.series.study_uid in with_original)
-        for series, reason in zip(exported, reasons, strict=True)
-    ]
+    for index, series in enumerate(exported):
+        if _is_derived(series) and series.header.series.study_uid in with_original:
+            reasons[index] = reasons[index] or "derived from another series, as a reformat is"
+    return reasons
 
 
 def _is_derived(series: Series) -> bool:

@@ -29,7 +29,7 @@ class Series:
 
     @cached_property
     def stack(self) -> tuple[Member, ...]:
-        """The files of the scan itself, without a reference picture or phase images beside it."""
+        """Return the files of the scan itself, without a reference picture or phase images."""
         commonest = Counter(each.header.size for each in self.members).most_common(1)[0][0]
         sized = [each for each in self.members if each.header.size == commonest]
         frames = set(_scan_among([frame for each in sized for frame in each.header.frames]))
@@ -41,7 +41,7 @@ class Series:
 
     @property
     def frames_off_stack(self) -> int:
-        """How many frames of the scan's kind lie in other planes, or have another size."""
+        """Count the frames of the scan's kind that lie in other planes, or have another size."""
         kind = self.frames[0].is_magnitude
         frames = (frame for each in self.members for frame in each.header.frames)
         return sum(frame.is_magnitude == kind for frame in frames) - len(self.frames)
@@ -52,7 +52,7 @@ class Series:
 
     @cached_property
     def depths(self) -> Counter[float]:
-        """How many frames lie at each depth in the stack, in mm."""
+        """Count the frames at each depth in the stack, in mm."""
         if not self.frames[0].orientation or not all(frame.position for frame in self.frames):
             return Counter()
         depths = np.sort(self._frame_depths)
@@ -61,7 +61,7 @@ class Series:
 
     @cached_property
     def slice_indices(self) -> NDArray[Any]:
-        """Which of the depths each frame lies at, counted from the lowest."""
+        """Return which of the depths each frame lies at, counted from the lowest."""
         return np.searchsorted(sorted(self.depths), self._frame_depths, side="right") - 1
 
     @cached_property
@@ -72,7 +72,7 @@ class Series:
 
     @property
     def echoes(self) -> int:
-        """Only repeats count: some scanners state a slightly different time for each slice."""
+        """Count the echoes of a slice. Some scanners state a slightly different time for each."""
         times = len({frame.echo_ms for frame in self.frames})
         return min(times, max(self.depths.values(), default=1))
 
@@ -105,7 +105,7 @@ def _is_near(a: tuple[float, ...], b: tuple[float, ...], tolerance: float) -> bo
 
 
 def group(members: Sequence[Member]) -> list[Series]:
-    """The series of images, in the order of their studies and numbers."""
+    """Return the series of images, in the order of their studies and numbers."""
     damaged = {member.folder for member in members if member.header.is_damaged}
     found: dict[SeriesId, dict[str, list[Member]]] = defaultdict(lambda: defaultdict(list))
     for member in members:
@@ -119,7 +119,7 @@ def group(members: Sequence[Member]) -> list[Series]:
 
 
 def _without_copies(files: list[Member]) -> list[Member]:
-    """An archive may send a slice twice, under the same UID or a new one. Its pixels tell."""
+    """Return the files less any slice that was sent twice, as its pixels show."""
     by_place = defaultdict(list)
     for each in files:
         by_place[each.header.frames].append(each)
@@ -143,7 +143,7 @@ def _without_copies(files: list[Member]) -> list[Member]:
 
 
 def _without_resent(copies: list[list[Member]]) -> list[list[Member]]:
-    """A few slices that came again, into a folder of their own, are no series."""
+    """Return a series' copies, less those that only repeat a few of its slices."""
     whole = max(copies, key=len)
     by_place = {each.header.frames: each for each in whole}
 
@@ -164,7 +164,7 @@ def _pictures(files: Sequence[Member]) -> list[object]:
 
 
 def _joined(folders: list[list[Member]]) -> Iterator[list[Member]]:
-    """A disc may split a series over folders. Folders that repeat its images are other copies."""
+    """Yield each copy of a series, joining the folders that a disc has split it over."""
     joined: list[Member] = []
     held: set[object] = set()
     for files in folders:
@@ -182,7 +182,7 @@ def _joined(folders: list[list[Member]]) -> Iterator[list[Member]]:
 
 
 def by_number(series: Sequence[Series]) -> dict[str, Series]:
-    """Where studies repeat a number, its series are 5.1, 5.2 and so on, the earliest first."""
+    """Return the series by number. A repeated one gives 5.1, 5.2 and so on, the earliest first."""
     totals = Counter(each.header.series.number for each in series)
     seen: Counter[int] = Counter()
     numbered = {}
@@ -197,12 +197,13 @@ def listing(numbered: dict[str, Series]) -> str:
     rows = [("Series", "Description", "Size"), *rows[:_MOST_LISTED]]
     first, second = (max(len(row[column]) for row in rows) for column in (0, 1))
     lines = [f"  {key:>{first}}  {text:<{second}}  {size}" for key, text, size in rows]
-    more = len(numbered) - _MOST_LISTED
-    return "\n".join(lines + [f"  and {more} more"] * (more > 0))
+    if len(numbered) > _MOST_LISTED:
+        lines.append(f"  and {len(numbered) - _MOST_LISTED} more")
+    return "\n".join(lines)
 
 
 def series_in(container: str) -> dict[str, Series]:
-    """By number. Refuses a folder or a zip that has none."""
+    """Return the series of a folder or a zip by number, and refuse one that has none."""
     members = members_of(container)
     if numbered := by_number(group(members)):
         return numbered
@@ -219,7 +220,7 @@ def series_in(container: str) -> dict[str, Series]:
 
 
 def find_series(path: str) -> tuple[Address, Series]:
-    """The series that `path` names, and its address by a folder or a zip, never by a file."""
+    """Return the address, by a folder or a zip, and the series that `path` names."""
     container, wanted = split(path)
     if not os.path.isdir(container) and not is_zip(container):
         if not wanted and os.path.basename(container).upper() != "DICOMDIR":
