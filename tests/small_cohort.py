@@ -1,13 +1,17 @@
 """Small scans made from the sample, and the means to run the command line on them."""
 
+import io
 import subprocess
 import sys
+from contextlib import redirect_stderr, redirect_stdout
 from functools import cache
 
 import nibabel as nib
 import numpy as np
+import pytest
 
 import mrseg
+from mrseg.cli import main
 
 MRSEG = [sys.executable, "-c", "from mrseg.cli import main; main()"]
 
@@ -27,7 +31,19 @@ def write_scan(path, seed):
     return path
 
 
-def command(*arguments, **options):
+def command(*arguments, cwd=None):
+    """Runs the command line in this process, and returns what `subprocess.run` would."""
+    arguments, out, err = list(map(str, arguments)), io.StringIO(), io.StringIO()
+    with pytest.MonkeyPatch.context() as patch, redirect_stdout(out), redirect_stderr(err):
+        patch.chdir(cwd or ".")
+        patch.setattr(sys, "argv", ["mrseg", *arguments])
+        patch.setattr("mrseg.cli.tune_process", lambda: None)
+        with pytest.raises(SystemExit) as stop:
+            main()
+    return subprocess.CompletedProcess(arguments, stop.value.code, out.getvalue(), err.getvalue())
+
+
+def command_in_subprocess(*arguments, **options):
     return subprocess.run([*MRSEG, *map(str, arguments)], text=True, capture_output=True, **options)
 
 

@@ -79,9 +79,11 @@ def settle_ages(
     if doubts:
         return {}, doubts[0]
     settled = {at: fact for each in reversed(ages) for at, fact in each.items()}
-    for at, visit in enumerate(visits if fixed and not changing else ()):
-        is_later = visit.session != visits[first].session
-        settled.setdefault(at, replace(fixed[0], caveat=_OF_FIRST_VISIT) if is_later else fixed[0])
+    if fixed and not changing and not timing.years:
+        firsts = [visits[first]] if timing.order else visits
+        for at, visit in enumerate(visits):
+            may_be_later = any(visit.session != each.session for each in firsts)
+            settled[at] = replace(fixed[0], caveat=_OF_FIRST_VISIT) if may_be_later else fixed[0]
     return settled, ""
 
 

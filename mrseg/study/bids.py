@@ -114,6 +114,7 @@ def _described(column: Column, dictionary: Mapping[str, Any]) -> Column:
     meanings = ((code, m.get("Description") if isinstance(m, dict) else m) for code, m in levels)
     return replace(
         column,
+        is_covariate=column.table != "scans.tsv",
         unit=str(entry.get("unit") or ""),
         levels=tuple((code, str(meaning)) for code, meaning in meanings),
     )

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from mrseg.io.tables.read import plain_name
 from mrseg.study.ages import is_age_column
-from mrseg.study.privacy import identifying_kind
+from mrseg.study.privacy import identifying_kind, left_out_notices
 from mrseg.study.tables import NUMBER, Cells, Column, Listing
 from mrseg.study.times import calendars_in
 
@@ -18,20 +18,14 @@ def covariates_of(
 
     Where two tables have one heading, the more specific table's cell stands.
     """
+    columns = {column: cells for column, cells in columns.items() if column.is_covariate}
     people = [listing.subject or str(at) for at, listing in enumerate(listings)]
     kinds = {
         column: identifying_kind(column, cells, len({people[at] for at in cells}))
         for column, cells in columns.items()
     }
     kinds |= {column: "dates" for parts in calendars_in(columns) for column in parts.values()}
-    left_out: dict[str, list[str]] = {}
-    for column in (column for column, kind in kinds.items() if kind):
-        left_out.setdefault(column.table, []).append(f"{column.heading!r} ({kinds[column]})")
-    notices = [
-        f"No output holds these columns of {table}, as they seem to identify people: "
-        f"{', '.join(headings)}."
-        for table, headings in left_out.items()
-    ]
+    notices = left_out_notices({column: kind for column, kind in kinds.items() if kind})
     spelt: dict[str, str] = {}
     headings = {}
     for column in (column for column in columns if not kinds[column]):

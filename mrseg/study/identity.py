@@ -14,7 +14,7 @@ from mrseg.io.results.names import entities_of
 from mrseg.io.tables.read import Table
 from mrseg.study.dates import holds_date
 from mrseg.study.options import TableOptions
-from mrseg.study.privacy import names_people
+from mrseg.study.privacy import left_out_notices, names_people
 from mrseg.study.read import read_study
 from mrseg.study.tables import Column, Listing, columns_of, rows_of
 from mrseg.study.times import calendars_in, is_date_column
@@ -55,7 +55,7 @@ def identify(
     rows = rows_of(table, path, [key for key in rest if key not in (person, private)])
     sessions = _cells(table, "session")
     if session_is_date := any(map(holds_date, set(sessions))):
-        of_dates = Column("session date", os.path.basename(path))
+        of_dates = Column("session date", os.path.basename(path), is_covariate=False)
         rows = [{of_dates: day} | row for day, row in zip(sessions, rows, strict=True)]
     # Beside ids, a column of surnames may repeat for different people, so it joins no visits.
     joining = private if not person and (private == "participant id" or not naming) else ""
@@ -92,10 +92,8 @@ def identify(
         remedy = (
             "" if naming else " The scans go by their files' names: for others, add a column id."
         )
-        notices.append(
-            f"No output holds the column {table.headings[private]!r} of {os.path.basename(path)}, "
-            f"as it seems to hold people's names.{remedy}"
-        )
+        column = Column(table.headings[private], os.path.basename(path))
+        notices = [notice + remedy for notice in left_out_notices({column: "names"})]
     listings = [
         replace(each, session=label, is_counted=label != each.session)
         for each, label in zip(listings, labels, strict=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 from mrseg.study.dates import holds_date
 from mrseg.study.tables import Cells, Column
@@ -94,6 +94,17 @@ def names_people(column: Column, ids: Collection[str]) -> bool:
         and (re.search("[ ,^]", text) or (single_words_count and re.fullmatch(_CAPITALISED, text)))
     ]
     return 2 * len(names) >= len(set(ids)) > 0
+
+
+def left_out_notices(kinds: Mapping[Column, str]) -> list[str]:
+    """Return a notice for each table that names these columns, and the kind of thing each holds."""
+    headings: dict[str, list[str]] = {}
+    for column, kind in kinds.items():
+        headings.setdefault(column.table, []).append(f"{column.heading!r} ({kind})")
+    return [
+        f"No output holds these columns of {table}, as they seem to identify people: {', '.join(own)}."
+        for table, own in headings.items()
+    ]
 
 
 def _may_be_name(text: str) -> bool:

@@ -27,6 +27,7 @@ class Column:
     table: str  # the file's name
     unit: str = ""
     levels: tuple[tuple[str, str], ...] = ()  # each code, and its meaning
+    is_covariate: bool = True  # false for one that is read only for the time that it tells
 
     def __str__(self) -> str:
         return f"the column {self.heading!r} of {self.table}"

@@ -132,7 +132,8 @@ def _date_readings(
     written = clocks[0] if clocks else cells
     hours = {scan: hour for scan, cell in written.items() if (hour := dates.hour_of(cell))}
     fact = Fact(0.0, str(column), column.heading, DATES, 0, column.is_named(options.time_column))
-    for order in fitting:
+    by_dates = {tuple(each.get(order) for each in possible.values()): order for order in fitting}
+    for order in by_dates.values():  # orders that give the same dates are one reading
         facts, faults = {}, {}
         for scan, found in possible.items():
             if order in found:

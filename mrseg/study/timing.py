@@ -111,7 +111,7 @@ def _doubts_about_time(
     """Yield each reason to doubt the times, and whether a chosen column would settle it."""
     for one, other in combinations(clocks, 2):
         source = one.example.source
-        if source == other.example.source and disagreement(one, other, share=0):
+        if source == other.example.source and not one.is_settled and one.facts != other.facts:
             if not (best and best.example.is_chosen and not one.example.is_chosen):
                 yield (
                     (
@@ -124,7 +124,8 @@ def _doubts_about_time(
             yield f"{how}. Correct the wrong one, or {_how_to_choose(one, other)}", True
     if not best or best.is_settled or best.example.is_chosen:
         return
-    is_confirmed = any(span_of(each) > span_of(best) / 2 for each in clocks if each is not best)
+    others = (each for each in clocks if each.example.source != best.example.source)
+    is_confirmed = any(span_of(each) > span_of(best) / 2 for each in others)
     if span_of(best) > LONGEST_FOLLOW_UP and not is_confirmed:
         yield (
             (

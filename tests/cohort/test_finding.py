@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from made_up_result import made_up_record, source
 from stand_in import StandIn, read_tsv, write_numbers
 
+from mrseg.cohort.options import RunOptions
 from mrseg.cohort.finding.find import find_scans
 from mrseg.cohort.finding.ids import choose_ids, folded, folder_name
 from mrseg.cohort.running.ledger import Ledger
@@ -23,12 +24,16 @@ def touch(folder, *names):
 
 
 def found(folder, *inputs, output="out"):
-    scans, _ = find_scans([folder / each for each in inputs], folder / output, Inputs(""))
+    scans, _ = find_scans(
+        [folder / each for each in inputs], folder / output, Inputs(""), RunOptions()
+    )
     return [os.path.relpath(scan.image, folder) for scan in scans]
 
 
 def registered(folder, *inputs):
-    scans, _ = find_scans([folder / each for each in inputs], folder / "out", Inputs(""))
+    scans, _ = find_scans(
+        [folder / each for each in inputs], folder / "out", Inputs(""), RunOptions()
+    )
     return [entry.id for entry in Ledger(folder / "out").register(scans)]
 
 
@@ -98,21 +103,21 @@ def test_any_id_gets_one_plain_folder(scan_id):
 
 def test_a_scan_keeps_its_id_when_namesakes_come_later(tmp_path):
     touch(tmp_path, "in/b/T1w.nii", "in/c/T1w.nii", "in/a/T1w.nii")
-    assert registered(tmp_path, "in/b") == ["T1w"]
+    assert registered(tmp_path, "in/b") == ["b_T1w"]
     assert registered(tmp_path, "in/c") == ["c_T1w"]
-    assert registered(tmp_path, "in") == ["a_T1w", "T1w", "c_T1w"]
+    assert registered(tmp_path, "in") == ["a_T1w", "b_T1w", "c_T1w"]
 
 
 def test_a_moved_scan_keeps_its_id_but_a_new_one_does_not_inherit_it(tmp_path):
     from mrseg.io.images.read import checksum
 
     touch(tmp_path, "old/T1w.nii", "other/T1w.nii")
-    assert registered(tmp_path, "old") == ["T1w"]
+    assert registered(tmp_path, "old") == ["old_T1w"]
     first = source("T1w.nii", sha256=checksum(tmp_path / "old/T1w.nii"))
     save(made_up_record(sources=(first,)), tmp_path / "out" / "T1w")
     (tmp_path / "old").rename(tmp_path / "new")
     assert registered(tmp_path, "other") == ["other_T1w"]
-    assert registered(tmp_path, "new") == ["T1w"]
+    assert registered(tmp_path, "new") == ["old_T1w"]
 
 
 @pytest.mark.slow

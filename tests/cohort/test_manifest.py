@@ -2,6 +2,7 @@ import os
 
 import pytest
 
+from mrseg.cohort.options import RunOptions
 from mrseg.cohort.finding.manifest import read_manifest
 from mrseg.errors import InputError
 from mrseg.settings import Inputs
@@ -26,7 +27,7 @@ def read(tmp_path):
     def read(text, encoding="utf-8", shared=SHARED):
         (tmp_path / "list.csv").write_bytes(text.encode(encoding))
         read.notices = []
-        return read_manifest(str(tmp_path / "list.csv"), shared, read.notices)
+        return read_manifest(str(tmp_path / "list.csv"), shared, read.notices, RunOptions())
 
     return read
 
@@ -93,7 +94,9 @@ def test_a_column_of_images_is_not_ignored_in_silence(read):
 def test_nor_is_a_column_of_dicom(read, cell):
     (scan,) = read(f"id,image,flair,group\n1,scans/a.nii,{cell},scans\n")
     assert ["'flair'" in notice for notice in read.notices] == [True]
-    assert scan.metadata.covariates == {"group": "scans"}
+    assert [(column.heading, cell) for column, cell in scan.listing.cells.items()] == [
+        ("group", "scans")
+    ]
 
 
 @pytest.mark.parametrize("heading", ["prior_WM", "prior_fat"])
@@ -121,7 +124,8 @@ def test_priors_come_from_columns(read):
             for heading in ("patient_id", "PTID", "sub", "Study ID", "BraTS21ID")
         ),
         ("id,kind,group,x,image", "1,T1,patient,visit", "2,T1,case,", ["1", "2"]),
-        ("name,site_id,t1_path", "Ann,X", "Bo,X", ["Ann", "Bo"]),
+        ("name,site_id,t1_path", "a1,X", "b1,X", ["a1", "b1"]),
+        ("name,site_id,t1_path", "Ann,X", "Bo,X", ["", ""]),
         (
             "participant_id,session_id,image",
             "sub-1,ses-a",

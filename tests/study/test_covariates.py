@@ -6,29 +6,29 @@ from stand_in import StandIn, write_numbers
 
 from mrseg.cohort import run_batch
 from mrseg.cohort.finding.bids_layout import find_bids_scans
-from mrseg.cohort.finding.bids_tables import with_metadata
-from mrseg.cohort.finding.manifest import read_manifest
-from mrseg.cohort.scan import Metadata
 from mrseg.cohort.tables.rows import gather_rows
 from mrseg.errors import InputError
-from mrseg.settings import Inputs
+from mrseg.study.bids import bids_listings
+from mrseg.study.facts import value_of
+from mrseg.study.options import TableOptions
+from mrseg.study.read import read_study
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(header, *rows, **options):
-        lines = [f"{header}\timage", *(f"{row}\t{at}.nii" for at, row in enumerate(rows))]
-        (tmp_path / "list.tsv").write_text("\n".join(lines).replace("|", "\t"))
-        read.notices = []
-        return read_manifest(str(tmp_path / "list.tsv"), Inputs(""), read.notices, **options)
+def in_short(facts):
+    return facts.subject, facts.session, value_of(facts.years), facts.covariates
 
-    return read
+
+def read_bids(root, participants, notices):
+    found = [(s.listing, s.image) for s in find_bids_scans(root, participants, "T1w").scans]
+    study = read_study(bids_listings(root, found, None, notices), TableOptions())
+    notices += study.notices
+    return study.scans[: len(found)]
 
 
 def test_other_columns_are_kept_as_written(read):
     first, second = read("id|Subject|visit|Age (y)|drug", "a|007|bl|70.50|none", "b|007|m12|n/a|X")
-    assert first.metadata == Metadata("007", "bl", None, {"Age (y)": "70.50", "drug": "none"})
-    assert (second.id, second.metadata.covariates) == ("b", {"Age (y)": "", "drug": "X"})
+    assert in_short(first.facts) == ("007", "bl", None, {"Age (y)": "70.50", "drug": "none"})
+    assert (second.id, second.facts.covariates) == ("b", {"Age (y)": "", "drug": "X"})
     assert read.notices == []
 
 
@@ -49,7 +49,7 @@ def test_other_columns_are_kept_as_written(read):
 )
 def test_a_column_that_identifies_is_left_out(read, heading, cell):
     (scan,) = read(f"id|sex|{heading}", f"1|F|{cell}")
-    assert scan.metadata.covariates == {"sex": "F"}
+    assert scan.facts.covariates == {"sex": "F"}
     assert [
         repr(heading) in notice and cell not in notice.split(":")[1] for notice in read.notices
     ] == [True]
@@ -74,7 +74,7 @@ def test_a_column_that_identifies_is_left_out(read, heading, cell):
     ],
 )
 def test_a_harmless_column_is_kept(read, heading, cell):
-    assert read(f"id|{heading}", f"1|{cell}")[0].metadata.covariates == {heading: cell}
+    assert read(f"id|{heading}", f"1|{cell}")[0].facts.covariates == {heading: cell}
 
 
 @pytest.mark.parametrize(
@@ -89,14 +89,14 @@ def test_a_harmless_column_is_kept(read, heading, cell):
 )
 def test_cells_as_spreadsheets_save_them(read, cells, kept, notices):
     scans = read("id|x", *(f"{at}|{cell}" for at, cell in enumerate(cells.split())))
-    assert " ".join(scan.metadata.covariates["x"] for scan in scans) == kept
+    assert " ".join(scan.facts.covariates["x"] for scan in scans) == kept
     assert len(read.notices) == notices
 
 
 def test_full_names_are_told_from_groups_by_being_each_ones_own(read):
     names = "Ann Lee", "Bo Li", "Zoë O'Neil", "Day, Di", "Ed Fox", "Flo Ray"
     rows = [f"{at}|{name}|Group {'AB'[at % 2]}" for at, name in enumerate(names)]
-    assert list(read("id|x|y", *rows)[0].metadata.covariates) == ["y"]
+    assert list(read("id|x|y", *rows)[0].facts.covariates) == ["y"]
 
 
 @pytest.mark.parametrize(
@@ -116,21 +116,22 @@ def test_full_names_are_told_from_groups_by_being_each_ones_own(read):
 )
 def test_time_between_visits(read, heading, later, first):
     scans = read(f"subject|{heading}", f"P|{later}", f"P|{first}", longitudinal=True)
-    assert [scan.metadata.years for scan in scans] == [pytest.approx(1.5, abs=0.003), 0]
+    assert [scan.years for scan in scans] == [pytest.approx(1.5, abs=0.003), 0]
     assert [scan.id for scan in scans] == ["P_visit-2", "P_visit-1"]
 
 
 def test_dates_that_read_two_ways_are_not_guessed(read):
     rows = "subject|visit|date", "P|a|01/02/2021", "P|b|03/04/2022"
-    assert [scan.metadata.years for scan in read(*rows)] == [None, None]
-    with pytest.raises(InputError, match=r"line 2.*day or the month first"):
+    assert [scan.years for scan in read(*rows)] == [None, None]
+    with pytest.raises(InputError, match=r"'date'.*day or the month first"):
         read(*rows, longitudinal=True)
 
 
 def test_an_age_at_the_baseline_is_no_time(read):
     scans = read("subject|age", "P|70", "P|70", "Q|60", "Q|62", longitudinal=True)
-    assert [scan.metadata.years for scan in scans] == [None, None, 0, 2]
-    assert ["whole years" in notice for notice in read.notices] == [True]
+    assert [scan.years for scan in scans] == [None, None, 0, 2]
+    assert ["whole years" in notice for notice in read.notices] == [True, False]
+    assert "For 1 person(s) the time" in read.notices[1]
 
 
 def test_bids_tables(tmp_path):
@@ -148,17 +149,14 @@ def test_bids_tables(tmp_path):
     for name, text in tables.items():
         (tmp_path / name).write_text(text.replace("|", "\t"))
     notices = []
-    found = find_bids_scans(tmp_path, None, "T1w").scans
-    assert [
-        scan.metadata for scan in with_metadata(found, tmp_path, notices, longitudinal=True)
-    ] == [
-        Metadata("sub-1", "ses-a", 0, {"age": "70.5"}),
-        Metadata("sub-1", "ses-b", 2.25, {"age": "72.75"}),
-        Metadata("sub-2", "ses-a", 0, {"age": ""}),
-        Metadata("sub-2", "ses-b", 4, {"age": ""}),
-        Metadata("sub-3", "", None, {"age": ""}),
+    assert list(map(in_short, read_bids(tmp_path, None, notices))) == [
+        ("sub-1", "ses-a", 0, {"age": "70.5"}),
+        ("sub-1", "ses-b", 2.25, {"age": "72.75"}),
+        ("sub-2", "ses-a", 0, {"age": ""}),
+        ("sub-2", "ses-b", 4, {"age": ""}),
+        ("sub-3", "", None, {}),
     ]
-    for notice, cause in zip(notices, ["no row for sub-3", "is empty", "'name'"], strict=True):
+    for notice, cause in zip(notices, ["is empty", "no row for sub-3", "'name'"], strict=True):
         assert cause in notice
 
 
@@ -167,9 +165,8 @@ def test_one_participants_job_judges_a_column_by_all_its_rows(tmp_path):
     (tmp_path / "sub-0" / "anat" / "sub-0_T1w.nii").touch()
     rows = [f"sub-{at}\t{name} Lee\tF" for at, name in enumerate(["Ann", "Bo", "Di", "Ed"])]
     (tmp_path / "participants.tsv").write_text("\n".join(["participant_id\tx\tsex", *rows]))
-    found = find_bids_scans(tmp_path, ["sub-0"], "T1w").scans
-    (scan,) = with_metadata(found, tmp_path, [], longitudinal=False)
-    assert scan.metadata.covariates == {"sex": "F"}
+    (facts,) = read_bids(tmp_path, ["sub-0"], [])
+    assert facts.covariates == {"sex": "F"}
 
 
 def test_covariates_reach_the_rows_and_make_nothing_stale(tmp_path):
@@ -183,7 +180,11 @@ def test_covariates_reach_the_rows_and_make_nothing_stale(tmp_path):
     assert run_batch(manifest, out, model="plain", figure=False).outcomes[0].status == "kept"
     assert times(out, "P/*") == before
     good, failed = gather_rows(out)
-    assert (good.subject, good.covariates, failed.covariates) == ("P", {"age": "71"}, {"age": "3"})
+    assert (good.subject, good.facts.covariates, failed.facts.covariates) == (
+        "P",
+        {"age": "71"},
+        {"age": "3"},
+    )
     stored = json.loads(good.sidecar.read_text())["volumes_ml"]
     assert [each.value for each in good.measures[:3]] == list(stored.values())
     assert not failed.measures
@@ -201,10 +202,10 @@ def test_a_table_of_participants_is_joined_by_id_or_folder(tmp_path, monkeypatch
     table.write_text("Subject;name;age\nP1;Lee;21\nP10;Li;30\nP2;Day;22\n04;Fox;24\n9;Ray;29")
     StandIn(monkeypatch)
     run = run_batch(tmp_path / "in", tmp_path / "out", participants_table=table, figure=False)
-    assert "'name'" in run.notices[0] and "2 result(s), such as P3_T1" in run.notices[1]
+    assert "'name'" in run.notices[0] and "2 result(s), such as P3_T1" in run.notices[-1]
     table.unlink()
     rows = gather_rows(tmp_path / "out")
-    assert {row.subject: row.covariates["age"] for row in rows if row.covariates} == {
+    assert {row.subject: row.facts.covariates["age"] for row in rows if row.facts.covariates} == {
         "P1": "21",
         "P10": "30",
         "P2": "22",
