@@ -82,7 +82,8 @@ def test_every_saved_image_lies_on_the_scan(name, sample, tmp_path):
 def test_a_volume_of_a_series_with_a_flipped_mask(sample, clean):
     data, affine = sample
     series = nifti(np.stack([data * 0, data], axis=-1), affine)
-    mask = nifti(np.uint8(labels_of(clean["plain"]) > 0) * 255, affine).slicer[::-1]
+    mask = nifti(np.uint8(labels_of(clean["plain"]) > 0) * 255, affine)
+    mask = mask.as_reoriented([[0, -1], [1, 1], [2, 1]])
     result = segment(series, volume=1, mask=mask, model="plain")
     assert agreement(labels_of(result), labels_of(clean["plain"])) >= 0.99
     assert any("resampled" in note for note in result.notes)

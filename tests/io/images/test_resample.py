@@ -59,7 +59,7 @@ def test_flips_swaps_and_padding_are_exact(axes, signs, kind, padding):
 
 @pytest.mark.parametrize("flip", [1, -1])
 def test_a_scan_is_nan_outside_its_view(flip):
-    part = nifti(SCAN).slicer[5:12, :, 3:].slicer[::flip]
+    part = nifti(SCAN).slicer[5:12, :, 3:].as_reoriented([[0, flip], [1, 1], [2, 1]])
     expected = np.full_like(SCAN, np.nan)
     expected[5:12, :, 3:] = SCAN[5:12, :, 3:]
     result = onto_grid(read_volume(part, role="channel"), GRID, kind="scan")
