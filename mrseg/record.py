@@ -217,6 +217,7 @@ class Record(Findings):
     warnings: tuple[str, ...] = ()  # reasons to doubt the result
     notes: tuple[str, ...] = ()  # things done to the input that need no action
     edits: Mapping[str, str] = field(default_factory=dict)  # what was edited by hand, by role
+    norms_used: bytes = b""  # with `norms`: their JSON, led by the person's age and sex
     settings: Settings
     sources: tuple[Source, ...]
     acquisition: Acquisition = field(default_factory=Acquisition)

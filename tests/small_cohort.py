@@ -31,7 +31,7 @@ def write_scan(path, seed):
     return path
 
 
-def command(*arguments, cwd=None):
+def command(*arguments, cwd=None, check=False):
     """Runs the command line in this process, and returns what `subprocess.run` would."""
     arguments, out, err = list(map(str, arguments)), io.StringIO(), io.StringIO()
     with pytest.MonkeyPatch.context() as patch, redirect_stdout(out), redirect_stderr(err):
@@ -40,6 +40,7 @@ def command(*arguments, cwd=None):
         patch.setattr("mrseg.cli.tune_process", lambda: None)
         with pytest.raises(SystemExit) as stop:
             main()
+    assert not (check and stop.value.code), err.getvalue()
     return subprocess.CompletedProcess(arguments, stop.value.code, out.getvalue(), err.getvalue())
 
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 from stand_in import write_numbers
 
 from mrseg.cohort.finding.manifest import read_manifest
-from mrseg.cohort.finding.people import read_cohort
 from mrseg.cohort.options import RunOptions
+from mrseg.cohort.people import read_cohort
 from mrseg.cohort.running.ledger import Ledger
 from mrseg.settings import Inputs
 from mrseg.study.participants import Participants

@@ -1,7 +1,7 @@
 """mrseg segment: one scan."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -9,14 +9,10 @@ import typer
 
 from mrseg.cli import options, terminal
 from mrseg.cli.measure_tables import Centiles, print_measures
-from mrseg.errors import InputError
 from mrseg.io.images.dicom.address import with_series
 from mrseg.io.results.names import stem_of
 from mrseg.io.results.saving import check_destination
-from mrseg.measures.rows import measures_of, with_asymmetries
-from mrseg.norms.model import Norms
-from mrseg.norms.people import age_of, sex_of
-from mrseg.norms.stored import read_norms
+from mrseg.pipeline.api import norms_of_scans
 from mrseg.pipeline.run import run
 from mrseg.qa.text import printable
 from mrseg.result import Segmentation
@@ -45,8 +41,8 @@ def command(
     priors: options.Priors = None,
     regions: options.Regions = None,
     norms: options.Norms = None,
-    age: Annotated[str | None, typer.Option(metavar="YEARS", help="For --norms.")] = None,
-    sex: Annotated[str | None, typer.Option(metavar="F|M", help="For --norms.")] = None,
+    age: options.Age = None,
+    sex: options.Sex = None,
     settings: Settings,
     threads: options.Threads = None,
     overwrite: options.Overwrite = False,
@@ -60,17 +56,16 @@ def command(
         image, tuple(channels or ()), mask, exclude, options.parse_priors(priors), regions
     )
     inputs.check_against(settings)
-    covariates = {"age": age or "", "sex": sex or ""}
-    reference = _checked_norms(norms, covariates) if norms or age or sex else None
+    (used,) = norms_of_scans(norms, 1, None, age, sex)
     output = output.expanduser()
     replaced = check_destination(output, stem_of(image), inputs, settings, overwrite=overwrite)
     with terminal.progress(quiet=quiet) as announce:
         result = run(inputs, settings, threads=threads, progress=announce, lean=True)
+        result = replace(result, norms_used=used)
         announce("Writing")
         files = result.save(output, overwrite=overwrite, threads=threads)
-        centiles, caveats = (
-            _compare(result, files, reference, covariates) if reference else ({}, [])
-        )
+    centiles, caveats = result.centiles, result.centile_notices
+
     if as_json:
         _print_json(result, files, centiles, caveats)
     elif not quiet:
@@ -80,37 +75,13 @@ def command(
     terminal.remarks(warnings=warnings, notes=() if quiet else result.notes)
 
 
-def _checked_norms(file: Path | None, covariates: dict[str, str]) -> Norms:
-    if file is None:
-        raise InputError("--age and --sex do nothing without --norms. Add that, or drop them.")
-    if age_of(covariates) is None or sex_of(covariates) is None:
-        raise InputError("--norms needs the person's age in years and sex, as in --age 67 --sex F.")
-    return read_norms(file)
-
-
-def _compare(
-    result: Segmentation, files: dict[str, Path], norms: Norms, covariates: dict[str, str]
-) -> tuple[Centiles, list[str]]:
-    """The centiles and their caveats. The person's page is written, and added to `files`."""
-    # Late, as the cohort and its report would add a tenth of a second to every plain run.
-    from mrseg.cohort.tables.centiles import people_of
-    from mrseg.cohort.tables.pages import Page
-    from mrseg.cohort.tables.rows import row_of_result
-
-    row = row_of_result(files["sidecar"], result.stem, covariates)
-    files["page"] = files["sidecar"].with_name(f"{result.stem}_page.html")
-    Page(row.id, [row], norms, files["page"])(threads=1)
-    (person,) = people_of([row])
-    return norms.centiles(person), norms.caveats(person)
-
-
 def _print_json(
     result: Segmentation, files: dict[str, Path], centiles: Centiles, caveats: list[str]
 ) -> None:
     measures = [
         {"region": m.region, "side": m.side, "measure": m.measure, "value": m.value, "unit": m.unit}
         | {"centile": centiles.get(m.key)}
-        for m in with_asymmetries(measures_of(result))
+        for m in result.measures
     ]
     summary = {
         "volumes_ml": result.volumes,

@@ -9,8 +9,8 @@ from typing import Any
 
 from mrseg.cohort.finding.bids_layout import Found, find_bids_scans, participant_names
 from mrseg.cohort.finding.bids_lesions import with_lesion_masks
-from mrseg.cohort.finding.people import read_cohort
 from mrseg.cohort.options import AnyPath, RunOptions, takes_keywords
+from mrseg.cohort.people import read_cohort
 from mrseg.cohort.run import Batch, absolute, companion
 from mrseg.cohort.running.bids_files import check_is_ours, describe_dataset
 from mrseg.cohort.running.cluster import connected

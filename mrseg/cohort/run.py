@@ -11,8 +11,8 @@ from typing import Any
 
 from mrseg.atlas.shipped import SHIPPED
 from mrseg.cohort.finding.find import find_scans, why_missing
-from mrseg.cohort.finding.people import read_cohort
 from mrseg.cohort.options import AnyPath, RunOptions, takes_keywords
+from mrseg.cohort.people import read_cohort
 from mrseg.cohort.running.child_process import Task
 from mrseg.cohort.running.cluster import connected, run_on_cluster
 from mrseg.cohort.running.ledger import Entry, Ledger
@@ -30,6 +30,7 @@ from mrseg.errors import InputError, OutputError
 from mrseg.io.atomic import check_writable
 from mrseg.io.images.dicom.address import may_be_dicom
 from mrseg.io.parcellation import read_parcellation
+from mrseg.io.results.staging import restore_interrupted
 from mrseg.norms.model import Norms
 from mrseg.norms.stored import read_norms
 from mrseg.settings import Inputs, Settings
@@ -147,6 +148,7 @@ class Batch:
 
         `missing` are participants without a scan. They get a row, but are no failure.
         """
+        restore_interrupted(self.output)
         ledger = Ledger(self.output)
         registered = ledger.register([*self._with_missing_files(scans), *missing], self.settings)
         if self.norms:

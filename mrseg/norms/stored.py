@@ -23,8 +23,9 @@ FORMAT_VERSION = 1
 BEGINNING = b'{\n "mrseg_norms"'
 
 
-def norms_bytes(norms: Norms) -> bytes:
+def norms_bytes(norms: Norms, **leading: object) -> bytes:
     document = {
+        **leading,
         "mrseg_norms": FORMAT_VERSION,
         "mrseg_version": __version__,
         "controls": norms.controls,
@@ -52,12 +53,13 @@ def read_norms(file: str | os.PathLike[str]) -> Norms:
     if version > FORMAT_VERSION:
         raise InputError(f"{path} is from a newer mrseg than this ({__version__}). Upgrade mrseg.")
     try:
-        return _norms(document)
+        return norms_from(document)
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
         raise InputError(f"{path} is damaged ({error}). Make it again: mrseg norms.") from error
 
 
-def _norms(document: dict[str, Any]) -> Norms:
+def norms_from(document: dict[str, Any]) -> Norms:
+    """Return the norms that the parsed JSON of `norms_bytes` describes."""
     models: dict[Key, list[Norm]] = {}
     for entry in document["models"]:
         key = str(entry["region"]), str(entry["side"]), str(entry["measure"])

@@ -5,10 +5,14 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Literal
 
+from mrseg.errors import InputError
 from mrseg.io.images.dicom.address import with_series
+from mrseg.norms.stored import read_norms
 from mrseg.pipeline.run import find_mask, run
+from mrseg.reporting.files import norms_for
 from mrseg.result import Segmentation
 from mrseg.settings import MAX_VOXELS, ContrastChoice, ImageSource, Inputs, Model, Settings
 
@@ -46,12 +50,17 @@ def segment(
     mni_resolution: int = Settings.mni_resolution,
     lesions: bool = Settings.lesions,
     lesion_threshold: float = Settings.lesion_threshold,
+    norms: str | os.PathLike[str] | None = None,
+    age: float | str | None = None,
+    sex: str | None = None,
     threads: int | None = None,
 ) -> Segmentation:
     """Segment one scan. Every image may be a path or a nibabel image.
 
     Parameters
     ----------
+    image
+        A head or a stripped brain: a file, a DICOM folder or zip, or an image in memory.
     series
         Which series to take, if `image` is a DICOM folder or zip with several.
     channels
@@ -86,41 +95,51 @@ def segment(
         Whether to bring the scan and its maps into MNI space, and its voxels' size: 1 or 2 mm.
     lesions, lesion_threshold
         Whether to find white matter lesions, and the probability above which a voxel is one.
+    norms, age, sex
+        A file of `mrseg norms`, the person's age in years, and "F" or "M". The result then has
+        `centiles`, and is saved with the person's page.
     threads
         How many to use. The result does not depend on it.
 
-    Reasons to doubt the result are in its `warnings`. Unusable input raises `InputError`.
+    Returns
+    -------
+    Segmentation
+        Its volumes are in mL, and its `warnings` give any reason to doubt it. Unusable input
+        raises `InputError`.
     """
+    arguments = locals()
+    settings = Settings(**{each.name: arguments[each.name] for each in fields(Settings)})
     if is_image(channels):
         channels = [channels]  # type: ignore[list-item]
     if series is not None:
         image = with_series(image, series)
     inputs = Inputs(image, tuple(channels), mask, exclude, dict(priors or {}), regions)
-    settings = Settings(
-        model=model,
-        k=k,
-        contrast=contrast,
-        strip=strip,
-        bias=bias,
-        atlas=atlas,
-        denoise=denoise,
-        smoothness=smoothness,
-        volume=volume,
-        max_voxels=max_voxels,
-        posteriors=posteriors,
-        save_bias=save_bias,
-        figure=figure,
-        structures=structures,
-        cortex=cortex,
-        mni=mni,
-        mni_resolution=mni_resolution,
-        lesions=lesions,
-        lesion_threshold=lesion_threshold,
-    )
-    return run(inputs, settings, threads=threads)
+    (used,) = norms_of_scans(norms, 1, None, age, sex)
+    return replace(run(inputs, settings, threads=threads), norms_used=used)
+
+
+def norms_of_scans(
+    file: str | os.PathLike[str] | None,
+    count: int,
+    years: Sequence[float] | None,
+    age: float | str | None,
+    sex: str | None,
+) -> list[bytes]:
+    """Return `norms_used` for each of a person's scans, or raise InputError if a fact is lacking."""
+    if file is None:
+        if age is not None or sex:
+            raise InputError("--age and --sex do nothing without --norms. Add that, or drop them.")
+        return [b""] * count
+    from mrseg.study.flags import read_person, require_age_and_sex  # a plain run is spared these
+
+    scans = read_person([""] * count, years=years, age=age, sex=sex).scans
+    require_age_and_sex(scans)
+    norms = read_norms(file)
+    return [norms_for(facts, norms) for facts in scans]
 
 
 def is_image(given: object) -> bool:
+    """Return whether this is one path or one image in memory, and not a list of them."""
     return isinstance(given, str | os.PathLike) or hasattr(given, "affine")
 
 
@@ -132,7 +151,18 @@ def brain_mask(
     volume: int | None = None,
     max_voxels: int = MAX_VOXELS,
 ) -> Nifti1Image:
-    """The mask that `segment` would use, as a uint8 image. Any warnings are issued as Python's."""
+    """Return the brain mask that `segment` would use. Any warnings are issued as Python's.
+
+    Parameters
+    ----------
+    image, series, strip, volume, max_voxels
+        As for `segment`.
+
+    Returns
+    -------
+    nibabel.Nifti1Image
+        On the image's grid, with 1 in the brain and 0 elsewhere.
+    """
     if series is not None:
         image = with_series(image, series)
     mask, found = find_mask(image, Settings(strip=strip, volume=volume, max_voxels=max_voxels))

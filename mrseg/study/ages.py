@@ -55,13 +55,8 @@ def settle_ages(
     if chosen := [each for each in known if each.example.is_chosen]:
         known, doubts = chosen[-1:], []
     changing = [each for each in known if each.varies or len(each.facts) < max(len(visits), 2)]
-    if not chosen:
-        elapsed = Reading(dict(enumerate(timing.years)))
-        doubts += [
-            f"{how}. Correct it, or add --age-unit, or --age-column {each.example.column!r} to insist."
-            for each in changing
-            if (how := disagreement(each, elapsed))
-        ]
+    for reading in () if chosen else changing:
+        doubts += _doubts_from_time(reading, timing)
     ages = [_completed(each.facts, timing) for each in sorted(changing, key=lambda r: r.tolerance)]
     # A table of participants may give the age at any of their visits.
     fixed = [each.example for each in known if each not in changing]
@@ -85,6 +80,15 @@ def settle_ages(
             may_be_later = any(visit.session != each.session for each in firsts)
             settled[at] = replace(fixed[0], caveat=_OF_FIRST_VISIT) if may_be_later else fixed[0]
     return settled, ""
+
+
+def _doubts_from_time(ages: Reading, timing: Timing) -> Iterator[str]:
+    """Yield a doubt if these ages disagree with the visits' times, as ages in another unit would."""
+    if ages.example.source in timing.doubt:
+        yield timing.doubt
+    elif how := disagreement(ages, Reading(dict(enumerate(timing.years)))):
+        column = ages.example.column
+        yield f"{how}. Correct it, or add --age-unit, or --age-column {column!r} to insist."
 
 
 def _reading(column: Column, cells: Cells, options: TableOptions, is_chosen: bool) -> Reading:

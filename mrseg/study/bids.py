@@ -36,7 +36,7 @@ def bids_listings(
             if (subject, f"ses-{label}") not in scanned:
                 visit = Listing(subject=subject, session=f"ses-{label}", has_scan=False)
                 listings.append(replace(visit, cells=tables.cells(visit, "")))
-    names, rows = tables.read(root / "participants.tsv")
+    _, rows = tables.read(root / "participants.tsv")
     for (label, *_), cells in rows.items():
         if f"sub-{label}" not in subjects:
             listings.append(Listing(subject=f"sub-{label}", cells=cells, has_scan=False))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Literal, TypeVar
 
 from mrseg.errors import InputError
@@ -43,6 +43,17 @@ class ScanFacts:
         """Return the record that was stored as nested dictionaries of its fields."""
         names = "order", "years", "age", "sex"
         return cls(**{**stored, **{name: stored[name] and Fact(**stored[name]) for name in names}})
+
+    def about(self, topic: Topic) -> Fact | None:
+        """Return the fact on this topic, or None if it is not known."""
+        return self.years if topic == "time" else getattr(self, topic)
+
+    def with_doubts(self, doubts: Mapping[Topic, str]) -> ScanFacts:
+        """Return the record with those of these doubts that are not "", and without their facts."""
+        doubts = {topic: why for topic, why in doubts.items() if why}
+        fields = {"time": ("order", "years"), "age": ("age",), "sex": ("sex",)}
+        unknown: dict[str, Any] = {name: None for topic in doubts for name in fields[topic]}
+        return replace(self, doubts=doubts, **unknown)
 
 
 def value_of(fact: Fact[Value] | None) -> Value | None:

@@ -30,7 +30,7 @@ def read_person(
     scans = range(len(images))
     times = {
         at: Fact(float(time), "--years", unit="years", is_chosen=True)
-        for at, time in enumerate(years or ())
+        for at, time in enumerate(() if years is None else years)
     }
     dated = {at: image for at, image in enumerate(images) if image and len(images) > 1}
     readings = Readings(

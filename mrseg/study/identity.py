@@ -92,8 +92,8 @@ def identify(
         remedy = (
             "" if naming else " The scans go by their files' names: for others, add a column id."
         )
-        column = Column(table.headings[private], os.path.basename(path))
-        notices = [notice + remedy for notice in left_out_notices({column: "names"})]
+        of_names = Column(table.headings[private], os.path.basename(path))
+        notices = [notice + remedy for notice in left_out_notices({of_names: "names"})]
     listings = [
         replace(each, session=label, is_counted=label != each.session)
         for each, label in zip(listings, labels, strict=True)

@@ -16,8 +16,9 @@ from mrseg.io.results.names import has_image_extension, without_extensions
 from mrseg.io.tables.read import read_table
 from mrseg.study.facts import ScanFacts
 from mrseg.study.identity import ID_COLUMNS, identify
+from mrseg.study.joining import joined, merged_covariates
 from mrseg.study.options import TableOptions
-from mrseg.study.read import Study, joined, read_study
+from mrseg.study.read import Study, read_study
 from mrseg.study.stored import from_release_3
 from mrseg.study.tables import Column, columns_of
 
@@ -123,12 +124,15 @@ def _corrected(earlier: ScanFacts | None, later: ScanFacts) -> ScanFacts:
     """Return a later table's row, completed by what only an earlier table says."""
     if earlier is None:
         return later
-    covariates = {**later.covariates, **earlier.covariates}
-    covariates |= {heading: cell for heading, cell in later.covariates.items() if cell}
-    given = {"time": later.years, "age": later.age, "sex": later.sex}
-    doubts = {topic: why for topic, why in earlier.doubts.items() if not given[topic]}
-    known = {name: value or getattr(earlier, name) for name, value in vars(later).items()}
-    return ScanFacts(**known | {"covariates": covariates, "doubts": {**doubts, **later.doubts}})
+    known: dict[str, Any] = {
+        name: new or getattr(earlier, name) for name, new in vars(later).items()
+    }
+    doubts = {topic: why for topic, why in earlier.doubts.items() if not later.about(topic)}
+    return replace(
+        ScanFacts(**known),
+        covariates=merged_covariates(earlier, later),
+        doubts={**doubts, **later.doubts},
+    )
 
 
 def _matching_key(rows: Mapping[str, ScanFacts], scan: KnownScan) -> str | None:

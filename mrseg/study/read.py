@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from mrseg.study.ages import CAPPED, age_readings, settle_ages
 from mrseg.study.covariates import covariates_of
-from mrseg.study.facts import Fact, ScanFacts, Topic
+from mrseg.study.facts import ScanFacts, Topic
 from mrseg.study.options import TableOptions
 from mrseg.study.sexes import settle_sex, sex_readings
 from mrseg.study.tables import Listing, Reading, columns_of
@@ -54,67 +54,12 @@ def read_study(
             notices.append(f"For {len(reading.faults)} row(s), {min(reading.faults.values())}")
         if capped := [fact for fact in reading.facts.values() if fact.caveat]:
             notices.append(f"{CAPPED} Such ages in {capped[0].source} give no time between visits.")
-    study = _settled(listings, readings)
+    study = settle(listings, readings)
     scans = [replace(f, covariates=cells) for f, cells in zip(study.scans, covariates, strict=True)]
     return replace(study, scans=scans, notices=tuple(notices))
 
 
-def joined(scans: Sequence[ScanFacts], additions: Sequence[ScanFacts]) -> Study:
-    """Return the scans' records, completed and checked by what another table says of each."""
-
-    def readings_of(name: str) -> list[Reading]:
-        """Return the facts of this name as a reading of the scans and one of the additions."""
-        return [
-            Reading(
-                {at: fact for at, each in enumerate(records) if (fact := getattr(each, name))},
-                hours={at: each.order.value for at, each in enumerate(records) if each.order},
-                is_settled=True,
-            )
-            for records in (scans, additions)
-        ]
-
-    ages = readings_of("age")
-    as_times = [
-        Reading({at: replace(f, is_chosen=False) for at, f in r.facts.items()}) for r in ages
-    ]
-    pairs = list(zip(scans, additions, strict=True))
-    listings = [
-        Listing(subject=own.subject, session=own.session or more.session) for own, more in pairs
-    ]
-    # Ages that were read together with their times have been compared with them before.
-    times = [
-        *readings_of("years"),
-        *(as_times if any(r.years for r in additions) else as_times[1:]),
-    ]
-    study = _settled(listings, Readings(times, ages, readings_of("sex")))
-    records, differing = [], {}
-    for facts, (own, more) in zip(study.scans, pairs, strict=True):
-        settled = {"time": facts.years, "age": facts.age, "sex": facts.sex}
-        earlier = {**own.doubts, **more.doubts}
-        doubts = {t: why for t, why in earlier.items() if not (settled[t] and settled[t].is_chosen)}  # type: ignore[union-attr]
-        filled = {heading: cell for heading, cell in more.covariates.items() if cell}
-        differing |= {
-            h: own.subject
-            for h, cell in filled.items()
-            if own.covariates.get(h, cell) not in ("", cell)
-        }
-        covariates = {
-            **dict.fromkeys([*own.covariates, *more.covariates], ""),
-            **own.covariates,
-            **filled,
-        }
-        order = facts.order if facts.years else own.order or facts.order
-        facts = replace(facts, order=order, covariates=covariates)
-        records.append(_with_doubts(facts, {**doubts, **facts.doubts}))
-    notices = tuple(
-        f"The table of participants has another {heading!r} than the scans' own table, as for "
-        f"{subject}. The outputs have the former's."
-        for heading, subject in differing.items()
-    )
-    return replace(study, scans=records, notices=notices)
-
-
-def _settled(listings: Sequence[Listing], readings: Readings) -> Study:
+def settle(listings: Sequence[Listing], readings: Readings) -> Study:
     """Return each scan's record without covariates, by comparing each person's readings."""
     scans = [ScanFacts(listing.subject, listing.session) for listing in listings]
     notices: list[str] = []
@@ -128,10 +73,6 @@ def _settled(listings: Sequence[Listing], readings: Readings) -> Study:
                 break
         age_at, age_doubt = settle_ages(visits, ages, timing)
         sex, sex_doubt = settle_sex(sexes)
-        if timing.doubt and any(
-            r.varies and r.example.source in timing.doubt and not r.example.is_chosen for r in ages
-        ):
-            age_doubt = age_doubt or timing.doubt
         doubts: dict[Topic, str] = {"time": timing.doubt, "age": age_doubt, "sex": sex_doubt}
         notices += timing.notices
         for place, at in enumerate(rows):
@@ -142,16 +83,8 @@ def _settled(listings: Sequence[Listing], readings: Readings) -> Study:
                 age=age_at.get(place),
                 sex=sex,
             )
-            scans[at] = _with_doubts(facts, doubts)
+            scans[at] = facts.with_doubts(doubts)
     return Study(scans, time_notices=tuple(dict.fromkeys(notices)))
-
-
-def _with_doubts(facts: ScanFacts, doubts: Mapping[Topic, str]) -> ScanFacts:
-    """Return a record with these doubts, and without the facts that they are about."""
-    fields = {"time": ("order", "years"), "age": ("age",), "sex": ("sex",)}
-    doubts = {topic: why for topic, why in doubts.items() if why}
-    unknown: dict[str, Fact | None] = {name: None for topic in doubts for name in fields[topic]}
-    return replace(facts, doubts=doubts, **unknown)  # type: ignore[arg-type]
 
 
 def _people(listings: Sequence[Listing]) -> list[list[int]]:

@@ -99,7 +99,7 @@ def _order_of(visits: Sequence[Listing], best: Reading | None) -> list[Fact[int]
     # An anonymiser leaves the time of day in the headers, though it gives all scans one date.
     if best and not (best.varies or best.example.column or best.is_settled):
         hours = [0] * count if places or visits[0].line else hours
-    keys: list[Any] = list(zip(times, hours, places or [0] * count, strict=True))
+    keys: list[Any] = list(zip(times, hours, places or times, strict=True))
     ranks = {key: rank for rank, key in enumerate(sorted(set(keys)), 1)}
     source = best.example.source if best and len({key[:2] for key in keys}) > 1 else _LABELS
     return [Fact(ranks[key], source) for key in keys] if len(ranks) > 1 else []

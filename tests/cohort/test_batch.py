@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from small_cohort import MRSEG, command, times, write_scan
+from small_cohort import MRSEG, command, command_in_subprocess, times, write_scan
 
 import mrseg
 from mrseg.cohort import run_batch, summarize
@@ -155,7 +155,9 @@ def test_accents_in_an_ascii_locale(tmp_path):
     write_scan(tmp_path / "é.nii", 0)
     (tmp_path / "list.csv").write_bytes("id,image\nZoë,é.nii\nÜ,ü.nii\n".encode())
     ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
-    command("batch", tmp_path / "list.csv", "-o", tmp_path / "out", *QUICK_FLAGS, env=ascii_only)
+    command_in_subprocess(
+        "batch", tmp_path / "list.csv", "-o", tmp_path / "out", *QUICK_FLAGS, env=ascii_only
+    )
     assert table(tmp_path / "out").status.to_dict() == {"Zoë": "ok", "Ü": "failed"}
 
 

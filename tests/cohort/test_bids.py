@@ -1,19 +1,26 @@
 import json
+import os
 import shutil
 import subprocess
+from dataclasses import replace
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
 from bids_validation import validator_errors
+from made_up_study import people_of_group, write_study
 from small_cohort import MRSEG, command, tree, write_scan
 
 import mrseg
-from mrseg.cohort import run_batch, run_bids
+from mrseg.cohort import make_norms, run_batch, run_bids
 from mrseg.cohort.finding.bids_layout import find_bids_scans
 from mrseg.cohort.finding.bids_lesions import with_lesion_masks
+from mrseg.cohort.running.bids_files import describe_images
 from mrseg.errors import InputError, OutputError
+from mrseg.io.results.outputs import OUTPUTS, output_of
+from mrseg.io.results.sidecar import read_sidecar
 
 SCANS = [
     "sub-01/anat/sub-01",
@@ -72,6 +79,75 @@ def test_it_stays_valid_when_an_overwrite_has_fewer_files(dataset, derived, tmp_
     assert run.notices == ("sub-04 has no T1w scan.",)
     assert not list(out.rglob("*_T1w.*"))
     assert validator_errors(out, tmp_path) == []
+
+
+@pytest.mark.slow
+def test_the_output_of_every_option_is_valid_and_names_its_sources(tmp_path):
+    root, out = tmp_path / "raw", tmp_path / "out"
+    scans = [f"sub-1/ses-{n}/anat/sub-1_ses-{n}_T1w.nii.gz" for n in (1, 2)]
+    for seed, name in enumerate(scans):
+        scan = nib.load(write_scan(root / name, seed))
+    lesion = np.zeros(scan.shape, "u1")
+    lesion[15:17, 26:29, 25:27] = 1
+    mask = scans[1].replace("T1w", "label-lesion_roi")
+    nib.Nifti1Image(lesion, scan.affine).to_filename(root / mask)
+    nib.Nifti1Image(1 + (scan.get_fdata() > 90), scan.affine, dtype="u1").slicer[
+        15:30, 15:35, 15:30
+    ].to_filename(tmp_path / "r.nii")
+    (root / "dataset_description.json").write_text('{"Name": "x", "BIDSVersion": "1.10.0"}')
+    write_study(tmp_path / "controls", people_of_group("control", 20))
+    flags = "--longitudinal --cortex --lesions --mni --mni-resolution 2 --posteriors --save-bias"
+    norms = make_norms(tmp_path / "controls", tmp_path / "n.json").path
+    run = command(
+        "bids",
+        root,
+        out,
+        "participant",
+        *flags.split(),
+        "--regions",
+        tmp_path / "r.nii",
+        "--norms",
+        norms,
+    )
+    assert run.returncode == 0, run.stderr
+    about = json.loads((out / "sub-1/ses-2/anat/sub-1_ses-2_desc-change_T1w.json").read_text())
+    assert about["Sources"] == [f"bids:raw:{name}" for name in (scans[1], mask, scans[0])]
+
+    # Voxels this coarse have no thickness, and a fit with a bias field no uncorrected brain.
+    (result, _) = mrseg.load(out)
+    written = {
+        output_of(role)
+        for path in out.rglob("*ses-?_dseg.json")
+        for role in read_sidecar(path).files
+    }
+    stand_ins = {"thickness": result.corrected[0], "unexplained": result.mask}
+    stand_ins |= {"mni_thickness": result.mni_corrected[0], "mni_uncorrected": result.mni_corrected}
+    never = {"converted", "norms", "page"}
+    assert {each.role for each in set(OUTPUTS) - written} <= never | set(stand_ins)
+    more = replace(result, stem="sub-1_ses-1_run-2", **stand_ins).save(out / "sub-1/ses-1/anat")
+    describe_images(read_sidecar(more["sidecar"]), [Path(scans[0])], anew=True)
+    assert validator_errors(out, tmp_path) == []
+
+
+@pytest.mark.parametrize("locked", ["sub-1", "sub-1/anat"])
+def test_a_folder_that_cannot_be_read_fails_alone(tmp_path, monkeypatch, locked):
+    for name in "12":
+        write_scan(tmp_path / f"raw/sub-{name}/anat/sub-{name}_T1w.nii", 0)
+
+    def guarded(call):  # root may read any folder
+        def refuse(path=".", *others, **options):
+            inside = str(path).startswith(f"{tmp_path}/raw/{locked}/")
+            if inside or (call.__name__ != "stat" and str(path) == f"{tmp_path}/raw/{locked}"):
+                raise PermissionError(13, "Permission denied", str(path))
+            return call(path, *others, **options)
+
+        return refuse
+
+    for name in "listdir", "scandir", "stat":
+        monkeypatch.setattr(os, name, guarded(getattr(os, name)))
+    run = run_bids(tmp_path / "raw", tmp_path / "out", **QUICK)
+    assert statuses(tmp_path / "out") == {"sub-1": "failed", "sub-2": "ok"}
+    assert f"{locked} cannot be read: Permission denied" in run.problems[0].reason
 
 
 def test_pybids_finds_the_files(dataset, derived):

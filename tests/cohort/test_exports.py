@@ -17,6 +17,7 @@ import mrseg
 from mrseg.cohort import run_batch
 from mrseg.cohort.finding.find import find_scans
 from mrseg.cohort.finding.ids import choose_ids
+from mrseg.cohort.options import RunOptions
 from mrseg.io.images.read import read_volume
 from mrseg.settings import Inputs
 
@@ -34,7 +35,7 @@ OTHERS = {
 
 
 def found(*given):
-    scans, notices = find_scans(given, given[0].parent / "out", Inputs(""))
+    scans, notices = find_scans(given, given[0].parent / "out", Inputs(""), RunOptions())
     return scans, choose_ids([scan.image for scan in scans], set()), notices
 
 
@@ -168,7 +169,9 @@ def test_finding_takes_steps_in_proportion_to_the_files(tmp_path, monkeypatch, a
         folder, lines, profile = tmp_path / str(count), [], cProfile.Profile()
         files = [file for number in range(count) for file in write_series(folder, SMALL, number)]
         given = files if as_files else [folder]
-        scans, _ = profile.runcall(find_scans, given, tmp_path, Inputs(""), announce=lines.append)
+        scans, _ = profile.runcall(
+            find_scans, given, tmp_path, Inputs(""), RunOptions(announce=lines.append)
+        )
         assert len(scans) == count and f"{len(files)} DICOM files" in lines[-1]
         calls.append(pstats.Stats(profile).total_calls)
     assert calls[1] < 4.4 * calls[0]

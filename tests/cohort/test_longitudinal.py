@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import pytest
 from dicom_writer import coarse_brain, write_series
@@ -13,6 +14,7 @@ from mrseg.cli import build_app
 from mrseg.cohort import run_batch, run_bids, summarize
 from mrseg.errors import InputError, OutputError
 
+NORMS = Path(__file__).parents[1] / "promises/release-3-study/norms.json"
 VISITS = """subject,visit,date,image,mask
 P,b,2024-01-01,p2.nii,
 P,a,2020-01-01,p1.nii,
@@ -93,6 +95,26 @@ def test_a_corrected_date_changes_the_rate_and_redoes_nothing(tmp_path, cohort):
     cohort.run()
     assert set(cohort.run(VISITS.replace("2024", "2028")).values()) == {"kept"}
     assert brain(tmp_path / "out")[0] == ("P_a", "P_b", -4, -0.5)
+
+
+@pytest.mark.parametrize("kept", [1, 2])
+def test_a_visit_that_is_taken_off_the_manifest_is_in_no_fit_and_no_change(tmp_path, cohort, kept):
+    rows = [f"P_{n},P,202{n}-01-01,p{n}.nii" for n in (1, 2, 3)]
+    cohort.run("\n".join(["id,subject,date,image", *rows]))
+    cohort.run("\n".join(["id,subject,date,image", *rows[:kept]]), overwrite=True)
+    assert cohort.fits[-1] == ["p1.nii", "p2.nii"][:kept]
+    table = read_tsv(tmp_path / "out/volumes.tsv")
+    assert [row["status"] for row in table] == ["ok"] * kept + ["stale"] * (3 - kept)
+    changes = tmp_path / "out/change.tsv"
+    assert (
+        {row["id"] for row in read_tsv(changes)} == {"P_2"} if kept == 2 else not changes.exists()
+    )
+
+
+def test_the_dictionary_of_change_claims_no_more_than_was_measured(tmp_path, cohort):
+    cohort.run()
+    about = json.loads((tmp_path / "out/change.json").read_text())["beyond_rescan"]["Description"]
+    assert "two people" in about and "19" not in about
 
 
 def test_a_kill_between_visits_mixes_no_fits_and_is_resumed(tmp_path, cohort):
@@ -189,7 +211,7 @@ def test_the_command_takes_channels_either_way_and_one_scan_twice(tmp_path, coho
         ("p1.nii p2.nii --years 1,5", "one number or two"),
         ("p1.nii p2.nii p3.nii --years 1", "takes 2 number"),
         ("p1.nii p2.nii --years=-1", "backwards"),
-        ("p1.nii p2.nii --norms n.json --age 70 --sex F", "the time between"),
+        (f"p1.nii p2.nii --norms {NORMS} --age 70 --sex F", "the time between"),
     ],
 )
 def test_the_command_refuses_before_it_writes(tmp_path, cohort, arguments, cause):

@@ -2,8 +2,8 @@ import os
 
 import pytest
 
-from mrseg.cohort.options import RunOptions
 from mrseg.cohort.finding.manifest import read_manifest
+from mrseg.cohort.options import RunOptions
 from mrseg.errors import InputError
 from mrseg.settings import Inputs
 

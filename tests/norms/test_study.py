@@ -5,6 +5,8 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+import nibabel as nib
+import numpy as np
 import pandas as pd
 import pytest
 from made_up_study import SCANNER, people_of_group, person_record, write_study
@@ -13,13 +15,15 @@ from small_cohort import command, times, write_scan
 import mrseg
 from mrseg.cohort import make_norms, summarize
 from mrseg.cohort.tables.centiles import norms_of
-from mrseg.cohort.tables.rows import Row, gather_rows
+from mrseg.cohort.tables.rows import gather_rows
 from mrseg.errors import InputError, OutputError
 from mrseg.measures.rows import WEAK_NOTE, WEAK_REGIONS
 from mrseg.qa.review.rows import Rating
 from mrseg.record import LesionChange, Structure, Visit
 from mrseg.reporting.methods import methods_text
+from mrseg.reporting.rows import Row
 from mrseg.settings import Settings
+from mrseg.study.facts import Fact
 
 
 def read(path):
@@ -28,6 +32,10 @@ def read(path):
 
 def words(page):
     return " ".join(re.sub(r"(?s)<style.*?</style>|<[^>]*>", " ", page.read_text("utf-8")).split())
+
+
+def with_facts(row, **facts):
+    return replace(row, facts=replace(row.facts, **facts))
 
 
 def failed(row):
@@ -127,13 +135,21 @@ def test_the_methods_say_what_was_run(controls):
     assert "lesion" not in text and "entile" not in text
 
 
+def test_the_methods_keep_an_unusual_field_and_voxel(tmp_path):
+    scanner = replace(SCANNER, voxel_mm=(0.75, 0.75, 0.75), field_t=1.2)
+    write_study(tmp_path / "out", people_of_group("a", 1, acquisition=scanner))
+    assert "0.75 × 0.75 × 0.75 mm; Acme; A1; 1.2 T)" in (tmp_path / "out/methods.md").read_text(
+        "utf-8"
+    )
+
+
 def test_controls_count_once_and_only_sound_ones(controls):
     rows = gather_rows(controls)
     rows[0] = failed(rows[0])
-    rows[1] = replace(rows[1], subject=rows[2].id, years=2)
-    rows[2] = replace(rows[2], subject=rows[2].id, years=0)
+    rows[1] = with_facts(rows[1], subject=rows[2].id, years=Fact(2, "a table"))
+    rows[2] = with_facts(rows[2], subject=rows[2].id, years=Fact(0, "a table"))
     rows[4] = replace(rows[4], checksum=rows[3].checksum)
-    rows[5] = replace(rows[5], covariates={**rows[5].covariates, "group": "patient"})
+    rows[5] = with_facts(rows[5], covariates={**rows[5].facts.covariates, "group": "patient"})
     norms, notices = norms_of(rows, {})
     assert norms.controls == 27
     assert notices[:2] == [
@@ -218,7 +234,29 @@ def test_one_scan_gets_centiles_and_a_page_that_does_not_outlast_it(norms, tmp_p
     assert "do not allow for head size" in run.stderr and "voxel size 4 × 4 × 4 mm" in run.stderr
     assert "60 years · male" in words(tmp_path / "out/a_page.html")
     assert command(*arguments, "--overwrite").returncode == 0
-    assert not (tmp_path / "out/a_page.html").exists()
+    assert not [*tmp_path.glob("out/a_page.html"), *tmp_path.glob("out/a_norms*")]
+
+
+def test_segment_takes_norms_as_the_command_does_and_an_edit_renews_the_page(norms, tmp_path):
+    scan, out = write_scan(tmp_path / "a.nii.gz", 0), tmp_path / "out"
+    with pytest.raises(InputError, match="--age 67 --sex F"):
+        mrseg.segment(scan, norms=norms, age=60)
+    flags = "--no-figure", "--json", "--norms", norms, "--age", "60", "--sex", "M"
+    printed = json.loads(command("segment", scan, "-o", tmp_path / "command", *flags).stdout)
+    result = mrseg.segment(scan, norms=norms, age=60, sex="M", figure=False)
+    assert list(result.to_frame().centile) == [row["centile"] for row in printed["measures"]]
+    assert result.centile_notices == printed["centile_notices"]
+    page = result.save(out)["page"]
+    assert page.read_bytes() == (tmp_path / "command/a_page.html").read_bytes()
+
+    labels = np.asarray(result.labels.dataobj).copy()
+    labels[:20][labels[:20] == 2] = 1
+    nib.Nifti1Image(labels, result.labels.affine).to_filename(out / "a_dseg.nii.gz")
+    summarize(out, pictures=False)
+    (edited,) = mrseg.load(out)
+    assert edited.centiles["GM", "", "volume"] < result.centiles["GM", "", "volume"]
+    assert f"GM {edited.volumes['GM']:.0f} mL, centile" in words(page)
+    assert "Corrected by hand" in words(page) and "60 years · male" in words(page)
 
 
 @pytest.mark.slow

@@ -32,7 +32,7 @@ STUDY = Path(__file__).with_name("release-1-study")
 SCAN = STUDY / "scans" / "whole.nii.gz"
 
 
-@pytest.mark.parametrize("release", [1, 2])
+@pytest.mark.parametrize("release", [1, 2, 3])
 def test_no_name_keyword_attribute_or_flag_is_lost(release):
     earlier = json.loads(Path(__file__).with_name(f"release-{release}.json").read_text())
     assert list(losses(earlier, describe())) == []

@@ -211,3 +211,11 @@ def test_a_table_of_participants_is_joined_by_id_or_folder(tmp_path, monkeypatch
         "P2": "22",
         "sub-04": "24",
     }
+
+
+def test_a_table_of_twelve_thousand_columns(read):
+    numbers = range(12_000)
+    (scan,) = read(
+        "|".join(["id", *(f"gene_{n}" for n in numbers)]), "|".join(["a", *map(str, numbers)])
+    )
+    assert list(scan.facts.covariates.values()) == list(map(str, numbers))

@@ -16,11 +16,10 @@ from study_tables import read_file
 from mrseg.cohort.finding.bids_layout import find_bids_scans
 from mrseg.errors import InputError
 from mrseg.study.bids import bids_listings
-from mrseg.study.facts import require_settled
+from mrseg.study.facts import ScanFacts, require_settled
 from mrseg.study.options import TableOptions
 from mrseg.study.participants import KnownScan, Participants
 from mrseg.study.read import read_study
-from mrseg.study.facts import ScanFacts
 
 GERMAN = "Januar Februar März April Mai Juni Juli August September Oktober November Dezember"
 DATE_FORMS = [

@@ -1,10 +1,13 @@
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
+from made_up_result import made_up_record
 
 import mrseg
 from mrseg.measures.change import changes_between
 from mrseg.record import Findings, Structure, TissueClass
+from mrseg.reporting.files import row_and_norms
 
 
 def findings(**volumes):
@@ -69,3 +72,31 @@ def test_there_is_no_rate_without_an_interval(years):
 def test_bad_arguments_are_refused_before_any_file_is_read(visits, options, cause):
     with pytest.raises(mrseg.InputError, match=cause):
         mrseg.longitudinal(visits, **options)
+
+
+def test_longitudinal_takes_series_priors_and_norms_as_the_command_does(monkeypatch, tmp_path):
+    given = []
+
+    def fit(inputs, settings, **_):
+        given.extend(inputs)
+        return [made_up_record(), made_up_record()]
+
+    monkeypatch.setattr("mrseg.visits.api.run_visits", fit)
+    priors, norms = (
+        {"a": "a.nii", "b": "b.nii"},
+        Path(__file__).parents[1] / "promises/release-3-study/norms.json",
+    )
+    results = mrseg.longitudinal(
+        [tmp_path, tmp_path],
+        series=[3, "5"],
+        priors=priors,
+        years=[0, 2],
+        norms=norms,
+        age=60,
+        sex="F",
+    )
+    assert [(each.image, each.priors) for each in given] == [
+        (f"{tmp_path}#3", priors),
+        (f"{tmp_path}#5", priors),
+    ]
+    assert [row_and_norms(each)[0].facts.age.value for each in results] == [60, 62]

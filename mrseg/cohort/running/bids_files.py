@@ -138,10 +138,10 @@ def describe_images(sidecar: Sidecar, sources: Sequence[PurePath], *, anew: bool
         path = image.with_name(image.name.removesuffix(".nii.gz") + ".json")
         if output and output.is_image and path != sidecar.path:
             about = _about(output, image, sources)
-            # What the user has added stays, and what an earlier release left out is added.
-            before = {} if anew else merged_json([path])
-            if (after := about | before) != before:
-                write_bytes(_json(after), path)
+            if anew or not path.exists():
+                write_bytes(_json(about), path)
+            elif "SkullStripped" in about.keys() - (before := merged_json([path])).keys():
+                write_bytes(_json(about | before), path)  # release 3 left it out for some images
 
 
 def _about(output: Output, image: Path, sources: Sequence[PurePath]) -> dict[str, Any]:

@@ -29,7 +29,7 @@ from mrseg.io import atomic
 from mrseg.io.files import tree
 from mrseg.io.images.dicom.address import split
 from mrseg.io.results.names import sidecar_name
-from mrseg.io.results.sidecar import read_sidecar
+from mrseg.io.results.sidecar import may_hold_results, read_sidecar
 from mrseg.reporting.report.previews import remove_previews
 from mrseg.settings import Settings
 from mrseg.study.facts import ScanFacts
@@ -272,7 +272,7 @@ def ledgers_in(folder: Path) -> Iterator[Ledger]:
     for parent, folders, _ in tree(folder):
         if STATE_FOLDER in folders:
             yield Ledger(Path(parent))
-        folders[:] = [name for name in folders if not name.startswith(".")]
+        folders[:] = filter(may_hold_results, folders)
 
 
 def _latest_facts(scan: ListedScan, earlier: Entry | None) -> ScanFacts:

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import groupby
 from pathlib import Path
 
 from mrseg.cohort.running.ledger import Ledger
 from mrseg.cohort.running.local import run_locally
 from mrseg.cohort.running.tasks import Preview
 from mrseg.cohort.scan import Outcome
-from mrseg.cohort.tables.rows import without_numbers
+from mrseg.cohort.tables.change_table import intervals_of
+from mrseg.cohort.tables.rows import gather_rows, without_numbers
 from mrseg.errors import InputError
+from mrseg.io.results import loading, saving
 from mrseg.io.results.edits import saved_since
 from mrseg.io.results.sidecar import read_sidecar
+from mrseg.record import Change, Visit
+from mrseg.reporting.files import figures_of
 from mrseg.reporting.report.previews import has_preview
 from mrseg.reporting.rows import Row
 
@@ -40,6 +46,27 @@ class Correction:
 
 
 @dataclass(frozen=True)
+class Renewal:
+    """This task gives a stored visit the changes that follow from the latest numbers and times."""
+
+    id: str
+    sidecar: Path
+    visit: Visit
+    output: Path
+
+    def __call__(self, threads: int) -> Outcome:
+        sidecar = read_sidecar(self.sidecar)
+        record = replace(loading.record_of(sidecar), visit=self.visit)
+        drawn = figures_of(record).items()
+        saving.rewrite(
+            sidecar, record, {role: data for role, data in drawn if role in sidecar.files}
+        )
+        if has_preview(self.output, self.id):
+            Preview(self.id, self.sidecar, self.output).draw(record)
+        return Outcome(self.id, "kept")
+
+
+@dataclass(frozen=True)
 class Corrections:
     """What came of a folder's edits."""
 
@@ -48,6 +75,7 @@ class Corrections:
 
     @classmethod
     def applied(cls, output: Path, rows: Sequence[Row], jobs: int) -> Corrections:
+        """Measure again those of these results that were edited, and renew the visits' changes."""
         due, older = [], []
         for row in rows:
             with suppress(InputError):  # another job is replacing it
@@ -56,14 +84,12 @@ class Corrections:
                         due.append(Correction(row.id, row.sidecar, row.image, output))
                     else:
                         older.append(row.id)
-        ledger = Ledger(output)
-        with (
-            ledger.locked() if due and ledger.exists() else nullcontext(),
-            closing(run_locally(due, jobs=jobs, threads=None)) as coming,
-        ):
-            outcomes = sorted(coming, key=lambda each: each.id)
-        told = [f"{each.id}: {each.reason}" for each in outcomes if each.ok and each.reason]
+        outcomes = _carried_out(due, output, jobs)
         refused = {each.id: each.reason for each in outcomes if not each.ok}
+        current = [row for row in (gather_rows(output) if due else rows) if row.id not in refused]
+        renewed = _carried_out(list(_renewals(current, output)), output, jobs)
+        refused |= {each.id: each.reason for each in renewed if not each.ok}
+        told = [f"{each.id}: {each.reason}" for each in outcomes if each.ok and each.reason]
         return cls(refused, (*told, *_without_effect(rows, older)))
 
     def without_refused(self, rows: Sequence[Row]) -> list[Row]:
@@ -74,7 +100,47 @@ class Corrections:
         ]
 
 
+def _carried_out(tasks: Sequence[Correction | Renewal], output: Path, jobs: int) -> list[Outcome]:
+    """Run the tasks while no other job writes the folder's tables, and return their outcomes."""
+    ledger = Ledger(output)
+    with (
+        ledger.locked() if tasks and ledger.exists() else nullcontext(),
+        closing(run_locally(tasks, jobs=jobs, threads=None)) as outcomes,
+    ):
+        return sorted(outcomes, key=lambda each: each.id)
+
+
+def _renewals(rows: Sequence[Row], output: Path) -> Iterator[Renewal]:
+    """Yield a task for each visit whose stored changes an edit or a corrected time has outdated."""
+    for _, group in groupby(intervals_of(rows), key=lambda each: each.later.id):
+        intervals = list(group)
+        later = intervals[0].later
+        assert later.visit and later.sidecar
+        renewed = later.visit
+        for interval in intervals:
+            changes = interval.changes()[0]
+            if interval.is_consecutive and _differ(renewed.since_previous, changes):
+                renewed = replace(renewed, since_previous=changes)
+            is_whole = interval.earlier.visit and interval.earlier.visit.number == 1
+            if is_whole and _differ(renewed.since_first, changes):
+                renewed = replace(renewed, since_first=changes, years=interval.years)
+        if renewed is not later.visit:
+            yield Renewal(later.id, later.sidecar, renewed, output)
+
+
+def _differ(stored: Sequence[Change], current: Sequence[Change]) -> bool:
+    """Return whether any stored change has other values now, or another rate."""
+    now = {change.column: change for change in current}
+    return any(
+        (old.before, old.after) != (new.before, new.after)
+        or not math.isclose(old.percent_per_year or 0, new.percent_per_year or 0, rel_tol=1e-4)
+        for old in stored
+        if (new := now.get(old.column))
+    )
+
+
 def _without_effect(rows: Sequence[Row], older: Sequence[str]) -> Iterator[str]:
+    """Yield notices of edits and masks that users may take to have changed the numbers."""
     if older:
         yield (
             f"Another program has saved images of {', '.join(older)}. Changes to results of "

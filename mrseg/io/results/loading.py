@@ -17,8 +17,10 @@ from nibabel.spatialimages import HeaderDataError
 from numpy.typing import NDArray
 
 from mrseg.errors import InputError
+from mrseg.io.files import LARGEST_JSON, read_whole
 from mrseg.io.images.deferred import Deferred
 from mrseg.io.images.read import checksum, read_volume
+from mrseg.io.remarks import Remarks
 from mrseg.io.results.names import SIDECAR_ENDING
 from mrseg.io.results.outputs import OUTPUTS, Output
 from mrseg.io.results.packed_mask import unpack
@@ -51,7 +53,10 @@ def load_record(sidecar_path: Path) -> Record:
 def record_of(sidecar: Sidecar) -> Record:
     packed = sidecar.packed_intracranial
     intracranial = None if packed is None else unpack(packed, sidecar.path)
-    return Record(**sidecar.content, **_open_images(sidecar), intracranial=intracranial)
+    path = str(sidecar.files.get("norms", ""))
+    norms = read_whole(path, Remarks.on_file(path), LARGEST_JSON) if os.path.exists(path) else b""
+    images = _open_images(sidecar)
+    return Record(**sidecar.content, **images, intracranial=intracranial, norms_used=norms)
 
 
 def _open_images(sidecar: Sidecar) -> dict[str, Any]:

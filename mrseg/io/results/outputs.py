@@ -256,6 +256,14 @@ _OUTPUTS = (
         even_if_empty=True,
     ),
     Output("page", "_page.html", when=lambda _: False, heading=PAGE_HEADING),  # --norms adds it
+    Output(
+        "norms",
+        "_norms-used.json",
+        "norms_used",
+        when=lambda _: False,
+        heading='{\n "mrseg_person"',
+        tabulate=bytes,
+    ),
     Output("unedited", "_unedited.tar", heading=ARCHIVE_HEADING),
     Output("change_figure", "_change.png", when=lambda _: False),
     Output(

@@ -16,7 +16,7 @@ from mrseg.io.images.read import checksum
 from mrseg.io.results import destination, edits
 from mrseg.io.results.names import stem_of
 from mrseg.io.results.outputs import OUTPUTS, expected_names, parts_of
-from mrseg.io.results.sidecar import Sidecar, sidecar_bytes
+from mrseg.io.results.sidecar import Sidecar, read_sidecar, sidecar_bytes
 from mrseg.io.results.staging import list_moves, remove_staging, staging_folder
 from mrseg.record import LESION, TISSUES, Record, Source
 from mrseg.settings import ImageSource, Inputs, Settings
@@ -78,8 +78,7 @@ def save(
     folder: str | os.PathLike[str],
     *,
     overwrite: bool = False,
-    figure_png: bytes | None = None,
-    pictures: Mapping[str, bytes] | None = None,  # further figures and pages, by role
+    pictures: Mapping[str, bytes] | None = None,  # figures and pages, by role
     metadata: Mapping[str, object] | None = None,
     threads: int = 1,
     revision: Revision | None = None,
@@ -92,7 +91,7 @@ def save(
     own.
     """
     folder, stem = Path(folder), record.stem
-    names, contents = _files(record, {"figure": figure_png, **(pictures or {})})
+    names, contents = _files(record, pictures or {})
     staying = revision.unaltered if revision else ()
     with using_threads(threads):
         editable, archived = _editable_files(record, names, revision)
@@ -134,16 +133,21 @@ def save(
     return {role: folder / name for role, name in names.items()}
 
 
-def _files(
-    record: Record, drawn: Mapping[str, bytes | None]
-) -> tuple[dict[str, str], dict[str, Chunks]]:
+def rewrite(earlier: Sidecar, record: Record, pictures: Mapping[str, bytes]) -> None:
+    """Replace a result's sidecar and these of its pictures, and leave its images as they are."""
+    names = {role: path.name for role, path in earlier.files.items()}
+    document = sidecar_bytes(record, names, {**earlier.metadata, "seals": earlier.seals})
+    with atomic.explained(earlier.path), staging_folder(earlier.path.parent, record.stem):
+        if read_sidecar(earlier.path).seals == earlier.seals:  # or another job has replaced it
+            for role, data in pictures.items():
+                atomic.write_bytes(marked_png(data), earlier.files[role])
+            atomic.write_bytes(document, earlier.path)
+
+
+def _files(record: Record, drawn: Mapping[str, bytes]) -> tuple[dict[str, str], dict[str, Chunks]]:
     """Return the names and the bytes of a record's files, by role. The bytes are made on use."""
     names: dict[str, str] = {}
-    contents: dict[str, Chunks] = {
-        role: [marked_png(data) if role.endswith("figure") else data]
-        for role, data in drawn.items()
-        if data is not None
-    }
+    contents: dict[str, Chunks] = {role: [marked_png(data)] for role, data in drawn.items()}
     for output in OUTPUTS:
         if output.field:
             for role, name, value in parts_of(record, output):

@@ -53,10 +53,6 @@ class Sidecar:
     def settings(self) -> Settings:
         return self.content["settings"]
 
-    @property
-    def findings(self) -> Findings:
-        return Findings(**_known(dict(self.content), Findings))
-
     def missing_files(self) -> list[str]:
         """Return the names of its images that have since been removed."""
         return [
@@ -150,13 +146,18 @@ def find_sidecars(folder: Path, unreadable: list[tuple[Path, str]] | None = None
     """
     found = []
     for parent, folders, names in tree(folder, unreadable):
-        folders[:] = [name for name in folders if not name.startswith(".")]
+        folders[:] = filter(may_hold_results, folders)
         found += [
             Path(parent, name)
             for name in names
             if name.endswith(SIDECAR_ENDING) and not name.startswith("._")  # macOS's twins
         ]
     return sorted(found)
+
+
+def may_hold_results(folder_name: str) -> bool:
+    """Return false for a hidden folder, and for BIDS's link to the data set that results are of."""
+    return not folder_name.startswith(".") and folder_name != "sourcedata"
 
 
 def _files(document: dict[str, Any], path: Path) -> dict[str, Path]:

@@ -18,6 +18,7 @@ from mrseg.io import atomic
 from mrseg.io.encode import maker_of
 from mrseg.io.files import tree
 from mrseg.io.results.outputs import family_of
+from mrseg.io.results.sidecar import may_hold_results
 
 _JOURNAL = "moves.json"
 
@@ -57,7 +58,7 @@ def restore_interrupted(folder: Path) -> None:
                     _cleared(Path(parent), name.rpartition("-")[0]),
                 ):
                     pass
-        folders[:] = [name for name in folders if not name.startswith(".")]
+        folders[:] = filter(may_hold_results, folders)
 
 
 @contextmanager

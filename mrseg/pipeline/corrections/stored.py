@@ -23,15 +23,16 @@ from mrseg.image.lattice import Array
 from mrseg.io.images.geometry import grid_of
 from mrseg.io.images.grid import voxels_of
 from mrseg.io.images.read import checksum
+from mrseg.io.ownership import is_ours
 from mrseg.io.results import edits, loading, saving
 from mrseg.io.results.edits import FRACTION_TOLERANCE, LABEL_IMAGES, LESION_MAP, MEASURED
+from mrseg.io.results.outputs import PAGE_HEADING
 from mrseg.io.results.sidecar import Sidecar, read_sidecar
 from mrseg.measures.rows import measures_of
 from mrseg.pipeline.corrections.measure import TABLES, with_labels, with_lesion_map
 from mrseg.pipeline.run import run
 from mrseg.record import LESION, Record, Source
-from mrseg.reporting.figures.change import change_files
-from mrseg.reporting.figures.overlay import overlay_png
+from mrseg.reporting.files import figures_of
 from mrseg.reporting.lines import shown
 from mrseg.settings import Inputs
 from mrseg.warning_codes import CodedWarning
@@ -82,12 +83,12 @@ def measure_again(path: Path, *, image: str = "", threads: int = 1) -> bool:
         record = _with_warning(record)
         same = {role for role, edit in found.items() if _is_equal(record, role, edit.values)}
         unaltered = [role for role in same if saved[role].startswith(edits.GZIP)]
+        page = path.with_name(f"{record.stem}_page.html")  # release 3 kept no norms to draw it by
         saving.save(
             record,
             path.parent,
             overwrite=True,
-            figure_png=overlay_png(record) if record.settings.figure else None,
-            pictures=change_files(record),
+            pictures=figures_of(record, with_page=is_ours(page, PAGE_HEADING.encode())),
             metadata=sidecar.metadata,
             threads=threads,
             revision=saving.Revision(fit, saved, unaltered, changed.keys() - same),
@@ -206,7 +207,9 @@ def _refitted(fit: Record, mask: _Edit, image: str, threads: int) -> Record:
     )
     # Its inputs stay those that the user gave, or the result would be stale.
     result = run(inputs, fit.settings, threads=threads)
-    return replace(result, stem=fit.stem, sources=fit.sources, edits=fit.edits)
+    return replace(
+        result, stem=fit.stem, sources=fit.sources, edits=fit.edits, norms_used=fit.norms_used
+    )
 
 
 def _found(source: Source, image: str) -> str:
@@ -265,7 +268,8 @@ def _with_warning(record: Record) -> Record:
         "the regions' volumes": of_tissues and record.regions,
         "the posteriors": of_tissues and record.posteriors,
         "the cortex's thickness": of_cortex and record.thickness is not None,
-        "the changes between visits, other than change.tsv's totals": of_tissues and record.visit,
+        "the parcels' areas": of_cortex and record.parcel_table,
+        "the images and lesions of change between visits": of_tissues and record.visit,
     }
     if not (behind := [name for name, is_behind in parts.items() if is_behind]):
         return record

@@ -87,7 +87,7 @@ def test_a_result_of_format_1_opens():
 
 
 def test_the_files_and_the_table(tmp_path):
-    paths = save(made_up_record(), tmp_path, figure_png=png())
+    paths = save(made_up_record(), tmp_path, pictures={"figure": png()})
     assert set(contents(tmp_path)) == {
         "T1w_unedited.tar",
         *("T1w_dseg.nii.gz", "T1w_dseg.tsv", "T1w_dseg.json", "T1w_overlay.png"),
@@ -179,10 +179,16 @@ def test_a_finished_result_needs_overwrite(tmp_path, scan):
 def test_only_its_own_earlier_files_are_removed(tmp_path, finished):
     for folder in tmp_path / "used", tmp_path / "fresh":
         for other in "sub-1_run-2", "sub-10", "sub-1_desc-posterior":
-            save(made_up_record(other, names=("a", "b"), full=True), folder, figure_png=png())
+            save(
+                made_up_record(other, names=("a", "b"), full=True),
+                folder,
+                pictures={"figure": png()},
+            )
         (folder / "sub-1_notes.txt").write_text("mine")
         nib.save(image(np.ones((2, 2, 2))), folder / "sub-1_label-lesion_probseg.nii.gz")
-    paths = save(made_up_record("sub-1", FOUR, full=True), tmp_path / "used", figure_png=png())
+    paths = save(
+        made_up_record("sub-1", FOUR, full=True), tmp_path / "used", pictures={"figure": png()}
+    )
     if not finished:
         paths["sidecar"].unlink()
         paths["map:4"].write_bytes(b"")

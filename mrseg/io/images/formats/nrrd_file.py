@@ -71,6 +71,7 @@ def read_header(path: str, remarks: Remarks) -> Header:
             raise ValueError("its sizes do not match its dimension")
         # Reading no values is pynrrd's one public way to give the type.
         typed = {name: fields[name] for name in ("type", "endian") if name in fields}
+        typed |= {"type": "int8"} if typed.get("type") == "char" else {}  # not in the standard
         empty = typed | {"dimension": 1, "sizes": np.zeros(1, int), "encoding": "raw"}
         is_text = fields["encoding"] in _TEXT
         dtype = np.dtype(float) if is_text else nrrd.read_data(empty, io.BytesIO()).dtype
