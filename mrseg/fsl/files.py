@@ -55,7 +55,7 @@ class Destination:
             )
         kind, extension = _FORMATS[unpacked]
         base = re.sub(r"\.(nii|hdr|img)(\.gz)?$", "", name)
-        return cls(base, kind, extension + ".gz" * (unpacked != chosen))
+        return cls(base, kind, extension if unpacked == chosen else f"{extension}.gz")
 
     def path(self, suffix: str) -> Path:
         return Path(self.base + suffix + self.extension)

@@ -1,7 +1,7 @@
 """How well the pattern inside a brain matches the atlas's, whatever the contrast.
 
-It compares differences between nearby points, each with a bounded say, and leaves out what is far
-from any tissue, so that neither a bias field nor a mass counts for much. It stays clear of the
+It compares differences between nearby points, each with a bounded influence, and leaves out what is
+far from any tissue, so that neither a bias field nor a mass counts for much. It stays clear of the
 skull, which any egg of that size matches.
 """
 
@@ -20,8 +20,8 @@ from mrseg.registration.warp import Warp
 BLUR_MM, STRIDE = 2.5, 2  # of the atlas, to about the detail that an affine can match
 INNER_MM = 8  # inside the skull; nearer, its edge would count as a pattern
 APART = 4  # of the atlas's voxels; a multiple of the stride
-FULL_SAY = 3  # median differences, beyond which a larger one says little more
-OUTLYING = 6  # median deviations from the median
+SATURATION = 3  # median differences, beyond which a larger one counts little more
+MOST_DEVIATIONS = 6  # median deviations from the median
 LEAST_PAIRS = 100  # fewer would correlate by chance
 
 
@@ -32,13 +32,13 @@ def agreement(view: View, atlas: Atlas, warp: Warp) -> float:
     seen, values = view.read(places) >= 0, view.smooth.at(places).astype(float)
     if seen.any():
         deviations = abs(values - np.median(values[seen]))
-        seen &= deviations <= OUTLYING * np.median(deviations[seen])
+        seen &= deviations <= MOST_DEVIATIONS * np.median(deviations[seen])
     usable = seen[pairs[0]] & seen[pairs[1]]
     if usable.sum() < LEAST_PAIRS:
         return 0.0
     first, second = values[pairs[:, usable]]
     gaps = first - second
-    found, columns = np.tanh(gaps / (FULL_SAY * np.median(np.abs(gaps)) + 1e-4)), expected[usable]
+    found, columns = np.tanh(gaps / (SATURATION * np.median(np.abs(gaps)) + 1e-4)), expected[usable]
     fitted = columns @ np.linalg.lstsq(columns.T @ columns, columns.T @ found, rcond=1e-8)[0]
     return float(np.sqrt(fitted @ fitted / (found @ found + 1e-12)))
 

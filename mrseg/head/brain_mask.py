@@ -22,7 +22,7 @@ CLOSING_MM = 4.0  # more would bridge wider sulci, and the nerves and vessels un
 # would clip the gyri, and a thicker one take in more of the dura.
 RIM_BLUR_MM, RIM = 3.0, 0.1
 SMOOTHING_MM = 2.0  # enough to hide the coarse voxels
-SWAY = 0.1  # of the smoothed mask: how far a voxel's own intensity can move the edge
+EDGE_BAND = 0.1  # of the smoothed mask: how far a voxel's own intensity can move the edge
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,12 +69,12 @@ def mask_on(scan: Field, head: Head, found: Posteriors, hull: Array, cavity: Arr
     rim = np.clip((share_near(like(hull), RIM_BLUR_MM) - RIM) / RIM + 0.5, 0, 1)
     inside = found.intracranial if cavity is None else cavity
     coarse = like(share_near(like(np.maximum(hull, rim * inside)), SMOOTHING_MM))
-    near = coarse.cropped(bounding_box(coarse.data > 0.5 - SWAY)).padded(2)
+    near = coarse.cropped(bounding_box(coarse.data > 0.5 - EDGE_BAND)).padded(2)
     box = _box_around(scan, (near.affine @ corners(near.shape))[:3], border=0)
     whole, scan = np.zeros(scan.shape, bool), scan.cropped(box)
     soft = coarse.onto(scan)
-    mask = soft > 0.5 + SWAY
-    edge = np.flatnonzero((soft > 0.5 - SWAY) ^ mask)
+    mask = soft > 0.5 + EDGE_BAND
+    edge = np.flatnonzero((soft > 0.5 - EDGE_BAND) ^ mask)
 
     voxels = np.unravel_index(edge, scan.shape)
     log_field = like(found.log_field).at(transform(scan.affine, np.array(voxels, np.float32)))
@@ -83,7 +83,7 @@ def mask_on(scan: Field, head: Head, found: Posteriors, hull: Array, cavity: Arr
     within = likelihoods[[HeadClass.CSF, HeadClass.GM]].mean(axis=0)
     votes = (within - likelihoods[HeadClass.SKULL]) / (within + likelihoods[HeadClass.SKULL])
     binned = Binned(unshaded(roots, log_field), blank_is_data=False)
-    mask.ravel()[edge] = soft.take(edge) + SWAY * binned.lookup(votes[None])[:, 0] > 0.5
+    mask.ravel()[edge] = soft.take(edge) + EDGE_BAND * binned.lookup(votes[None])[:, 0] > 0.5
     whole[box] = mask
     return whole
 

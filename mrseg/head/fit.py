@@ -14,12 +14,13 @@ from mrseg.atlas.model import Atlas, HeadClass
 from mrseg.head.agreement import agreement
 from mrseg.head.appearance import BLANK_VALUE, MISSING_VALUE, Appearance
 from mrseg.head.bias import HeadBias
-from mrseg.head.model import NEAR_MM, HeadModel, Level, State, centre_of, scaling
+from mrseg.head.model import NEAR_MM, HeadModel, State, centre_of, scaling
 from mrseg.head.view import View
 from mrseg.image.lattice import Array, Field, transform
 from mrseg.record import Stage
 from mrseg.registration.affine import rotation
 from mrseg.registration.elastic import Stiffness
+from mrseg.registration.pyramid import Level
 from mrseg.registration.warp import Spaces, Warp
 from mrseg.threads import each
 
@@ -29,10 +30,10 @@ from mrseg.threads import each
 SEARCH = Level("head: search", blur=5, spacing=12, reach=26, tolerance=5e-4)
 PLACE = Level("head: placing", blur=2.5, spacing=8, reach=18, tolerance=5e-5)
 AFFINE = Level("head: affine", blur=2.5, spacing=6, reach=18, tolerance=2e-6)
-ROUGH = Level("head: rough warp", 3, 6, 16, 2e-5, Stiffness(2, 60, detail=16))
-SHARP = Level("head: warp", 0, 4, 16, 5e-6, Stiffness(1, 30, detail=10))
-ROUGH_BIAS = Level("head: rough bias field", blur=2.5, spacing=8, reach=0, tolerance=1e-3)
-BIAS = Level("head: bias field", blur=0, spacing=6, reach=0, tolerance=1e-4)
+ROUGH = Level("head: rough warp", 6, 3, 2e-5, Stiffness(2, 60, detail=16), reach=16)
+SHARP = Level("head: warp", 4, 0, 5e-6, Stiffness(1, 30, detail=10), reach=16)
+ROUGH_BIAS = Level("head: rough bias field", blur=2.5, spacing=8, tolerance=1e-3)
+BIAS = Level("head: bias field", blur=0, spacing=6, tolerance=1e-4)
 
 CRANIUM_MM, VAULT_MM = 140, 90  # the top of a head without the neck, and without the face too
 LEAST_ROOT, OUTLINE_SPACING = 0.45, 6  # what stands out from the background, and in mm

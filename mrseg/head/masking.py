@@ -24,7 +24,7 @@ Masking = Literal["given", "foreground", "extracted"]
 
 # A stripped scan is stripped again if it has this share of the skull's cavity so far outside that.
 # Tight masks have under 0.01; with less, a mask that only holds the dura would be overruled.
-SPILL_MM, MOST_SPILL = 2, 0.03
+OUTSIDE_SKULL_MM, MOST_OUTSIDE_SKULL = 2, 0.03
 NO_GAPS = 0.99  # with this much foreground in the mask, its zeros are dark voxels, not padding
 LEAST_KEPT = 0.6  # of a stripped scan's foreground, when it is stripped again
 LEAST_OVERLAP = 0.85  # Dice of the brain with the atlas's cavity; good ones reach 0.9 or more
@@ -97,7 +97,7 @@ def find_mask(
         as_it_is = BrainMask(foreground, "foreground", None, str(misfit))
         return as_it_is if strip is False else _by_shape(scan, atlas, as_it_is, strip, surely_brain)
     as_it_is = _fitted(foreground, "foreground", head)
-    has_skull = not head.stripped or _spill(head, atlas) > MOST_SPILL
+    has_skull = not head.stripped or _share_outside_skull(head, atlas) > MOST_OUTSIDE_SKULL
     if not (has_skull or strip):
         return as_it_is
 
@@ -117,7 +117,7 @@ def find_mask(
         mask |= exclude & near_cavity(scan, found)
     expected = found.depth > 0
     overlap = 2 * np.sum(hull & expected) / (hull.sum() + expected.sum())
-    warnings = as_it_is.warnings + (UNUSUAL_SHAPE,) * bool(overlap < LEAST_OVERLAP)
+    warnings = (*as_it_is.warnings, UNUSUAL_SHAPE) if overlap < LEAST_OVERLAP else as_it_is.warnings
     return replace(as_it_is, mask=scan.like(mask), masking="extracted", warnings=warnings)
 
 
@@ -156,7 +156,7 @@ def _fitted_within(scan: Field, mask: Field, atlas: Atlas) -> BrainMask:
 def _warnings(head: Head) -> tuple[CodedWarning, ...]:
     longest, middle, shortest = head.warp.stretches
     if longest < MOST_STRETCH * shortest:
-        return (LOOSE_FIT,) * head.loose
+        return (LOOSE_FIT,) if head.loose else ()
     text = (
         f"The atlas had to stretch one axis {max(longest / middle, middle / shortest):.1f} times "
         "to fit, so the header's voxel size is probably wrong, and every volume with it. Check "
@@ -165,9 +165,9 @@ def _warnings(head: Head) -> tuple[CodedWarning, ...]:
     return (CodedWarning("atlas_stretched", text),)
 
 
-def _spill(head: Head, atlas: Atlas) -> float:
+def _share_outside_skull(head: Head, atlas: Atlas) -> float:
     """How much of a stripped scan lies well outside the skull, relative to what lies inside."""
     grid = head.warp.displacement
     depth = atlas.depth().at(head.warp.places(grid).reshape(3, -1))
     seen = head.view.read(grid.points()) >= 0
-    return float(np.sum(depth[seen] < -SPILL_MM) / np.sum(depth > 0))
+    return float(np.sum(depth[seen] < -OUTSIDE_SKULL_MM) / np.sum(depth > 0))

@@ -2,7 +2,7 @@
 
 A voxel's class is drawn from the warped atlas, and its intensity from that class's density. At each
 level the densities are read off under the warp so far, and the warp then climbs to its optimum
-under them.
+under them. A level blurs the atlas, and never the scan.
 
 References
 ----------
@@ -31,9 +31,10 @@ from mrseg.head.view import View, unshaded
 from mrseg.image.lattice import Array, Field, transform
 from mrseg.record import Stage
 from mrseg.registration.affine import Affine
-from mrseg.registration.elastic import Elastic, Stiffness
+from mrseg.registration.elastic import Elastic
 from mrseg.registration.likelihoods import Mixture
 from mrseg.registration.model import Family, register
+from mrseg.registration.pyramid import Level
 from mrseg.registration.warp import Warp
 
 LEAST_PRIOR = 0.004  # more lets a mass pull less at the warp, and the skull's edge too
@@ -47,18 +48,7 @@ NEAR_MM = 8  # how far an affine may misplace the skull
 SURE_MM = 14  # so far inside the warped skull, all is brain, whatever it looks like
 # A mass is where most voxels within a blur of so many mm have under this likelihood as tissue.
 # Less would find smaller masses, but also wide sulci, which the warp should follow.
-MASS_MM, MOSTLY, UNLIKE_TISSUE = 6, 0.55, 0.25
-
-
-class Level(NamedTuple):
-    """One storey of the pyramid. The atlas is blurred, and never the scan."""
-
-    name: str
-    blur: float  # mm
-    spacing: float  # of the voxels that are used
-    reach: float  # mm beyond the skull's inner surface
-    tolerance: float
-    stiffness: Stiffness | None = None  # None for an affine
+MASS_MM, LEAST_MASS_SHARE, UNLIKE_TISSUE = 6, 0.55, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +142,7 @@ class HeadModel:
         layers[:, voxels.where.data] = brain * unlike, brain, voxels.depth + level.reach
         odd, total = voxels.where.like(layers[:2]).blurred(MASS_MM).data
         near_skull = (layers[2] > level.reach - NEAR_MM) & (layers[2] < level.reach + SURE_MM)
-        masses = near_skull & (odd > MOSTLY * total)
+        masses = near_skull & (odd > LEAST_MASS_SHARE * total)
         if not masses.any():
             return self
         return replace(self, view=self.view.without(voxels.where.like(masses)))

@@ -21,7 +21,8 @@ NEAR_DARKEST = 0.05  # of the usual range
 BELOW_DARKEST = 0.1  # of that range: where no signal is taken to lie, if the image does not say
 RARE = 0.05  # share of the voxels
 LEAST_BACKGROUND = 0.1  # share of the image, or of its border
-RIVAL = 1 / 3  # another value this common shows that the commonest is only the peak of the noise
+# Another value this common shows that the commonest is only the peak of the noise.
+NEARLY_AS_COMMON = 1 / 3
 SPECK_MM = 1.0
 THIN_AXIS = 4  # voxels; the ends of so short an axis are slices, and no border
 
@@ -125,8 +126,8 @@ def background_of(data: Array) -> float:
     if counts.max(initial=0) >= LEAST_BACKGROUND * sample.size:
         commonest = values[counts.argmax()]
         at_corners = sample[tuple(corners(sample.shape)[:3].astype(int))]
-        rivals = np.count_nonzero(counts > RIVAL * counts.max()) - 1
-        if commonest in at_corners and (commonest == 0 or not rivals):
+        others = np.count_nonzero(counts > NEARLY_AS_COMMON * counts.max()) - 1
+        if commonest in at_corners and (commonest == 0 or not others):
             return float(commonest)
     faces = [np.moveaxis(data, i, 0)[[0, -1]] for i in range(3) if data.shape[i] > THIN_AXIS]
     border = np.concatenate([face.ravel() for face in faces]) if faces else data.ravel()

@@ -7,7 +7,7 @@ scipy.ndimage, whose import alone would take a tenth of a run.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, TypeAlias
@@ -181,6 +181,32 @@ class Field:
         return np.tensordot(to_world, slopes, 1)
 
 
+def masked_blur(
+    image: Field,
+    sigma: float,
+    *,
+    weights: Array | None = None,
+    spacing: float | None = None,
+    fill_mm: float | None = None,
+    floor: float = 1e-6,
+) -> tuple[Field, Array]:
+    """Return the Gaussian mean of the known voxels around each voxel, and their blurred weight.
+
+    Voxels are known where they are not NaN, or else count by `weights`. The mean goes on a little
+    way past them, and falls to 0 where their weight is below `floor`. With `fill_mm`, a blur of
+    that width carries it on further. With `spacing`, the image is first shrunk to such voxels.
+    All lengths are in mm.
+    """
+    weights = np.isfinite(image.data) if weights is None else weights
+    sums = image.like(np.stack([np.where(weights, image.data * weights, 0), weights]))
+    sums = (sums.shrunk(spacing) if spacing else sums).blurred(sigma)
+    total, weight = sums.data
+    if fill_mm:
+        wide = sums.shrunk(fill_mm).blurred(fill_mm).stretched(sums.shape)
+        total, weight = sums.data + 1e-3 * wide
+    return sums.like(total / (weight + floor)), sums.data[1]
+
+
 def voxel_sizes(affine: Array) -> Array:
     return np.linalg.norm(affine[:3, :3], axis=0)
 
@@ -196,6 +222,12 @@ def transform(matrix: Array, points: Array) -> Array:
     """Apply a 4x4 to (3, n) points."""
     matrix = matrix.astype(np.float32)
     return matrix[:3, :3] @ points + matrix[:3, 3:]
+
+
+def determinant(rows: Iterable[Array]) -> Array:
+    """Return the determinant of a 3x3 matrix at each voxel, from its three (3, ...) rows."""
+    (a, b, c), (d, e, f), (g, h, i) = rows
+    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
 
 
 def along_axes(data: Array, matrices: Sequence[Array]) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 from mrseg.image.lattice import Array, Field
 from mrseg.image.region import spread_sample
 
-WILD = 0.2  # a second difference of this share of the brightest tissue is not anatomy
-LEAST_WILD = 0.1  # share of the voxels that have one, in a scan with such a background
+ROUGH = 0.2  # a second difference of this share of the brightest tissue is not anatomy
+LEAST_ROUGH = 0.1  # share of the voxels that have one, in a scan with such a background
 PLANES = 6  # that are looked at first, to spare most scans the rest
 MOST_TISSUE_ROUGHNESS = 0.4  # of the air's
 FADE_END, FADE_WIDTH = 0.65, 0.3  # in the air's roughness: where voxels are faded to black
@@ -23,17 +23,15 @@ def without_speckle(scan: Field) -> Field:
     filled = planes[planes != 0]
     if not filled.size:
         return scan
-    wild = _roughness(planes, axes[:2]) > WILD * np.percentile(filled, 99)
-    if np.count_nonzero(wild) < LEAST_WILD * planes.size:
+    speckled = _roughness(planes, axes[:2]) > ROUGH * np.percentile(filled, 99)
+    if np.count_nonzero(speckled) < LEAST_ROUGH * planes.size:
         return scan
     rough = scan.like(_roughness(scan.data, axes[:2])).shrunk(1.5).blurred(1.0)
     of_tissue, of_air = np.percentile(rough.data[rough.data > 0.02 * rough.data.max()], [10, 80])
-    if (
-        of_tissue > MOST_TISSUE_ROUGHNESS * of_air
-    ):  # the tissue is as rough as the rest: just a noisy scan
-        return scan
-    calm = rough.like(np.clip((FADE_END - rough.data / of_air) / FADE_WIDTH, 0, 1))
-    return scan.like(scan.data * calm.stretched(scan.shape))
+    if of_tissue > MOST_TISSUE_ROUGHNESS * of_air:
+        return scan  # the tissue is as rough as the rest: just a noisy scan
+    fade = rough.like(np.clip((FADE_END - rough.data / of_air) / FADE_WIDTH, 0, 1))
+    return scan.like(scan.data * fade.stretched(scan.shape))
 
 
 def _roughness(data: Array, axes: list[int]) -> Array:

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from mrseg.image.boxes import bounding_box, corners
-from mrseg.image.lattice import Array, Field, interpolate, transform
+from mrseg.image.lattice import Array, Field, determinant, interpolate, transform
 from mrseg.mni.template import template_grid
 from mrseg.mni.transforms import places_of_nodes, reached
 from mrseg.registration.warp import Warp
@@ -75,7 +75,7 @@ class Resampler:
             run = values[:, done : done + len(chosen)]
             run[:layers] = interpolate(source.data, voxels.take(chosen, axis=1))
             if modulate:
-                jacobian = scale * slicer.determinant(number).take(chosen)
+                jacobian = scale * slicer.jacobian(number).take(chosen)
                 run[layers:] = run[:layers] * np.maximum(jacobian, 0)
             done += len(chosen)
         return Resampled(grid, box, where, values[:, :done])
@@ -102,12 +102,13 @@ class _Slicer:
         """(3, n), for the voxels of one slice."""
         return self._blend(self._weights[0][number], 0)
 
-    def determinant(self, number: int) -> Array:
-        """That of the interpolated field itself, so that modulation keeps volumes."""
-        a, b, c = self._blend(self._slopes[0][number], 0)
-        d, e, f = self._blend(self._weights[0][number], 1)
-        g, h, i = self._blend(self._weights[0][number], 2)
-        return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+    def jacobian(self, number: int) -> Array:
+        """Return the (n,) Jacobian determinant of the interpolated places in one slice.
+
+        It is that of the very field which is used to resample, so modulation keeps volumes.
+        """
+        across, within = self._slopes[0][number], self._weights[0][number]
+        return determinant(map(self._blend, (across, within, within), range(3)))
 
     def _blend(self, weights: Array, along: int) -> Array:
         first, *others = np.flatnonzero(weights).tolist()

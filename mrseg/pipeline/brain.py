@@ -19,7 +19,7 @@ from mrseg.settings import Settings
 from mrseg.warning_codes import CodedWarning
 
 OUTSIDE_BRAIN = 0.2  # a prior with less than this share of its sum in the brain is not of it
-HARMLESS_LOSS_ML = 1
+NEGLIGIBLE_ML = 1
 # No head is turned further than this in a scanner. Reversed or swapped axes look like such a turn,
 # and also mirror the head.
 STEEPEST_DEGREES = 65
@@ -41,13 +41,13 @@ def find_brain(scan: Scan, atlas: Atlas, settings: Settings, start: Warp | None 
         mask = mask & np.isfinite(origin.frame.view(origin.first.data))
         lost = np.count_nonzero(found.mask.data) - np.count_nonzero(mask)
         text = f"{lost:,} voxels of the mask have no value and were left out."
-        if lost * origin.first.grid.voxel_ml > HARMLESS_LOSS_ML:
+        if lost * origin.first.grid.voxel_ml > NEGLIGIBLE_ML:
             warnings.append(CodedWarning("mask_without_values", text))
         elif lost:
             notes.append(text)
     if scan.exclude is not None:
         beyond = np.count_nonzero(scan.exclude & ~mask) * origin.first.grid.voxel_ml
-        if beyond > HARMLESS_LOSS_ML:
+        if beyond > NEGLIGIBLE_ML:
             notes.append(
                 f"{beyond:,.1f} mL of the region to exclude lie outside the brain's mask, and are "
                 "not part of the excluded volume."

@@ -22,9 +22,9 @@ from mrseg.warning_codes import CodedWarning
 
 # No brain is symmetric, so a channel fits one way round far better than the other: by this share
 # of what the worse way leaves unexplained. Another person's fits about as well either way.
-CLEARLY_BETTER = 0.04
-ALL_BUT_SAME = 0.7  # a likeness that no other person reaches, though a symmetric phantom may
-HARMLESS_MM = 1.0  # a mask that lies this far off changes little
+LEAST_MIRROR_GAIN = 0.04
+SAME_HEAD_LIKENESS = 0.7  # a likeness that no other person reaches, though a symmetric phantom may
+NEGLIGIBLE_SHIFT_MM = 1.0  # a mask that lies this far off changes little
 
 
 def align_channels(scan: Scan, found: BrainMask, atlas: Atlas) -> Scan:
@@ -63,7 +63,7 @@ def _of_fit(name: str, fit: Alignment) -> Iterator[CodedWarning]:
     gain = (
         1.0 if mirrored is None else (fit.likeness - mirrored) / (1 - min(fit.likeness, mirrored))
     )
-    if gain < -CLEARLY_BETTER:
+    if gain < -LEAST_MIRROR_GAIN:
         yield CodedWarning(
             "channel_mirrored",
             f"{name} fits the first image better with left and right swapped, so one of the two "
@@ -75,7 +75,7 @@ def _of_fit(name: str, fit: Alignment) -> Iterator[CodedWarning]:
             f"{name} does not look like the first image and could not be aligned with it. "
             "Check that both show the same head.",
         )
-    elif gain < CLEARLY_BETTER and fit.likeness < ALL_BUT_SAME:
+    elif gain < LEAST_MIRROR_GAIN and fit.likeness < SAME_HEAD_LIKENESS:
         yield CodedWarning(
             "channel_fits_badly",
             f"{name} fits the first image no better than its mirror image does, as another "
@@ -86,17 +86,17 @@ def _of_fit(name: str, fit: Alignment) -> Iterator[CodedWarning]:
 def _following(own: Laid, first: Volume, moved: list[tuple[Volume, Alignment]]) -> Laid:
     """A mask or prior on the grid of one moved channel alone was drawn on that."""
     name, grid, placed = own.own.source.name, own.own.grid, own.placed
-    hosts = [(channel, fit) for channel, fit in moved if grid.matches(channel.grid)]
-    if hosts and not grid.matches(first.grid):
-        (channel, fit), *rivals = hosts
+    on_its_grid = [(channel, fit) for channel, fit in moved if grid.matches(channel.grid)]
+    if on_its_grid and not grid.matches(first.grid):
+        (channel, fit), *candidates = on_its_grid
         placed, taken = laid(own.own, first, fit.move).placed, channel
         text = f"{name} has the grid of {channel.source.name}, and was moved with it."
-    elif hosts or (moved and not grid.matches(first.grid)):
-        rivals, taken = hosts or moved, first
+    elif on_its_grid or (moved and not grid.matches(first.grid)):
+        candidates, taken = on_its_grid or moved, first
         text = f"{name} was taken to be drawn on {first.source.name}, and was not moved."
     else:
         return own
-    others = [channel.source.name for channel, fit in rivals if fit.shift > HARMLESS_MM]
+    others = [channel.source.name for channel, fit in candidates if fit.shift > NEGLIGIBLE_SHIFT_MM]
     if not others:
         return Laid(own.own, replace(placed, notes=(*placed.notes, text)))
     warning = CodedWarning(

@@ -75,7 +75,7 @@ def fit_scan(
 
     announce("Fitting the anatomy")
     fitted, structures = fit_anatomy(prepared, tissues, atlas, structures=settings.structures)
-    stages, warnings, cortex = stages | fitted.stages, tuple(_of_fluid(fitted.flooded)), None
+    stages, warnings, cortex = stages | fitted.stages, tuple(_of_fluid(fitted.in_fluid)), None
     if structures and settings.cortex:
         from mrseg.pipeline.cortex import fit_cortex  # scipy.spatial takes 0.3 s to import
 
@@ -93,11 +93,11 @@ def fit_scan(
     )
 
 
-def _of_fluid(flooded: tuple[str, ...]) -> Iterator[CodedWarning]:
-    if flooded:
+def _of_fluid(in_fluid: tuple[str, ...]) -> Iterator[CodedWarning]:
+    if in_fluid:
         yield CodedWarning(
             "warp_lost_in_fluid",
-            f"The atlas's warp has left {', '.join(flooded)} lying in fluid, as with very wide "
+            f"The atlas's warp has left {', '.join(in_fluid)} lying in fluid, as with very wide "
             "ventricles or a cavity. The structures and MNI maps there are wrong: check the "
             "figure, and leave them out.",
         )

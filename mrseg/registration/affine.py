@@ -11,7 +11,7 @@ from mrseg.registration.model import Evaluation, Likelihood
 from mrseg.registration.warp import Warp
 
 USUAL_STRAIN = 0.05  # how much heads differ in their proportions
-WILD_STRAIN = 0.2  # beyond this the prior gives way, so that a wrong voxel size can be found
+OUTLIER_STRAIN = 0.2  # beyond this the prior gives way, so that a wrong voxel size can be found
 INDEPENDENT_POINTS = 300  # what all voxels together are worth against that prior
 
 
@@ -90,6 +90,9 @@ def _strain_energy(matrix: Array) -> tuple[float, Array]:
     """Minus the log prior of the proportions for each voxel, and its gradient."""
     left, stretches, right = np.linalg.svd(matrix)
     strain = np.log(stretches) - np.log(stretches).mean()
-    size, stiffness = strain @ strain / WILD_STRAIN**2, 1 / (INDEPENDENT_POINTS * USUAL_STRAIN**2)
+    size, stiffness = (
+        strain @ strain / OUTLIER_STRAIN**2,
+        1 / (INDEPENDENT_POINTS * USUAL_STRAIN**2),
+    )
     stress = stiffness * strain / stretches / (1 + size)
-    return float(stiffness * WILD_STRAIN**2 * np.log1p(size) / 2), (left * stress) @ right
+    return float(stiffness * OUTLIER_STRAIN**2 * np.log1p(size) / 2), (left * stress) @ right

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,10 @@ from mrseg.record import Stage
 from mrseg.registration.affine import Rigid
 from mrseg.registration.likelihoods import Regression
 from mrseg.registration.model import register
+from mrseg.registration.pyramid import Level
 from mrseg.registration.warp import Spaces, Warp
 
-# The voxel size, the blur and the spacing of the voxels that are used, in mm.
-LEVELS = {"rough alignment": (4.0, 4.0, 8.0), "alignment": (2.0, 1.2, 4.0)}
-TOLERANCE = 1e-6
+LEVELS = Level("rough alignment", 8, 4, 1e-6), Level("alignment", 4, 1.2, 1e-6)
 KNOTS = 10  # of the curve that predicts one channel from the other
 # Resampling blurs, so a channel stays where it is if it lies less than the first off, in mm. Its
 # move grows to the whole by the second, so that nothing jumps.
@@ -46,24 +46,22 @@ def align(
     if min((image.zooms * image.shape).min() for image in (first, other)) < LEAST_THICKNESS_MM:
         return Alignment(None, 0.0, 1.0, {})
     stages, swapped = {}, None
-    for name, (size, blur, spacing) in LEVELS.items():
-        inside = mask.shrunk(size).blurred(blur)
+    for level in LEVELS:
+        inside, fixed, moving = (
+            image.shrunk(level.spacing / 2).blurred(level.blur) for image in (mask, first, other)
+        )
         centre = inside.points() @ inside.data.ravel() / inside.data.sum()
-        points = inside.lattice(spacing, centre).points()
+        points = inside.lattice(level.spacing, centre).points()
         points = points[:, inside.at(points) > WELL_INSIDE * inside.data.max()]
         if points.shape[1] < LEAST_VOXELS:
             return Alignment(None, 0.0, 1.0, {})
-        values, moving = (
-            first.shrunk(size).blurred(blur).at(points),
-            other.shrunk(size).blurred(blur),
-        )
-        fits = (_aligned(points, values, moving, start) for start in starts)
-        move, stages[name] = max(fits, key=lambda fit: fit[1].trace[-1])
+        aligned = partial(_aligned, points, fixed.at(points), moving, level.tolerance)
+        move, stages[level.name] = max(map(aligned, starts), key=lambda fit: fit[1].trace[-1])
         starts = [move]
         if mirror is not None:
-            swapped = _aligned(points, values, moving, swapped[0] if swapped else move @ mirror)
+            swapped = aligned(swapped[0] if swapped else move @ mirror)
     shift = float(np.linalg.norm(transform(move, points) - points, axis=0).mean())
-    likeness = _likeness(stages[name])
+    likeness = _likeness(stages[level.name])
     share = np.interp(shift, STILL_MM, (0, 1)) * (likeness > LEAST_LIKENESS)
     eased = move + (1 - share) * (np.eye(4) - move) if share else None
     return Alignment(eased, shift, likeness, stages, _likeness(swapped[1]) if swapped else None)
@@ -89,7 +87,9 @@ def _curve(values: Array) -> Array:
     return np.clip(1 - np.abs(places[:, None] - np.arange(KNOTS)), 0, None)
 
 
-def _aligned(points: Array, values: Array, moving: Field, move: Array) -> tuple[Array, Stage]:
+def _aligned(
+    points: Array, values: Array, moving: Field, tolerance: float, move: Array
+) -> tuple[Array, Stage]:
     seen = moving.covers(transform(move, points))
     if seen.mean() < LEAST_SEEN:
         return move, Stage(np.zeros(1), True)
@@ -101,5 +101,5 @@ def _aligned(points: Array, values: Array, moving: Field, move: Array) -> tuple[
     predictors = np.column_stack([curve, shading * (curve @ np.linspace(0, 1, KNOTS))[:, None]])
     likelihood = Regression(moving, predictors, np.column_stack([np.ones(len(curve)), shading]))
     start = Warp.linear(np.linalg.inv(move), Spaces("channel"))
-    warp, stage = register(Rigid(points, start), likelihood, TOLERANCE)
+    warp, stage = register(Rigid(points, start), likelihood, tolerance)
     return np.linalg.inv(warp.affine), stage

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrseg.image.lattice import Array, Field, along_axes
+from mrseg.image.lattice import Array, Field, along_axes, determinant
 from mrseg.registration.model import Evaluation, Likelihood
 from mrseg.registration.warp import Warp
 
@@ -123,9 +123,8 @@ def _folding_energy(places: Array, volume: float) -> tuple[float, Array]:
     along, across = along[:, :, 1:] + along[:, :, :-1], both[:, :, 1:] - both[:, :, :-1]
     both = both[:, :, 1:] + both[:, :, :-1]
     edges = [e[..., 1:] + e[..., :-1] for e in (along, across)] + [both[..., 1:] - both[..., :-1]]
-    (a, b, c), (d, e, f), (g, h, i) = edges
     scale = np.float32(1 / (64 * volume))
-    jacobians = (a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)) * scale
+    jacobians = determinant(edges) * scale
     cells = np.nonzero(jacobians < LEAST_JACOBIAN)
     if not len(cells[0]):
         return 0.0, places

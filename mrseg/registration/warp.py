@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from mrseg.image.lattice import Array, Field, transform
+from mrseg.image.lattice import Array, Field, determinant, transform
 
 INVERSE_TOLERANCE = 0.01  # mm
 MOST_INVERSE_STEPS = 100
@@ -95,7 +94,7 @@ class Warp:
             moves.like(component).gradient() + row[:, None, None, None]
             for component, row in zip(moves.data, linear, strict=True)
         ]
-        return moves.like(_determinant(rows) * np.sign(np.linalg.det(linear)))
+        return moves.like(determinant(rows) * np.sign(np.linalg.det(linear)))
 
     def least_jacobian(self) -> Array:
         """Relative to the affine's, and the least over the cells that meet at each node.
@@ -109,7 +108,7 @@ class Warp:
             bent += edge[:, None, None, None]
             sides.append([np.delete(bent, end, axis + 1) for end in (0, -1)])
         volume = float(np.linalg.det(cell))
-        return np.min([_determinant(edges) / volume for edges in product(*sides)], axis=0)
+        return np.min([determinant(edges) / volume for edges in product(*sides)], axis=0)
 
     def unfolded(self) -> Warp:
         """Smoothed where it comes near to folding, as it can once it is laid on another grid."""
@@ -122,8 +121,3 @@ class Warp:
             change = share * (moves.blurred(spacing / 2).data - moves.data)
             warp = Warp(self.affine, moves.like(moves.data + change), self.spaces)
         return warp
-
-
-def _determinant(rows: Sequence[Array]) -> Array:
-    (a, b, c), (d, e, f), (g, h, i) = rows
-    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)

@@ -15,11 +15,12 @@ import numpy as np
 
 from mrseg.atlas.model import Atlas
 from mrseg.image.boxes import bounding_box, corners
-from mrseg.image.lattice import Array, Field
+from mrseg.image.lattice import Array, Field, masked_blur
 from mrseg.record import TISSUES, Stage
 from mrseg.registration.elastic import Elastic, Stiffness
 from mrseg.registration.likelihoods import Residuals
 from mrseg.registration.model import register
+from mrseg.registration.pyramid import Level
 from mrseg.registration.warp import Warp
 
 MARGIN_MM = 8  # around the brain's box, and around the deep structures'
@@ -34,23 +35,16 @@ CORE, MOST_FLUID = 0.8, 0.3  # where its prior is this high, no structure holds 
 SOLID_SD = 0.15  # of a coarse voxel's fraction of tissue, about the template's
 
 
-class Level(NamedTuple):
-    name: str
-    spacing: float  # of the voxels, in mm
-    blur: float  # of the template
-    stiffness: Stiffness
-    tolerance: float
-    deep: bool = False  # around the deep structures alone, with the energy measured from the start
-    fluid: bool = False  # of tissue against fluid alone; later energies are measured from it
-
-
+# The first level compares tissue with fluid alone, and later energies are measured from its warp.
+# The last fits around the deep structures alone, with its energy measured from its start.
+FLUID, DEEP = "structures: ventricles", "structures: deep warp"
 # Softer warps follow a small hippocampus better, and repeat less well. Tolerances ten times
 # tighter take a third longer, and move most structures by under 0.1% and the smallest by 0.8%.
 LEVELS = (
-    Level("structures: ventricles", 5, 2, Stiffness(2, 40, detail=12), 1e-5, fluid=True),
-    Level("structures: rough warp", 4, 2, Stiffness(2, 40, detail=12), 2e-6),
-    Level("structures: warp", 3, 1, Stiffness(2, 40, detail=8), 1e-6),
-    Level("structures: deep warp", 1.2, 0.2, Stiffness(1.2, 10, detail=4), 1e-6, deep=True),
+    Level(FLUID, 5, 2, 1e-5, Stiffness(2, 40, detail=12)),
+    Level("structures: rough warp", 4, 2, 2e-6, Stiffness(2, 40, detail=12)),
+    Level("structures: warp", 3, 1, 1e-6, Stiffness(2, 40, detail=8)),
+    Level(DEEP, 1.2, 0.2, 1e-6, Stiffness(1.2, 10, detail=4)),
 )
 
 
@@ -68,7 +62,7 @@ class Corrected:
 class FineFit(NamedTuple):
     warp: Warp
     stages: dict[str, Stage]
-    flooded: tuple[str, ...]  # the deep structures that it has left lying in fluid
+    in_fluid: tuple[str, ...]  # the deep structures that it has left lying in fluid
 
 
 class _Voxels(NamedTuple):
@@ -103,10 +97,10 @@ class _Maps:
     def at(self, level: Level, voxel: Array) -> Field:
         """As blurred as a voxel with these (3, 3) edges sees it. The template's layer is first."""
         blur = np.sqrt(level.blur**2 + (voxel**2).sum(axis=1)[::-1] / 12)
-        if level.deep:
+        if level.name == DEEP:
             nuclei = [layer for kind, layer in self.kinds.items() if kind not in TISSUES]
             return self.deep.like(np.stack([self.deep.data, *nuclei])).blurred(blur)
-        shown = np.minimum(self.template.data, 1) if level.fluid else self.template.data
+        shown = np.minimum(self.template.data, 1) if level.name == FLUID else self.template.data
         coarse = self.template.like(shown).shrunk(2).blurred(blur)
         return coarse.like(coarse.data[None])
 
@@ -116,22 +110,24 @@ def fit_fine_warp(scan: Corrected, atlas: Atlas, start: Warp) -> FineFit:
     anchor = start.affine[:3] @ [*maps.nearness.points().mean(axis=1, dtype=float), 1]
     rest = None
     for level in LEVELS:
+        assert level.stiffness is not None
+        fluid, deep = level.name == FLUID, level.name == DEEP
         grid = scan.values.lattice(level.spacing, anchor)
         layers = maps.at(level, np.linalg.solve(start.affine, grid.affine)[:3, :3])
-        seen = replace(scan, values=scan.values.like(scan.solid)) if level.fluid else scan
-        voxels = _deep(seen, maps, warp, grid) if level.deep else _whole(seen, layers, warp, grid)
+        seen = replace(scan, values=scan.values.like(scan.solid)) if fluid else scan
+        voxels = _deep(seen, maps, warp, grid) if deep else _whole(seen, layers, warp, grid)
         if voxels.weights.sum() < 10 * len(KNOTS):
             continue
-        rest = warp if level.deep else rest
-        family = Elastic(voxels.where, warp, level.stiffness, rest=rest, pinned=level.deep)
-        likelihood = (_of_fluid if level.fluid else _of_intensities)(voxels, layers)
+        rest = warp if deep else rest
+        family = Elastic(voxels.where, warp, level.stiffness, rest=rest, pinned=deep)
+        likelihood = (_of_fluid if fluid else _of_intensities)(voxels, layers)
         found, stages[level.name] = register(family, likelihood, level.tolerance)
-        warp = _patched(warp, found, grid) if level.deep else found
-        rest = warp if level.fluid else rest
-    return FineFit(warp, stages, _flooded(scan, maps, warp))
+        warp = _patched(warp, found, grid) if deep else found
+        rest = warp if fluid else rest
+    return FineFit(warp, stages, _lying_in_fluid(scan, maps, warp))
 
 
-def _flooded(scan: Corrected, maps: _Maps, warp: Warp) -> tuple[str, ...]:
+def _lying_in_fluid(scan: Corrected, maps: _Maps, warp: Warp) -> tuple[str, ...]:
     fluid, names = scan.values.like(scan.inside * (1 - scan.solid) * ~scan.unknown), []
     for part, prior in maps.parts.items():
         core = prior.shrunk(2)
@@ -161,10 +157,10 @@ def _of_intensities(voxels: _Voxels, layers: Field) -> Residuals:
     expected += np.tensordot(factors[len(KNOTS) :], layers.data[1:], 1)
 
     where = voxels.where
-    sums = np.zeros((2, *where.shape), np.float32)
-    sums[:, where.data] = weights * gaps, weights
-    shading, total = where.like(sums).blurred(SHADING_MM).data[:, where.data]
-    values = voxels.values - shading / (total + 1e-3)
+    boxes = np.zeros((2, *where.shape))
+    boxes[:, where.data] = gaps, weights
+    shading, _ = masked_blur(where.like(boxes[0]), SHADING_MM, weights=boxes[1], floor=1e-3)
+    values = voxels.values - shading.data[where.data]
     return Residuals(layers.like(expected.astype(np.float32)), values, sd, voxels.weights)
 
 

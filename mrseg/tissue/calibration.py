@@ -32,7 +32,7 @@ from mrseg.tissue.model import (
 from mrseg.tissue.partial_volume import powers
 
 RIDGE = 1.0  # in voxels: a score that hardly any of the sample has cannot be matched
-NUDGE = 1e-6  # in noise SDs, for derivatives
+DIFFERENCE_STEP = 1e-6  # in noise SDs, for derivatives
 
 
 def calibrated(
@@ -57,9 +57,9 @@ class Scores:
         self.weights = np.exp(params.log_weights - params.log_weights.max()).astype(np.float32)
         self.natural = gaussians.coefficients.T.astype(np.float32)
         self.natural[0] = 1  # its constant has no slope, and this row then sums the components
-        nudged = [components.gaussians(*each).coefficients for each in self._nudged()]
+        perturbed = [components.gaussians(*each).coefficients for each in self._perturbed()]
         of_weights = components.membership.T[:, :, None] * np.eye(len(self.natural))[0]
-        tangents = np.vstack([(nudged - gaussians.coefficients) / NUDGE, of_weights])
+        tangents = np.vstack([(perturbed - gaussians.coefficients) / DIFFERENCE_STEP, of_weights])
         # (powers, scores, components)
         self.tangents = np.ascontiguousarray(tangents.transpose(2, 0, 1), np.float32)
 
@@ -91,15 +91,17 @@ class Scores:
         priors *= natural[0] * scale / prior_total
         return joint, features[: len(natural)] * scale, priors, shading
 
-    def _nudged(self) -> Iterator[tuple[Array, Array]]:
+    def _perturbed(self) -> Iterator[tuple[Array, Array]]:
         """The means and covariances, with one of their numbers changed at a time."""
         means, covariances = self.params.means, self.params.covariances
         sds = np.sqrt(np.diagonal(covariances, 0, 1, 2))
         for unit in np.eye(means.size).reshape(-1, *means.shape):
-            yield means + NUDGE * sds * unit, covariances
+            yield means + DIFFERENCE_STEP * sds * unit, covariances
         which = np.ones((1, len(means))) if self.classes.alike else np.eye(len(means))
         for i, j in combinations_with_replacement(range(means.shape[1]), 2):
             for tissues in which:
                 change = np.zeros_like(covariances)
-                change[:, i, j] = change[:, j, i] = NUDGE * tissues * sds[:, i] * sds[:, j]
+                change[:, i, j] = change[:, j, i] = (
+                    DIFFERENCE_STEP * tissues * sds[:, i] * sds[:, j]
+                )
                 yield means, covariances + change

@@ -24,7 +24,7 @@ from mrseg.warning_codes import CodedWarning
 LEAST_SEPARATION = 2.0  # in SDs; two Gaussians that are closer make one peak, and EM merges them
 RESAMPLED_NOISE = 2.0  # the variance that resampling adds to a channel, relative to its own
 SHOWN = 100_000  # voxels, for a smooth histogram
-STIFF_FIELD = CodedWarning(
+LINEAR_FIELD = CodedWarning(
     "linear_bias_field",
     "GM and WM are hard to tell from shading in this scan, so only a simple slope was corrected. "
     "Check in the figure that the labels are even across the brain.",
@@ -36,7 +36,7 @@ BY_SHARES = CodedWarning(
 )
 # Without priors a supple field can flatten WM into GM, so a fit that merges them is redone.
 # Each attempt has the field's degree, whether the means are held, and what to warn of.
-ATTEMPTS = (DEGREE, False, ()), (1, False, (STIFF_FIELD,)), (1, True, (BY_SHARES,))
+ATTEMPTS = (DEGREE, False, ()), (1, False, (LINEAR_FIELD,)), (1, True, (BY_SHARES,))
 
 
 def fit_tissues(
@@ -52,9 +52,9 @@ def fit_tissues(
     shading = (
         np.broadcast_to(np.float32(1), values.shape) if fields is None else region.kept(fields)
     )
-    trusted = _wary_of_others(params, plan.lead) if voxels.resampled else params
+    for_labels = _with_resampling_noise(params, plan.lead) if voxels.resampled else params
     posteriors, fractions, smoothing = label_voxels(
-        classes, trusted, found.flat, values, shading, region, smoothness
+        classes, for_labels, found.flat, values, shading, region, smoothness
     )
     stages = found.stages | ({"neighbours": smoothing} if smoothing else {})
 
@@ -113,8 +113,11 @@ def _estimate(voxels: Voxels, plan: Plan, bias: bool) -> tuple[Estimate, tuple[C
     return found, ()
 
 
-def _wary_of_others(params: Parameters, lead: int) -> Parameters:
-    """Slices that lay elsewhere hold another mix of tissues, so the lead channel counts most."""
+def _with_resampling_noise(params: Parameters, lead: int) -> Parameters:
+    """Return the parameters with a larger variance in every channel but the `lead`.
+
+    Slices that lay elsewhere hold another mix of tissues, so the lead channel should count most.
+    """
     others = np.diag(np.arange(params.means.shape[1]) != lead)
     return params._replace(covariances=params.covariances * (1 + RESAMPLED_NOISE * others))
 

@@ -12,7 +12,7 @@ from mrseg.threads import each
 
 # Noise as a share of the contrast between tissues. The filter fades in from the first to the
 # second, so that two nearly equal scans are treated nearly equally.
-HARMLESS, HARMFUL = 0.08, 0.14
+UNFILTERED_NOISE, FILTERED_NOISE = 0.08, 0.14
 GUIDE_BLUR = 0.6  # in voxels; less lets the noise guide the filter, and more blurs thin sulci
 SAME_TISSUE = 0.8  # neighbours whose blurred values differ by this many noise SDs count 1/e
 OWN_WEIGHT = 1.5  # a like neighbour's is 1
@@ -52,7 +52,7 @@ def strength(noise: Array, levels: Array) -> float:
         return 0.0
     gaps = np.linalg.norm((levels.T[:, None] - levels.T) / noise, axis=2)
     least = gaps[np.triu_indices(len(gaps), 1)].min()
-    return float(np.interp(1 / (least + 1e-9), (HARMLESS, HARMFUL), (0, 1)))
+    return float(np.interp(1 / (least + 1e-9), (UNFILTERED_NOISE, FILTERED_NOISE), (0, 1)))
 
 
 def denoise(values: Array, region: Region, noise: Array) -> Array:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrseg.image.lattice import Array, Field
+from mrseg.image.lattice import Array, Field, masked_blur
 from mrseg.visits.matching import OUTLIER, LocalGain, gain_spacing, spread
 
 BLUR_MM = 0.6  # less would let a noisier visit pass for a sharper one; more loses thin sulci
@@ -38,7 +38,6 @@ class Borders:
         mask = np.pad(np.isfinite(template.data), 1)  # so that every voxel has neighbours
         template = template.padded(1)
         self._mask, self._values = template.like(mask), template.data[mask]
-        self._cover = self._mask.blurred(BLUR_MM).data + 1e-6
         self._lattice = tuple(slice(None, None, 1 + (zoom < 1.5)) for zoom in template.zooms)
         smooth = self._smoothed(self._values)
         gradient, self._level = self._gradient(smooth), smooth[mask]
@@ -104,7 +103,7 @@ class Borders:
 
     def _smoothed(self, values: Array) -> Array:
         """On the whole grid, where it goes on a little way past the mask's edge."""
-        return self._box(values).blurred(BLUR_MM).data / self._cover
+        return masked_blur(self._box(values), BLUR_MM, weights=self._mask.data)[0].data
 
     def _pooled(self, values: Array) -> Array:
         return self._box(values).blurred(POOL_MM).data[self._mask.data]

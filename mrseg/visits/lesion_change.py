@@ -8,16 +8,16 @@ from typing import NamedTuple, get_args
 import numpy as np
 from scipy import ndimage
 
-from mrseg.image.lattice import Array, Field
+from mrseg.image.lattice import Array, Field, masked_blur
 from mrseg.image.region import Region, spread_sample
 from mrseg.record import ChangeKind
-from mrseg.visits.matching import OUTLIER, LocalGain, mean_of, smoothed, spread
+from mrseg.visits.matching import OUTLIER, LocalGain, mean_of, spread
 
 BLUR_MM = 0.7  # suits changes of 3 mm: more would join neighbours, and less lets noise through
 GAIN_MM = 12  # wider than most lesions, so that the gain does not take them up
 # In standard deviations: a change's peak, which a million voxels of noise reach about twice, and
 # how far its outline reaches.
-SURE, FAINT = 4.6, 2.5
+PEAK_SDS, OUTLINE_SDS = 4.6, 2.5
 OF_PEAK = 0.2  # the outline also ends at this part of the peak, or blur would swell bright ones
 LEAST_CHANGE = 0.1  # of the white matter's intensity, at the peak
 LEAST_MM3 = 10  # smaller changes are mostly vessels and noise
@@ -25,11 +25,13 @@ NEAR_WHITE_MM, LEAST_WHITE = 2.0, 0.45  # fluid and vessels on the cortex differ
 FLOOR = 0.9  # of the white matter's intensity; lower, and moving fluid passes for lesions
 # Spots that are not so much brighter than the cortex are mostly sulci, unless they stand so many
 # standard deviations above the noise, as a small lesion in a thick slice does.
-BRIGHTER, STRIKING = 1.1, 9
+BRIGHTER, BRIGHT_SPOT_SDS = 1.1, 9
 # The second difference across the slices is twice a lesion that lies in one slice, and four times
 # or more what leaks from the next where one visit's slices fall between the other's.
 MOST_BEND = 3
-WAS_THERE = 0.03  # of a change and its rim; less is the plexus or lining that a new lesion touches
+LEAST_OLD_SHARE = (
+    0.03  # of a change and its rim; less is the plexus or lining that a new lesion touches
+)
 AROUND_MM, OWN_EDGE_MM = 5, 1.5  # the noise about a change is pooled so far, beyond its own blur
 _QUANTILES = 0, 0.2, 0.4, 0.6, 0.75, 0.85, 0.92, 0.97, 0.99, 1
 _SAMPLE = 200_000
@@ -45,7 +47,7 @@ class Changes(NamedTuple):
 def matched(before: Field, after: Field) -> Array:
     """The earlier image in the later one's gain and contrast. Both are NaN outside the brain."""
     where = before.like(np.isfinite(before.data) & np.isfinite(after.data))
-    old, new = (smoothed(image, BLUR_MM)[where.data] for image in (before, after))
+    old, new = (masked_blur(image, BLUR_MM)[0].data[where.data] for image in (before, after))
     level, gaps = (old + new) / 2, new - old
     curve, some = np.stack([level**power for power in range(3)]), spread_sample(len(old), _SAMPLE)
     bent = gain = np.zeros_like(level)
@@ -69,7 +71,7 @@ def difference(region: Region, values: Array, others: Sequence[Array], blur: flo
     coarse = Field(sums.astype(np.float32), region.affine).shrunk(blur)
     old, new = coarse.data[:2] / np.where(coarse.data[2] > 0.9, coarse.data[2], np.nan)
     gaps = coarse.like(new - matched(coarse.like(old), coarse.like(new)))
-    return gaps.like(smoothed(gaps, blur) * np.isfinite(old))
+    return gaps.like(masked_blur(gaps, blur)[0].data * np.isfinite(old))
 
 
 def find_changes(
@@ -80,10 +82,7 @@ def find_changes(
     Lesions are `bright` in a FLAIR, and dark in a T1.
     """
     seen = np.isfinite(before.data) & np.isfinite(after.data)
-    old, new = (
-        smoothed(after.like(np.where(seen, image.data, np.nan)), BLUR_MM)
-        for image in (before, after)
-    )
+    old, new = (masked_blur(image, BLUR_MM, weights=seen)[0].data for image in (before, after))
     normal, cortex = (float(np.median((old + new)[seen & (f > 0.5)])) / 2 for f in (white, grey))
     near = seen & (after.like(white).blurred(NEAR_WHITE_MM).data > LEAST_WHITE)
     scores = _scores(old, new, near)
@@ -102,7 +101,7 @@ def find_changes(
     found = []
     for each in sorted(candidates, key=lambda each: -each.score):
         away = ndimage.distance_transform_edt(~each.part, after.zooms)
-        if each.score > SURE * _noise_around(away, squares[each.box]):
+        if each.score > PEAK_SDS * _noise_around(away, squares[each.box]):
             found.append(each)
             squares[each.box][away <= OWN_EDGE_MM] = np.nan  # it is no noise to the fainter ones
     found.sort(key=lambda each: -each.outline.sum())
@@ -124,9 +123,9 @@ def _candidates(
     scores: Field, lesion: Array, other: Array, least: float, kinds: Sequence[ChangeKind]
 ) -> Iterator[_Candidate]:
     """Where one image has more `lesion` than the `other`, and at least so much."""
-    parts, _ = ndimage.label(scores.data > FAINT, TOUCHING)
+    parts, _ = ndimage.label(scores.data > OUTLINE_SDS, TOUCHING)
     boxes, margin = ndimage.find_objects(parts), np.ceil(3 * AROUND_MM / scores.zooms).astype(int)
-    for number in np.unique(parts[scores.data > SURE]):
+    for number in np.unique(parts[scores.data > PEAK_SDS]):
         box = tuple(
             slice(max(axis.start - more, 0), axis.stop + more)
             for axis, more in zip(boxes[number - 1], margin, strict=True)
@@ -136,14 +135,20 @@ def _candidates(
         outline = size > OF_PEAK * size.max()
         peak, mm3 = lesion[box][outline].max(), outline.sum() * scores.zooms.prod()
         score = float(scores.data[box][part].max())
-        if size.max() <= LEAST_CHANGE or mm3 < LEAST_MM3 or (peak <= least and score <= STRIKING):
+        if (
+            size.max() <= LEAST_CHANGE
+            or mm3 < LEAST_MM3
+            or (peak <= least and score <= BRIGHT_SPOT_SDS)
+        ):
             continue
-        if not _leaked(size * outline, lesion[box], other[box], int(scores.zooms.argmax())):
-            was_there = np.mean(other[box][ndimage.binary_dilation(outline)] > least) > WAS_THERE
+        if not _is_slice_blur(size * outline, lesion[box], other[box], int(scores.zooms.argmax())):
+            was_there = (
+                np.mean(other[box][ndimage.binary_dilation(outline)] > least) > LEAST_OLD_SHARE
+            )
             yield _Candidate(score, kinds[int(was_there)], box, part, outline)
 
 
-def _leaked(size: Array, lesion: Array, other: Array, across: int) -> bool:
+def _is_slice_blur(size: Array, lesion: Array, other: Array, across: int) -> bool:
     """Whether blurring either image a little `across` its slices would give a change this size."""
     bends = (ndimage.correlate1d(image, [1, -2, 1], across) for image in (-lesion, other))
     return bool(max(np.vdot(bend, size) for bend in bends) > MOST_BEND * np.vdot(size, size))

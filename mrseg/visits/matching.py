@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from mrseg.image.lattice import Array, Field, along_axes, transform
+from mrseg.image.lattice import Array, Field, along_axes, masked_blur, transform
 from mrseg.registration.likelihoods import Interpolator
 
 # The spacing of the nodes of the gain between two visits. Coils and scanners' own corrections
@@ -38,18 +38,11 @@ def mean_of(values: Sequence[Array]) -> Array:
     return total / np.where(count, count, np.float32(np.nan))
 
 
-def smoothed(image: Field, sigma: float) -> Array:
-    """A blur that leaves out NaN, and reaches a little way into it."""
-    seen = np.isfinite(image.data)
-    total, weight = image.like(np.stack([np.where(seen, image.data, 0), seen])).blurred(sigma).data
-    return total / (weight + 1e-6)
-
-
 def resampled(image: Field, places: Array) -> Array:
     """A 3-D image at (3, n) places, by cubic splines, which blur little. NaN where it has none."""
     voxels = transform(np.linalg.inv(image.affine), places)
     seen = np.isfinite(image.data)
-    data = image.data if seen.all() else np.where(seen, image.data, smoothed(image, 1.0))
+    data = image.data if seen.all() else np.where(seen, image.data, masked_blur(image, 1)[0].data)
     data = ndimage.spline_filter(data, output=np.float32, mode="nearest")
     values = ndimage.map_coordinates(data, voxels, mode="nearest", prefilter=False)
     values[~nearest(image.like(seen), places)] = np.nan
@@ -72,7 +65,7 @@ class LocalGain:
     ) -> None:
         self._where, self._reference, self._weighted = where.data, reference, weights * reference
         sizes = zip(where.shape, spacing / where.zooms, strict=True)
-        self._down = [_bells(size, step) for size, step in sizes]
+        self._down = [_node_weights(size, step) for size, step in sizes]
         self._up = [np.ascontiguousarray(table.T) for table in self._down]
         self._totals = self._at_nodes(reference) + 1e-9
 
@@ -86,12 +79,12 @@ class LocalGain:
         return along_axes(box, self._down)
 
 
-def _bells(size: int, step: float) -> Array:
+def _node_weights(size: int, step: float) -> Array:
     """(nodes, voxels) Gaussians that sum to 1 at each voxel."""
     count = int(size / step) + 2
     gaps = (np.arange(size) - (size - 1) / 2) / step - (np.arange(count)[:, None] - (count - 1) / 2)
-    bells = np.where(np.abs(gaps) < 3, np.exp(-0.5 * np.minimum(gaps**2, 9)), 0)
-    return (bells / bells.sum(axis=0)).astype(np.float32)
+    weights = np.where(np.abs(gaps) < 3, np.exp(-0.5 * np.minimum(gaps**2, 9)), 0)
+    return (weights / weights.sum(axis=0)).astype(np.float32)
 
 
 class Matching:

@@ -17,13 +17,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, ndimage
 
-from mrseg.image.lattice import Array, Field, transform
+from mrseg.image.lattice import Array, Field, masked_blur, transform
 from mrseg.image.region import spread_sample
 from mrseg.record import Stage
 from mrseg.registration.affine import Affine, Rigid
 from mrseg.registration.elastic import Elastic, Stiffness
 from mrseg.registration.likelihoods import Regression
 from mrseg.registration.model import register
+from mrseg.registration.pyramid import Level
 from mrseg.registration.warp import Spaces, Warp
 from mrseg.visits.matching import Matching, gain_spacing, nearest
 
@@ -31,7 +32,7 @@ SPACES = Spaces(atlas="visit", scan="template")
 FINEST_MM = 0.8  # of the template's voxels: finer ones cost memory, and show no more change
 MARGIN_MM = 6  # of its grid about the brain
 POINTS = 15_000  # for the pose, which the warp then refines
-TOLERANCE, WARP_TOLERANCE = 1e-5, 2e-4  # of a voxel's log-likelihood
+POSE_TOLERANCE = 1e-5  # of a voxel's log-likelihood
 WELL_SEEN = 0.9  # the part of a blurred voxel that must have been scanned
 FOLDS_MM = 4  # what is finer than this tells one person's brain from another's
 # The skull, in mm beyond its cavity. Nearer, it is blurred with the brain; further is scalp.
@@ -39,16 +40,10 @@ SKULL_MM = 3, 10
 LEAST_VOXELS = 200
 
 
-class Level(NamedTuple):
-    name: str
-    spacing: float  # of the voxels that are compared, in mm
-    blur: float
-    stiffness: Stiffness  # a suppler warp finds more of a small structure's change, and more noise
-
-
+# A suppler warp finds more of a small structure's change, and more noise.
 LEVELS = (
-    Level("rough", 4, 2.0, Stiffness(40, 3000, 12)),
-    Level("fine", 2, 0.6, Stiffness(8, 400, 6)),
+    Level("rough", 4, 2.0, 2e-4, Stiffness(40, 3000, 12)),
+    Level("fine", 2, 0.6, 2e-4, Stiffness(8, 400, 6)),
 )
 
 
@@ -60,27 +55,24 @@ class VisitImage:
     mask: Field
 
     @cached_property
-    def blurred(self) -> dict[Level, _Blurred]:
-        return {level: _Blurred.of(self.image, level) for level in LEVELS}
+    def blurred(self) -> dict[Level, tuple[Field, Field]]:
+        """Return, for each level, the blurred image and the mask of where it was scanned.
+
+        The image goes on smoothly past the edges of what was scanned.
+        """
+        pyramid = {}
+        for level in LEVELS:
+            half, twice = level.spacing / 2, level.spacing * 2
+            mean, seen = masked_blur(
+                self.image, level.blur, spacing=half, fill_mm=twice, floor=1e-9
+            )
+            pyramid[level] = mean, mean.like(seen > WELL_SEEN)
+        return pyramid
 
 
 class Pose(NamedTuple):
     affine: Array  # from the template's mm to the visit's
     likeness: float  # the correlation of its folds with those of the first visit
-
-
-class _Blurred(NamedTuple):
-    image: Field  # carried on smoothly past its edges
-    seen: Field
-
-    @classmethod
-    def of(cls, image: Field, level: Level) -> _Blurred:
-        seen = np.isfinite(image.data)
-        both = image.like(np.stack([np.where(seen, image.data, 0), seen]))
-        both = both.shrunk(level.spacing / 2).blurred(level.blur)
-        wide = both.shrunk(2 * level.spacing).blurred(2 * level.spacing).stretched(both.shape)
-        total, weight = both.data + 1e-3 * wide
-        return cls(both.like(total / (weight + 1e-9)), both.like(both.data[1] > WELL_SEEN))
 
 
 def find_poses(visits: Sequence[VisitImage], guesses: Sequence[Array]) -> list[Pose]:
@@ -90,14 +82,14 @@ def find_poses(visits: Sequence[VisitImage], guesses: Sequence[Array]) -> list[P
     points = inside.points(inside.data > WELL_SEEN)
     points = points[:, spread_sample(points.shape[1], POINTS)]
     for level, family in zip(LEVELS, (Rigid, Affine), strict=True):
-        fixed = first.blurred[level].image
+        fixed = first.blurred[level][0]
         for index, visit in enumerate(visits[1:], 1):
             image, seen = visit.blurred[level]
             shared, likeness[index] = points[:, nearest(seen, transform(moves[index], points))], 0
             if shared.shape[1] < LEAST_VOXELS:
                 continue
             likelihood = Regression(image, fixed.at(shared)[:, None], _quadratics(shared))
-            warp, _ = register(family(shared, _linear(moves[index])), likelihood, TOLERANCE)
+            warp, _ = register(family(shared, _linear(moves[index])), likelihood, POSE_TOLERANCE)
             moves[index] = np.linalg.inv(warp.affine)
             folds = _folds(fixed, shared), _folds(image, transform(moves[index], shared))
             likeness[index] = float(np.corrcoef(folds)[0, 1])
@@ -165,11 +157,12 @@ def fit_warps(
     warps = [_linear(pose.affine) for pose in poses]
     stages: list[dict[str, Stage]] = [{} for _ in visits]
     for level in LEVELS:
+        assert level.stiffness is not None
         coarse = grid.tiling(level.spacing)
         brain = coarse.like(shared_mask(visits, warps, coarse) > 0.25)
         for index, where, likelihood in _matches(visits, warps, brain, level, grid):
             family = Elastic(where, warps[index], level.stiffness)
-            warps[index], stage = register(family, likelihood, WARP_TOLERANCE)
+            warps[index], stage = register(family, likelihood, level.tolerance)
             stages[index][f"{level.name} warp to the template"] = stage
         moves = [warp.displacement.onto(coarse) for warp in warps]
         common = np.mean([_turned(w.affine, m) for w, m in zip(warps, moves, strict=True)], axis=0)
@@ -212,7 +205,7 @@ def _matches(
                 index,
                 where,
                 Matching(
-                    blurred[index].image, where, mean[used], values[index, used], gain_spacing(grid)
+                    blurred[index][0], where, mean[used], values[index, used], gain_spacing(grid)
                 ),
             )
 
@@ -233,6 +226,6 @@ def skull_scales(
         skull = coarse.like((depth > SKULL_MM[0]) & (depth <= SKULL_MM[1]))
         for index, where, likelihood in _matches(visits, warps, skull, level, grid):
             family = Affine(where.points(where.data), warps[index])
-            warps[index], _ = register(family, likelihood, WARP_TOLERANCE)
+            warps[index], _ = register(family, likelihood, level.tolerance)
     logs = np.array([-np.log(warp.stretches).sum() for warp in warps])
     return np.exp(logs - logs.mean())

@@ -37,10 +37,10 @@ def lesion_load(fit: Labelled, voxels: Voxels, plan: Plan, atlas: Atlas) -> list
     sample_ml = voxels.region.size * voxels.region.zooms.prod() / 1000 / len(chosen)
     if found.bright:
         load = len(_likely_lesions(found, DEEP_WM)) * sample_ml
-        return [_of_load(f"about {load:.0f} mL")] * bool(load > LARGE_LOAD_ML)
+        return [_of_load(f"about {load:.0f} mL")] if load > LARGE_LOAD_ML else []
     # Only their surroundings tell dark lesions from cortex that the atlas does not expect.
     load = _outlined_ml(fit, voxels, plan, atlas) if _may_have_dark_lesions(found, sample_ml) else 0
-    return [_of_load(f"{load:.0f} mL or more")] * (load > LARGE_DARK_LOAD_ML)
+    return [_of_load(f"{load:.0f} mL or more")] if load > LARGE_DARK_LOAD_ML else []
 
 
 def _may_have_dark_lesions(evidence: Evidence, sample_ml: float) -> bool:

@@ -27,10 +27,10 @@ LEAST_LOAD = 0.25  # relative to the atlas's patients; less would hide a scan's 
 LEAST_EDGE, EDGE_WIDTH = 2.0, 0.5  # in SDs of WM
 PEAK = 0.9  # the quantile of the lesions' voxels
 OTHER_CHANNELS = 2.0  # SDs that a lesion may be brighter than WM on T1, or darker on T2 and PD
-TAILS = 6  # degrees of freedom of GM's Student density
+DEGREES_OF_FREEDOM = 6  # of GM's Student density
 MIXED = 0.5  # GM's least SD on T1, as a share of its distance from WM
-HOPELESS = -6.0  # log-odds that no load and no neighbours make up for
-SURE = 1 - 1e-6
+LEAST_LOG_ODDS = -6.0  # below this, no load and no neighbours make a voxel a lesion
+MOST_PROBABILITY = 1 - 1e-6
 LOAD_TOLERANCE, EDGE_TOLERANCE = 1e-7, 1e-3  # per voxel that is expected, and in SDs of WM
 MOST_STEPS = 200
 
@@ -57,8 +57,8 @@ class LesionModel:
         index = index[np.argsort(distances[index])]
         prior, distances = evidence.usual + ANY_WM * evidence.white, distances[index]
 
-        rival = evidence.grey[index] * _student((distances - grey) / grey_sd) / grey_sd
-        odds = np.log(prior[index] / (2 * edge) / rival)
+        grey_density = evidence.grey[index] * _student((distances - grey) / grey_sd) / grey_sd
+        odds = np.log(prior[index] / (2 * edge) / grey_density)
         for channel, contrast in enumerate(evidence.contrasts):
             if channel != lead and contrast != "flair":
                 gap = (evidence.values[channel, index] - wm.level[channel]) / wm.sd[channel]
@@ -69,7 +69,7 @@ class LesionModel:
     def without(self, penalty: Array) -> LesionModel:
         """With these log-odds against each voxel, and less the voxels that then have no chance."""
         odds = self.odds - penalty
-        kept = np.flatnonzero(odds > HOPELESS)
+        kept = np.flatnonzero(odds > LEAST_LOG_ODDS)
         return replace(
             self, index=self.index[kept], distances=self.distances[kept], odds=odds[kept]
         )
@@ -131,10 +131,14 @@ def probability(log_odds: Array) -> Array:
 
 
 def logit(probabilities: Array) -> Array:
-    bounded = np.clip(probabilities, 1 - SURE, SURE)
+    bounded = np.clip(probabilities, 1 - MOST_PROBABILITY, MOST_PROBABILITY)
     return np.log(bounded / (1 - bounded))
 
 
 def _student(gaps: Array) -> Array:
-    peak = math.gamma((TAILS + 1) / 2) / math.gamma(TAILS / 2) / math.sqrt(TAILS * math.pi)
-    return peak * np.exp(-(TAILS + 1) / 2 * np.log1p(gaps**2 / TAILS))
+    peak = (
+        math.gamma((DEGREES_OF_FREEDOM + 1) / 2)
+        / math.gamma(DEGREES_OF_FREEDOM / 2)
+        / math.sqrt(DEGREES_OF_FREEDOM * math.pi)
+    )
+    return peak * np.exp(-(DEGREES_OF_FREEDOM + 1) / 2 * np.log1p(gaps**2 / DEGREES_OF_FREEDOM))

@@ -67,7 +67,7 @@ def find_lesions(evidence: Evidence, region: Region, threshold: float) -> Outlin
             logit(probabilities[index]) + pull[1] - pull[0] - math.log(threshold / (1 - threshold))
         )
         candidates = _parts(index[probability(log_odds) > CANDIDATE], region)
-        log_odds += _verdicts(candidates, evidence, fluid, region)[index]
+        log_odds += _rim_log_odds(candidates, evidence, fluid, region)[index]
         probabilities[index] = probability(log_odds)
 
     lesions = _parts(index[probabilities[index] > 0.5], region)
@@ -132,14 +132,14 @@ def rims(voxels: Array, parts: Array, reach: Array, region: Region) -> tuple[Arr
     return numbers[held], parts[outer[held]]
 
 
-def _verdicts(parts: _Parts, evidence: Evidence, fluid: Array, region: Region) -> Array:
+def _rim_log_odds(parts: _Parts, evidence: Evidence, fluid: Array, region: Region) -> Array:
     """Log-odds for each voxel, from the part that it is in or beside."""
     white, solid = (
         np.bincount(parts.of_rim, weights, len(parts.millilitres))
         for weights in (evidence.posteriors["WM"][parts.rim], 1 - fluid[parts.rim])
     )
-    verdicts = np.interp(white / (solid + 1e-3), *SURROUNDINGS[evidence.bright])
-    verdicts = np.maximum(verdicts, verdicts / (1 + parts.millilitres / CONFLUENT_ML))
+    log_odds = np.interp(white / (solid + 1e-3), *SURROUNDINGS[evidence.bright])
+    log_odds = np.maximum(log_odds, log_odds / (1 + parts.millilitres / CONFLUENT_ML))
     everywhere = np.full(region.size, -np.inf, np.float32)
-    everywhere[parts.core], everywhere[parts.rim] = verdicts[parts.of_core], verdicts[parts.of_rim]
+    everywhere[parts.core], everywhere[parts.rim] = log_odds[parts.of_core], log_odds[parts.of_rim]
     return everywhere

@@ -56,5 +56,5 @@ def with_lesions(
         stages={**fit.stages, **found.stages},
         converged=fit.converged and all(stage.converged for stage in found.stages.values()),
         histogram=replace(fit.histogram, curves=np.vstack([fit.histogram.curves, curve])),
-        warnings=fit.warnings + (DARK_ONLY,) * (not evidence.bright),
+        warnings=fit.warnings if evidence.bright else (*fit.warnings, DARK_ONLY),
     )
