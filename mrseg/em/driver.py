@@ -40,10 +40,24 @@ class Fit(Generic[P]):
 
     @property
     def converged(self) -> bool:
+        """Say whether the run met its stopping rule.
+
+        Returns
+        -------
+        bool
+            False if it ran out of steps, was stopped by the callback, or is still running.
+        """
         return self.reason == "converged"
 
     @property
     def objective(self) -> float:
+        """Return the objective at `params`.
+
+        Returns
+        -------
+        float
+            The last value of `trace`.
+        """
         return float(self.trace[-1])
 
 
@@ -94,6 +108,13 @@ def run_em(
         the objective, the parameters or the expectations hold float32.
     stop_rule
         Given the trace so far, says whether the fit has converged. Replaces `tol`.
+    max_iter
+        The most steps to take.
+
+    Returns
+    -------
+    Fit
+        The last parameters, why the run stopped, and the objective at each step.
     """
     problem = em_problem(model)
     return _run(problem, start, tol, max_iter, accelerate, callback, keep_path, slack, stop_rule)
@@ -112,18 +133,46 @@ def run_mm(
     slack: float | None = None,
     stop_rule: StopRule | None = None,
 ) -> Fit[P]:
-    """Maximise by minorising, or with `minimize` minimise by majorising.
+    """Maximise an objective by minorising it, or minimise it by majorising.
 
-    `model` has `objective(params)` and `step(params) -> params`. The options are `run_em`'s.
+    Parameters
+    ----------
+    model
+        Has `objective(params)` and `step(params) -> params`.
+    start
+        A float, an array, or tuples, dicts and dataclasses of them.
+    minimize
+        True if the objective is to fall.
+    tol, max_iter, accelerate, callback, keep_path, slack, stop_rule
+        As for `run_em`.
+
+    Returns
+    -------
+    Fit
+        The last parameters, why the run stopped, and the objective at each step.
     """
     problem = mm_problem(model, minimize)
     return _run(problem, start, tol, max_iter, accelerate, callback, keep_path, slack, stop_rule)
 
 
 def run_restarts(model: EMModel | MMModel, starts: Iterable[P], **options: Any) -> Fit[P]:
-    """The best of the fits from `starts`, by `run_em` if the model has an E-step, else `run_mm`.
+    """Fit a model from each of several starts, and return the best fit.
 
     A start whose fit breaks down is passed over; a `MonotonicityError` is not.
+
+    Parameters
+    ----------
+    model
+        It is run by `run_em` if it has an E-step, and else by `run_mm`.
+    starts
+        The parameters to begin from.
+    **options
+        Passed to that function.
+
+    Returns
+    -------
+    Fit
+        The one with the best final objective.
     """
     run: Callable[..., Fit[P]] = run_em if hasattr(model, "e_step") else run_mm
     sign = -1 if options.get("minimize") else 1

@@ -17,20 +17,68 @@ class EMModel(Protocol):
     """
 
     def e_step(self, params: Any, /) -> tuple[Any, Any]:
-        """What the M-step needs, and the log-likelihood (or the ELBO) at `params`."""
+        """Compute the expectations over the latent variables.
+
+        Parameters
+        ----------
+        params
+            The current parameters.
+
+        Returns
+        -------
+        expectations
+            Whatever the M-step needs.
+        objective
+            The log-likelihood, or the ELBO, at `params`.
+        """
 
     def m_step(self, expectations: Any, params: Any, /) -> Any:
-        """Parameters that maximise the expected log-likelihood, or only improve on `params`."""
+        """Maximise the expected log-likelihood, or only improve it.
+
+        Parameters
+        ----------
+        expectations
+            From the E-step.
+        params
+            The parameters at which they were computed.
+
+        Returns
+        -------
+        params
+            The new parameters.
+        """
 
 
 class MMModel(Protocol):
     """An objective and its surrogates. `is_valid(params)` is used if the model has it."""
 
     def objective(self, params: Any, /) -> Any:
-        """The number to maximise or minimise."""
+        """Compute the number to maximise or minimise.
+
+        Parameters
+        ----------
+        params
+            The current parameters.
+
+        Returns
+        -------
+        float
+            The objective there.
+        """
 
     def step(self, params: Any, /) -> Any:
-        """The optimum of the surrogate that touches the objective at `params`, or a step to it."""
+        """Optimise the surrogate that touches the objective at `params`, or only improve it.
+
+        Parameters
+        ----------
+        params
+            The current parameters.
+
+        Returns
+        -------
+        params
+            The new parameters.
+        """
 
 
 class Point(NamedTuple):

@@ -18,8 +18,24 @@ from mrseg.errors import FitError, InputError
 def posterior(
     log_joint: ArrayLike, sample_weight: ArrayLike | None = None
 ) -> tuple[np.ndarray, float]:
-    """p(z | x) and the log-likelihood: a whole E-step.
+    """Compute p(z | x) and the log-likelihood, which is a whole E-step.
 
+    Parameters
+    ----------
+    log_joint
+        log p(x_i, z_i = k), of shape (n, K), or (K,) for one observation.
+    sample_weight
+        (n,) weights. A weight of w counts as w copies of its row.
+
+    Returns
+    -------
+    responsibilities
+        ndarray: Each class's posterior, in the shape of `log_joint`.
+    log_likelihood
+        float: In nats, summed over the observations.
+
+    Examples
+    --------
     >>> q, log_likelihood = posterior(np.log([[0.1, 0.3]]))
     >>> q.round(3), round(float(np.exp(log_likelihood)), 3)
     (array([[0.25, 0.75]]), 0.4)
@@ -31,14 +47,44 @@ def posterior(
 
 
 def elbo(log_joint: ArrayLike, q: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-    """The evidence lower bound, E_q[log p(x, z) − log q(z)]."""
+    """Compute the evidence lower bound, E_q[log p(x, z) − log q(z)].
+
+    Parameters
+    ----------
+    log_joint
+        log p(x_i, z_i = k), of shape (n, K), or (K,) for one observation.
+    q
+        Probabilities of the classes, in the shape of `log_joint`. Each row sums to 1.
+    sample_weight
+        (n,) weights. A weight of w counts as w copies of its row.
+
+    Returns
+    -------
+    float
+        In nats, summed over the observations.
+    """
     return _total(_expected_log_ratio(np.asarray(log_joint, dtype=float), q), sample_weight)
 
 
 def kl_to_posterior(
     log_joint: ArrayLike, q: ArrayLike, sample_weight: ArrayLike | None = None
 ) -> float:
-    """KL(q || p(z | x)), summed over the observations."""
+    """Compute KL(q || p(z | x)), by which the ELBO falls short of the log-likelihood.
+
+    Parameters
+    ----------
+    log_joint
+        log p(x_i, z_i = k), of shape (n, K), or (K,) for one observation.
+    q
+        Probabilities of the classes, in the shape of `log_joint`. Each row sums to 1.
+    sample_weight
+        (n,) weights. A weight of w counts as w copies of its row.
+
+    Returns
+    -------
+    float
+        In nats, summed over the observations.
+    """
     joint = np.asarray(log_joint, dtype=float)
     return -_total(_expected_log_ratio(joint - _log_evidence(joint), q), sample_weight)
 
@@ -71,7 +117,18 @@ class Gaussian(NamedTuple):
     covariance: np.ndarray  # (d, d)
 
     def log_density(self, X: ArrayLike) -> np.ndarray:
-        """At each row of `X`, (n, d); or at each value of a vector, if d is 1."""
+        """Compute the logarithm of the Gaussian's density.
+
+        Parameters
+        ----------
+        X
+            (n, d) points, or (n,) if d is 1.
+
+        Returns
+        -------
+        ndarray
+            (n,) natural logarithms.
+        """
         samples, d = _columns(X), len(self.mean)
         if samples.shape[1] != d:
             raise InputError(f"X has {samples.shape[1]} columns, but the Gaussian has {d}.")
@@ -87,8 +144,22 @@ class Gaussian(NamedTuple):
 
 
 def fit_gaussian(X: ArrayLike, sample_weight: ArrayLike | None = None) -> Gaussian:
-    """The weighted mean and covariance (divided by n, not n − 1) of `X`, (n, d) or (n,).
+    """Fit a Gaussian to weighted samples by maximum likelihood.
 
+    Parameters
+    ----------
+    X
+        (n, d) or (n,) samples.
+    sample_weight
+        (n,) weights. A weight of w counts as w copies of its row.
+
+    Returns
+    -------
+    Gaussian
+        The (d,) mean, and the (d, d) covariance, which is divided by n and not n − 1.
+
+    Examples
+    --------
     >>> fit_gaussian([0.0, 4.0], sample_weight=[3, 1])
     Gaussian(mean=array([1.]), covariance=array([[3.]]))
     """

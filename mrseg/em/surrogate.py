@@ -28,13 +28,32 @@ def check_surrogate(
     minimize: bool = False,
     slack: float = 1e-9,
 ) -> None:
-    """Raise `SurrogateError` unless `surrogate(params, anchor)` is fit for MM at `anchor`.
+    """Raise `SurrogateError` unless a surrogate touches and bounds its objective, as MM needs.
 
-    It must equal `objective(params)` at `anchor`, and lie at or below it (above, to minimise)
-    at all `points`. By default these are seeded random points, near and far; those where the
-    objective is undefined are passed over. Give your own if the parameters are constrained, as
-    weights that sum to 1 are. `slack` is the relative error put down to rounding.
+    Parameters
+    ----------
+    objective
+        Takes the parameters, and gives the number to optimise.
+    surrogate
+        Takes the parameters and the anchor. It must equal the objective at `anchor`, and lie at or
+        below it at all `points`.
+    anchor
+        The parameters at which the two touch.
+    points
+        By default seeded random points, near and far; those where the objective is undefined are
+        passed over. Give your own if the parameters are constrained, as weights that sum to 1 are.
+    minimize
+        True if the surrogate must lie above the objective.
+    slack
+        The relative error that is put down to rounding.
 
+    Returns
+    -------
+    None
+        The surrogate passed.
+
+    Examples
+    --------
     >>> check_surrogate(abs, lambda x, a: (x * x + a * a) / (2 * abs(a)), 3.0, minimize=True)
     """
     value, bound = float(objective(anchor)), float(surrogate(anchor, anchor))

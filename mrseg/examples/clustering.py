@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from mrseg.em import Fit, Gaussian, GaussianMixture, fit_gaussian, posterior, run_em
 from mrseg.em.checks import as_samples, as_shaped
 from mrseg.errors import InputError
-from mrseg.examples.drawing import blend, color, draw_shortfall, new_figure, telling_steps
+from mrseg.examples.drawing import blend, color, draw_shortfall, new_figure, steps_to_draw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,15 +35,51 @@ class Clusters(NamedTuple):
 
 
 class ClusterModel:
+    """This is the EM model of Gaussian clusters with full covariances.
+
+    Parameters
+    ----------
+    X
+        (n, d) points.
+    """
+
     def __init__(self, X: ArrayLike) -> None:
         self.X = as_samples(X)
 
     def e_step(self, clusters: Clusters) -> tuple[np.ndarray, float]:
+        """Compute how probable each cluster is for each point.
+
+        Parameters
+        ----------
+        clusters
+            The current parameters.
+
+        Returns
+        -------
+        responsibilities
+            ndarray: (n, K) posteriors.
+        float
+            The log-likelihood, in nats.
+        """
         gaussians = map(Gaussian, clusters.means, clusters.covariances)
         log_densities = np.column_stack([gaussian.log_density(self.X) for gaussian in gaussians])
         return posterior(np.log(clusters.weights) + log_densities)
 
     def m_step(self, responsibilities: np.ndarray, clusters: Clusters) -> Clusters:
+        """Fit each cluster to the points, weighted by its responsibilities.
+
+        Parameters
+        ----------
+        responsibilities
+            (n, K), from the E-step.
+        clusters
+            The current parameters, which are not needed.
+
+        Returns
+        -------
+        Clusters
+            The new weights, means and covariances.
+        """
         gaussians = [fit_gaussian(self.X, weights) for weights in responsibilities.T]
         means, covariances = map(np.array, zip(*gaussians, strict=True))
         return Clusters(responsibilities.mean(axis=0), means, covariances)
@@ -52,7 +88,24 @@ class ClusterModel:
 def fit(
     X: ArrayLike, k: int = 3, *, start: ArrayLike | None = None, **options: Any
 ) -> Fit[Clusters]:
-    """Fit `k` clusters from the means `start`, or from k-means. `options` go to `run_em`."""
+    """Fit Gaussian clusters to points by EM.
+
+    Parameters
+    ----------
+    X
+        (n, d) points.
+    k
+        The number of clusters.
+    start
+        (k, d) means to begin from. By default k-means finds them.
+    **options
+        Passed to `run_em`.
+
+    Returns
+    -------
+    Fit
+        Its `params` are the `Clusters`.
+    """
     model = ClusterModel(X)
     if start is None:
         unfitted = GaussianMixture(k, max_iter=0).fit(model.X)
@@ -65,14 +118,44 @@ def fit(
 
 
 def simulate(n: int = 600, *, separation: float = 5.0, seed: int = 0) -> np.ndarray:
-    """Three equal clusters about 1 wide, whose centres lie `separation` apart."""
+    """Draw points from three equal clusters in the plane, each about 1 wide.
+
+    Parameters
+    ----------
+    n
+        The number of points.
+    separation
+        The distance between the clusters' centres.
+    seed
+        Seeds the random numbers.
+
+    Returns
+    -------
+    ndarray
+        (n, 2) points.
+    """
     cluster = np.arange(n) % 3
     noise = np.random.default_rng(seed).normal(size=(n, 2))
     return separation * _CORNERS[cluster] + np.einsum("nij,nj->ni", _SHAPES[cluster], noise)
 
 
 def plot(X: ArrayLike | None = None, k: int = 3, *, start: ArrayLike | None = None) -> Figure:
-    """EM's steps; below them, on simulated clusters, the cost of overlap and what SQUAREM saves."""
+    """Draw EM's steps, and below them the cost of overlap and what SQUAREM saves.
+
+    The lower panels are always of simulated clusters.
+
+    Parameters
+    ----------
+    X
+        (n, 2) points. By default they are simulated.
+    k, start
+        As for `fit`.
+
+    Returns
+    -------
+    Figure
+        A matplotlib figure.
+    """
     if X is None and start is None and k == 3:
         start = [[-3, 2], [1, 4], [0, 0]]  # a poor start, which leaves EM something to do
     model = ClusterModel(simulate() if X is None else X)
@@ -81,7 +164,7 @@ def plot(X: ArrayLike | None = None, k: int = 3, *, start: ArrayLike | None = No
     result = fit(model.X, k, start=start)
     title = "EM for Gaussian clusters: ellipses at 2 SD, points coloured by responsibility"
     figure, panels = new_figure(title, "abcd;eeff", (13, 7.6))
-    for name, step in zip("abcd", telling_steps(result.n_iter, 4), strict=True):
+    for name, step in zip("abcd", steps_to_draw(result.n_iter, 4), strict=True):
         _draw_clusters(panels[name], model, result.path[step])
         panels[name].set_title(f"step {step}")
 

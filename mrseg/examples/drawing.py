@@ -39,7 +39,7 @@ def blend(responsibilities: np.ndarray) -> np.ndarray:
     return np.clip(responsibilities @ palette, 0, 1)
 
 
-def telling_steps(n_iter: int, count: int) -> list[int]:
+def steps_to_draw(n_iter: int, count: int) -> list[int]:
     """The start, then ever sparser steps up to the last, since EM moves most at first."""
     steps = np.geomspace(1, max(n_iter, 1), count - 1).round().astype(int)
     return [0, *np.minimum(np.maximum(steps, np.arange(1, count)), n_iter).tolist()]

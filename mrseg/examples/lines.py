@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from mrseg.em import Fit, posterior, run_restarts
 from mrseg.em.checks import as_vector, check_count
 from mrseg.errors import InputError
-from mrseg.examples.drawing import blend, color, new_figure, telling_steps
+from mrseg.examples.drawing import blend, color, new_figure, steps_to_draw
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,11 +31,33 @@ class Lines(NamedTuple):
     noise_variance: float  # one for all, so that no line can collapse onto two points
 
     def take(self, order: np.ndarray) -> Lines:
+        """Put the lines into another order.
+
+        Parameters
+        ----------
+        order
+            (K,) indices of lines.
+
+        Returns
+        -------
+        Lines
+            The same lines, in that order.
+        """
         slopes, intercepts, weights, noise_variance = self
         return Lines(slopes[order], intercepts[order], weights[order], noise_variance)
 
 
 class LineMixture:
+    """This is the EM model of points that lie, with Gaussian noise, on one of K lines.
+
+    Parameters
+    ----------
+    x, y
+        (n,) coordinates of the points.
+    intercepts
+        False makes every line pass through the origin.
+    """
+
     def __init__(self, x: ArrayLike, y: ArrayLike, intercepts: bool = False) -> None:
         self.x, self.y, self.has_intercepts = as_vector(x, "x"), as_vector(y, "y"), intercepts
         if len(self.x) != len(self.y):
@@ -45,6 +67,20 @@ class LineMixture:
         self.scale = float(self.y.var() or self.y[0] ** 2 or 1.0)
 
     def e_step(self, lines: Lines) -> tuple[np.ndarray, float]:
+        """Compute how probable each line is for each point.
+
+        Parameters
+        ----------
+        lines
+            The current parameters.
+
+        Returns
+        -------
+        responsibilities
+            ndarray: (n, K) posteriors.
+        float
+            The log-likelihood, in nats.
+        """
         errors = self._squared_errors(lines.slopes, lines.intercepts) / lines.noise_variance
         peaks = np.log(
             np.maximum(lines.weights, 1e-300) / np.sqrt(2 * np.pi * lines.noise_variance)
@@ -52,16 +88,53 @@ class LineMixture:
         return posterior(peaks - errors / 2)
 
     def m_step(self, responsibilities: np.ndarray, lines: Lines) -> Lines:
+        """Fit each line to the points, weighted by its responsibilities.
+
+        Parameters
+        ----------
+        responsibilities
+            (n, K), from the E-step.
+        lines
+            The current parameters, which are not needed.
+
+        Returns
+        -------
+        Lines
+            The new lines, with their weights and the noise's variance.
+        """
         slopes, intercepts = self.least_squares(responsibilities)
         variance = (responsibilities * self._squared_errors(slopes, intercepts)).sum() / len(self.x)
         floor = 1e-12 * self.scale  # points that lie exactly on their lines would reach 0
         return Lines(slopes, intercepts, responsibilities.mean(axis=0), max(float(variance), floor))
 
     def is_valid(self, lines: Lines) -> bool:
+        """Say whether parameters that acceleration proposes make sense.
+
+        Parameters
+        ----------
+        lines
+            The proposed parameters.
+
+        Returns
+        -------
+        bool
+            True if the variance is positive and no weight is negative.
+        """
         return lines.noise_variance > 0 and lines.weights.min() >= 0
 
     def least_squares(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A slope and an intercept for each column of weights."""
+        """Fit a line by weighted least squares for each column of weights.
+
+        Parameters
+        ----------
+        weights
+            (n, K) weights of the points.
+
+        Returns
+        -------
+        slopes, intercepts
+            ndarray: (K,) each.
+        """
         normalised = (weights + 1e-200) / (weights + 1e-200).sum(axis=0)
         pivot_x, pivot_y = np.array([self.x, self.y]) @ normalised * self.has_intercepts
         dx, dy = self.x[:, None] - pivot_x, self.y[:, None] - pivot_y
@@ -69,12 +142,37 @@ class LineMixture:
         return slopes, pivot_y - slopes * pivot_x
 
     def start_at(self, slopes: np.ndarray, intercepts: np.ndarray) -> Lines:
+        """Complete given lines to parameters that EM can begin from.
+
+        Parameters
+        ----------
+        slopes, intercepts
+            (K,) each.
+
+        Returns
+        -------
+        Lines
+            With equal weights, and the variance of each point about its nearest line.
+        """
         variance = self._squared_errors(slopes, intercepts).min(axis=1).mean()
         weights = np.full(len(slopes), 1 / len(slopes))
         return Lines(slopes, intercepts, weights, max(float(variance), 1e-6 * self.scale))
 
     def random_start(self, k: int, rng: np.random.Generator) -> Lines:
-        """Each line passes through two of the points, or through one and the origin."""
+        """Draw lines that each pass through two of the points, or through one and the origin.
+
+        Parameters
+        ----------
+        k
+            The number of lines.
+        rng
+            Chooses the points.
+
+        Returns
+        -------
+        Lines
+            Parameters that EM can begin from.
+        """
         chosen = np.zeros((len(self.x), k))
         for column in chosen.T:
             column[rng.choice(len(self.x), 1 + self.has_intercepts, replace=False)] = 1
@@ -95,10 +193,29 @@ def fit(
     seed: int = 0,
     **options: Any,
 ) -> Fit[Lines]:
-    """Fit `k` lines (two by default), in order of rising slope. `options` go to `run_em`.
+    """Fit a mixture of lines to points by EM.
 
-    The lines pass through the origin unless `intercepts` is true. `start` gives the slopes to
-    begin from; without it the best of `n_starts` random starts is returned.
+    Parameters
+    ----------
+    x, y
+        (n,) coordinates of the points.
+    k
+        The number of lines. By default it is that of `start`, or else 2.
+    intercepts
+        False makes every line pass through the origin.
+    start
+        (k,) slopes to begin from. Without it, the best of the random starts is returned.
+    n_starts
+        The number of random starts.
+    seed
+        Seeds the random numbers.
+    **options
+        Passed to `run_em`.
+
+    Returns
+    -------
+    Fit
+        Its `params` are the `Lines`, in order of rising slope.
     """
     model = LineMixture(x, y, intercepts)
     slopes = None if start is None else as_vector(start, "start")
@@ -132,7 +249,24 @@ def simulate(
     noise: float = 0.5,
     seed: int = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """x and y; `noise` is a standard deviation."""
+    """Draw points from equally likely lines, with x between −3 and 3.
+
+    Parameters
+    ----------
+    n
+        The number of points.
+    slopes, intercepts
+        One for each line. By default the intercepts are 0.
+    noise
+        The standard deviation of y about its line.
+    seed
+        Seeds the random numbers.
+
+    Returns
+    -------
+    x, y
+        ndarray: (n,) each.
+    """
     rng = np.random.default_rng(seed)
     x, line = rng.uniform(-3, 3, n), rng.integers(len(slopes), size=n)
     offsets = 0 if intercepts is None else np.take(intercepts, line)
@@ -140,7 +274,20 @@ def simulate(
 
 
 def plot(x: ArrayLike | None = None, y: ArrayLike | None = None, **options: Any) -> Figure:
-    """The lines and responsibilities step by step. `options` go to `fit`."""
+    """Draw the lines and the points' responsibilities at several steps of EM.
+
+    Parameters
+    ----------
+    x, y
+        (n,) coordinates of the points. By default, simulated cases are drawn.
+    **options
+        Passed to `fit`.
+
+    Returns
+    -------
+    Figure
+        A matplotlib figure.
+    """
     cases: list[tuple[Any, Any, dict[str, Any], str]] = [(x, y, options, "y")]
     if x is None and y is None:
         three = simulate(slopes=(-1, 0.2, 1.5), intercepts=(2, -3, 0))
@@ -158,7 +305,7 @@ def plot(x: ArrayLike | None = None, y: ArrayLike | None = None, **options: Any)
     for (xs, ys, settings, label), row in zip(cases, layout.split(";"), strict=True):
         model, result = LineMixture(xs, ys), fit(xs, ys, **{**settings, **options})
         ends, margin = np.array([model.x.min(), model.x.max()]), 0.1 * np.sqrt(model.scale)
-        for name, step in zip(row, telling_steps(result.n_iter, len(row)), strict=True):
+        for name, step in zip(row, steps_to_draw(result.n_iter, len(row)), strict=True):
             axes, lines = panels[name], result.path[step]
             axes.scatter(model.x, model.y, s=9, c=blend(model.e_step(lines)[0]), linewidths=0)
             for k, (slope, intercept) in enumerate(

@@ -25,10 +25,24 @@ __all__ = ["TRUTH", "MixingWeight", "Trial", "TwoGaussians", "compare", "fit", "
 
 TRUTH = (0.6, -1.0, 1.5, 0.5, 1.3)  # α, the two means, the two standard deviations
 _TOL = 1e-8
-_AT_THE_TOP = 1e-3  # of log-likelihood
+_SAME_OPTIMUM = 1e-3  # of log-likelihood
 
 
 def simulate(n: int = 500, seed: int = 0) -> np.ndarray:
+    """Draw points from the mixture with the parameters `TRUTH`.
+
+    Parameters
+    ----------
+    n
+        The number of points.
+    seed
+        Seeds the random numbers.
+
+    Returns
+    -------
+    ndarray
+        (n,) points.
+    """
     rng = np.random.default_rng(seed)
     second = (rng.random(n) >= TRUTH[0]).astype(int)
     return rng.normal(np.take(TRUTH[1:3], second), np.take(TRUTH[3:], second))
@@ -42,31 +56,104 @@ def _log_joint(x: np.ndarray, params: ArrayLike) -> np.ndarray:
 
 
 class MixingWeight:
-    """Only α is unknown."""
+    """This is the EM model in which only the first Gaussian's weight α is unknown.
+
+    Parameters
+    ----------
+    x
+        (n,) points.
+    """
 
     def __init__(self, x: ArrayLike) -> None:
         self.x = as_vector(x, "x")
 
     def e_step(self, alpha: float) -> tuple[float, float]:
-        """The share of the points that the first component is expected to have made."""
+        """Compute the share of the points that the first Gaussian is expected to have made.
+
+        Parameters
+        ----------
+        alpha
+            The current weight.
+
+        Returns
+        -------
+        share
+            float: From 0 to 1.
+        float
+            The log-likelihood, in nats.
+        """
         responsibilities, log_likelihood = posterior(_log_joint(self.x, (alpha, *TRUTH[1:])))
         return float(responsibilities[:, 0].mean()), log_likelihood
 
     def m_step(self, share: float, alpha: float) -> float:
+        """Take the expected share as the new weight.
+
+        Parameters
+        ----------
+        share
+            From the E-step.
+        alpha
+            The current weight, which is not needed.
+
+        Returns
+        -------
+        float
+            The new weight.
+        """
         return share
 
     def log_likelihood(self, alpha: float) -> float:
+        """Compute the log-likelihood of the points.
+
+        Parameters
+        ----------
+        alpha
+            The first Gaussian's weight.
+
+        Returns
+        -------
+        float
+            In nats.
+        """
         return self.e_step(alpha)[1]
 
     def surrogate(self, alpha: float, anchor: float) -> float:
-        """The minoriser that touches the log-likelihood at `anchor`."""
+        """Compute EM's lower bound on the log-likelihood.
+
+        Parameters
+        ----------
+        alpha
+            The weight at which to evaluate it.
+        anchor
+            The weight at which it touches the log-likelihood.
+
+        Returns
+        -------
+        float
+            In nats.
+        """
         share, touching = self.e_step(anchor)
         gain = share * np.log(alpha / anchor) + (1 - share) * np.log((1 - alpha) / (1 - anchor))
         return touching + len(self.x) * float(gain)
 
 
 def fit(x: ArrayLike | None = None, start: float = 0.1, **options: Any) -> Fit[float]:
-    """Estimate α, by default from simulated points. `options` go to `run_em`."""
+    """Estimate the first Gaussian's weight α by EM.
+
+    Parameters
+    ----------
+    x
+        (n,) points. By default they are simulated.
+    start
+        The weight to begin from, between 0 and 1.
+    **options
+        Passed to `run_em`.
+
+    Returns
+    -------
+    Fit
+        Its `params` is α.
+    """
     if not 0 < start < 1:
         raise InputError(f"start must lie between 0 and 1, not {start!r}.")
     model = MixingWeight(simulate() if x is None else x)
@@ -74,22 +161,67 @@ def fit(x: ArrayLike | None = None, start: float = 0.1, **options: Any) -> Fit[f
 
 
 class TwoGaussians:
-    """All five parameters are unknown, in the order of `TRUTH`."""
+    """This is the EM model in which all five parameters are unknown, in the order of `TRUTH`.
+
+    Parameters
+    ----------
+    x
+        (n,) points.
+    """
 
     def __init__(self, x: ArrayLike) -> None:
         self.x = as_vector(x, "x")
 
     def e_step(self, params: np.ndarray) -> tuple[np.ndarray, float]:
+        """Compute how probable each Gaussian is for each point.
+
+        Parameters
+        ----------
+        params
+            (5,): the weight, the two means and the two standard deviations.
+
+        Returns
+        -------
+        responsibilities
+            ndarray: (n, 2) posteriors.
+        float
+            The log-likelihood, in nats.
+        """
         return posterior(_log_joint(self.x, params))
 
     def m_step(self, responsibilities: np.ndarray, params: np.ndarray) -> np.ndarray:
+        """Fit each Gaussian to the points, weighted by its responsibilities.
+
+        Parameters
+        ----------
+        responsibilities
+            (n, 2), from the E-step.
+        params
+            The current parameters, which are not needed.
+
+        Returns
+        -------
+        ndarray
+            (5,) new parameters.
+        """
         counts = responsibilities.sum(axis=0)
         means = self.x @ responsibilities / counts
         variances = (responsibilities * (self.x[:, None] - means) ** 2).sum(axis=0) / counts
         return np.array([counts[0] / len(self.x), *means, *np.sqrt(variances)])
 
     def derivatives(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log-likelihood's gradient and Hessian, by Louis's identity."""
+        """Compute the log-likelihood's gradient and Hessian, by Louis's identity.
+
+        Parameters
+        ----------
+        params
+            (5,): the weight, the two means and the two standard deviations.
+
+        Returns
+        -------
+        gradient, hessian
+            ndarray: (5,) and (5, 5).
+        """
         responsibilities, _ = self.e_step(params)
         scores, hessian = np.zeros((len(self.x), 5)), np.zeros((5, 5))
         for k, slope in enumerate([1 / params[0], -1 / (1 - params[0])]):
@@ -103,7 +235,22 @@ class TwoGaussians:
         return scores.sum(axis=0), hessian - scores.T @ scores
 
     def newton(self, start: ArrayLike, max_iter: int = 100) -> np.ndarray:
-        """The trace of the textbook method. It need not climb, so the driver cannot run it."""
+        """Run Newton's method, and raise `FitError` if it leaves the valid parameters.
+
+        It need not climb, so the driver cannot run it.
+
+        Parameters
+        ----------
+        start
+            (5,) parameters to begin from.
+        max_iter
+            The most steps to take.
+
+        Returns
+        -------
+        ndarray
+            The log-likelihood at the start and after each step.
+        """
         params = as_shaped(start, "start", (5,))
         trace = [self.e_step(params)[1]]
         for _ in range(max_iter):
@@ -126,7 +273,24 @@ class Trial(NamedTuple):
 def compare(
     x: ArrayLike | None = None, *, starts: int = 60, spread: float = 1.0, seed: int = 0
 ) -> dict[str, list[Trial]]:
-    """EM and Newton from the same random starts, which `spread` scatters around the truth."""
+    """Run EM and Newton's method from the same random starts.
+
+    Parameters
+    ----------
+    x
+        (n,) points. By default they are simulated.
+    starts
+        The number of starts.
+    spread
+        How far they scatter around the truth, as the standard deviation of a mean's start.
+    seed
+        Seeds the random numbers.
+
+    Returns
+    -------
+    dict
+        Under "EM" and "Newton", a `Trial` for each start.
+    """
     model = TwoGaussians(simulate() if x is None else x)
     best = run_em(model, np.array(TRUTH), tol=_TOL).objective
     noise = spread * np.random.default_rng(seed).normal(size=(starts, 5))
@@ -142,7 +306,9 @@ def compare(
                 trace = method(start)
         except (FitError, np.linalg.LinAlgError):
             return Trial(np.empty(0), time.perf_counter() - began, False)
-        return Trial(trace, time.perf_counter() - began, bool(abs(trace[-1] - best) < _AT_THE_TOP))
+        return Trial(
+            trace, time.perf_counter() - began, bool(abs(trace[-1] - best) < _SAME_OPTIMUM)
+        )
 
     return {
         "EM": [trial(lambda at: run_em(model, at, tol=_TOL).trace, start) for start in points],
@@ -151,7 +317,18 @@ def compare(
 
 
 def plot(x: ArrayLike | None = None, start: float = 0.1) -> Figure:
-    """The minorisers for α; then EM beside Newton's method on all five parameters."""
+    """Draw the lower bounds for α, and then EM beside Newton's method on all five parameters.
+
+    Parameters
+    ----------
+    x, start
+        As for `fit`.
+
+    Returns
+    -------
+    Figure
+        A matplotlib figure.
+    """
     model = MixingWeight(simulate() if x is None else x)
     result = fit(model.x, start)
     figure, panels = new_figure("The weight of a mixture of two Gaussians", "ab;cd", (12, 8.4))

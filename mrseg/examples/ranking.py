@@ -31,7 +31,15 @@ _MOST_BARS = 30
 
 
 class BradleyTerry:
-    """Hunter's MM. The tangent of −log bounds it from below, and that separates the players."""
+    """This is Hunter's MM model of the players' scores.
+
+    The tangent of −log bounds it from below, and that separates the players.
+
+    Parameters
+    ----------
+    wins
+        A dense or sparse square matrix, where `wins[i, j]` counts i's wins over j.
+    """
 
     def __init__(self, wins: Any) -> None:
         games = as_wins(wins)
@@ -41,14 +49,52 @@ class BradleyTerry:
         self.won = np.bincount(self.winner, self.count, self.n)
 
     def objective(self, scores: np.ndarray) -> float:
+        """Compute the log-likelihood of the games.
+
+        Parameters
+        ----------
+        scores
+            (players,), whose differences are the log-odds of a win.
+
+        Returns
+        -------
+        float
+            In nats.
+        """
         return float((self.count * log_expit(self._leads(scores))).sum())
 
     def surrogate(self, scores: np.ndarray, anchor: np.ndarray) -> float:
+        """Compute MM's lower bound on the log-likelihood.
+
+        Parameters
+        ----------
+        scores
+            (players,) at which to evaluate it.
+        anchor
+            The scores at which it touches the log-likelihood.
+
+        Returns
+        -------
+        float
+            In nats.
+        """
         change = scores - anchor
         gain = self.won @ change - self._expected_wins(anchor) @ np.expm1(change)
         return self.objective(anchor) + float(gain)
 
     def step(self, scores: np.ndarray) -> np.ndarray:
+        """Maximise the lower bound that touches the log-likelihood at the current scores.
+
+        Parameters
+        ----------
+        scores
+            (players,) current scores.
+
+        Returns
+        -------
+        ndarray
+            The new scores, with a mean of 0.
+        """
         return _centred(scores + np.log(self.won / self._expected_wins(scores)))
 
     def _leads(self, scores: np.ndarray) -> np.ndarray:
@@ -117,11 +163,28 @@ def fit(
     accelerate: bool = True,
     **options: Any,
 ) -> Fit[np.ndarray]:
-    """The scores, centred, from a dense or sparse matrix where `wins[i, j]` counts i's wins over j.
+    """Rank players by their Bradley-Terry scores.
 
-    Without a prior, a player or group that is unbeaten or winless has no finite score:
-    `NoFiniteRanking` says who, by `names` or else by index. `prior` gives every player that many
-    wins and as many losses against one imaginary opponent. `options` go to `run_mm`.
+    Without a prior, a player or group that is unbeaten or winless has no finite score, and
+    `NoFiniteRanking` is raised.
+
+    Parameters
+    ----------
+    wins
+        A dense or sparse square matrix, where `wins[i, j]` counts i's wins over j.
+    prior
+        Gives every player that many wins, and as many losses, against one imaginary opponent.
+    names
+        The players' names for that error. By default their indices are used.
+    accelerate
+        True follows each MM step by as much of a Newton step as climbs further.
+    **options
+        Passed to `run_mm`.
+
+    Returns
+    -------
+    Fit
+        Its `params` are the (players,) scores in log-odds, with a mean of 0.
     """
     games = as_wins(wins)
     n = games.shape[0]
@@ -148,7 +211,22 @@ def _centred(scores: np.ndarray) -> np.ndarray:
 
 
 def simulate(players: int = 12, games: int = 600, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """A matrix of wins between random pairs, and the true scores."""
+    """Play games between random pairs of players with random scores.
+
+    Parameters
+    ----------
+    players, games
+        How many there are of each.
+    seed
+        Seeds the random numbers.
+
+    Returns
+    -------
+    wins
+        ndarray: (players, players) counts.
+    scores
+        ndarray: (players,) true scores in log-odds.
+    """
     rng = np.random.default_rng(seed)
     scores = _centred(rng.normal(size=players))
     first = rng.integers(players, size=games)
@@ -160,7 +238,18 @@ def simulate(players: int = 12, games: int = 600, seed: int = 0) -> tuple[np.nda
 
 
 def plot(wins: Any = None, *, prior: float = 0.0, names: Sequence[Any] | None = None) -> Figure:
-    """The best players' scores, and MM's way to them. By default for a simulated league."""
+    """Draw the best players' scores, and MM's way to them.
+
+    Parameters
+    ----------
+    wins, prior, names
+        As for `fit`. By default a league is simulated.
+
+    Returns
+    -------
+    Figure
+        A matplotlib figure.
+    """
     wins, truth = simulate() if wins is None else (wins, None)
     result = fit(wins, prior=prior, names=names)
     plain = fit(wins, prior=prior, accelerate=False, max_iter=60)

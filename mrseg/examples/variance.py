@@ -29,6 +29,16 @@ _PLAIN_STEPS = 100
 
 
 class SignalVariance:
+    """This is the EM model of a signal's variance θ, seen through noise of a known variance.
+
+    Parameters
+    ----------
+    x
+        One observation, or (n,).
+    noise_variance
+        σ², in the square of x's unit.
+    """
+
     def __init__(self, x: ArrayLike, noise_variance: float) -> None:
         if not 0 < noise_variance < math.inf:
             raise InputError(f"noise_variance must be positive, not {noise_variance!r}.")
@@ -38,16 +48,55 @@ class SignalVariance:
         self.steps, self.rising = 0, True
 
     def log_likelihood(self, theta: float) -> float:
+        """Compute the log-likelihood of the observations.
+
+        Parameters
+        ----------
+        theta
+            The signal's variance.
+
+        Returns
+        -------
+        float
+            In nats.
+        """
         total = theta + self.noise
         return -self.n / 2 * (math.log(2 * math.pi * total) + self.mean_square / total)
 
     def e_step(self, theta: float) -> tuple[tuple[float, float], float]:
-        """E[s²] and E[s x], from s | x ~ N(g x, g σ²)."""
+        """Compute the signal's expected moments, from s | x ~ N(g x, g σ²) with g = θ / (θ + σ²).
+
+        Parameters
+        ----------
+        theta
+            The current variance.
+
+        Returns
+        -------
+        moments
+            tuple: E[s²] and E[s x], as means over the observations.
+        float
+            The log-likelihood, in nats.
+        """
         gain = theta / (theta + self.noise)
         moments = gain**2 * self.mean_square + gain * self.noise, gain * self.mean_square
         return moments, self.log_likelihood(theta)
 
     def m_step(self, moments: tuple[float, float], theta: float) -> float:
+        """Take E[s²] as the new variance, or after many steps its parameter-expanded form.
+
+        Parameters
+        ----------
+        moments
+            From the E-step.
+        theta
+            The current variance.
+
+        Returns
+        -------
+        float
+            The new variance.
+        """
         signal_square, signal_times_x = moments
         self.steps += 1
         # Near θ = 0 EM crawls. Fitting x = a s + noise and folding a into θ is still EM
@@ -57,10 +106,35 @@ class SignalVariance:
         return signal_square if self.steps <= _PLAIN_STEPS else expanded
 
     def is_valid(self, theta: float) -> bool:
+        """Say whether a variance that acceleration proposes makes sense.
+
+        Parameters
+        ----------
+        theta
+            The proposed variance.
+
+        Returns
+        -------
+        bool
+            True if it is positive.
+        """
         return theta > 0
 
     def surrogate(self, theta: float, anchor: float) -> float:
-        """Jensen's lower bound on the log-likelihood, which touches it at `anchor`."""
+        """Compute Jensen's lower bound on the log-likelihood.
+
+        Parameters
+        ----------
+        theta
+            The variance at which to evaluate it.
+        anchor
+            The variance at which it touches the log-likelihood.
+
+        Returns
+        -------
+        float
+            In nats.
+        """
         (signal_square, _), touching = self.e_step(anchor)
         loss = math.log(theta / anchor) + signal_square * (1 / theta - 1 / anchor)
         return touching - self.n / 2 * loss
@@ -74,7 +148,26 @@ def fit(
     tol: float = 1e-13,
     **options: Any,
 ) -> Fit[float]:
-    """Estimate θ from one observation or many. `start` is the noise variance by default."""
+    """Estimate the signal's variance θ by EM.
+
+    Parameters
+    ----------
+    x
+        One observation, or (n,).
+    noise_variance
+        σ², in the square of x's unit.
+    start
+        The variance to begin from. By default it is the noise's.
+    tol
+        The gain in an observation's log-likelihood, over two steps, below which the fit may end.
+    **options
+        Passed to `run_em`.
+
+    Returns
+    -------
+    Fit
+        Its `params` is θ, in the square of x's unit.
+    """
     model = SignalVariance(x, noise_variance)
     start = noise_variance if start is None else start
     if not 0 < start < math.inf:
@@ -88,7 +181,18 @@ def fit(
 
 
 def plot(x: ArrayLike = 2.0, noise_variance: float = 1.0, start: float | None = None) -> Figure:
-    """The log-likelihood with each lower bound, and the path to the limit."""
+    """Draw the log-likelihood with EM's lower bounds, and EM's way to the answer.
+
+    Parameters
+    ----------
+    x, noise_variance, start
+        As for `fit`.
+
+    Returns
+    -------
+    Figure
+        A matplotlib figure.
+    """
     model = SignalVariance(x, noise_variance)
     path = fit(x, noise_variance, start).path
     limit = max(model.mean_square - noise_variance, 0)

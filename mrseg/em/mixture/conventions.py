@@ -44,14 +44,38 @@ class Estimator:
     feature_names_in_: np.ndarray
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """With `deep`, also the fields of a parameter that has some, as `prior__mean`."""
+        """Return the options that the estimator was made with.
+
+        Parameters
+        ----------
+        deep
+            True adds the fields of an option that has some, as `prior__mean`.
+
+        Returns
+        -------
+        dict
+            Their values by name.
+        """
         params = {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
         for name, value in list(params.items()) if deep else ():
             params |= {f"{name}__{field}": getattr(value, field) for field in _fields(value)}
         return params
 
     def set_params(self: E, **params: Any) -> E:
-        """A parameter whose field is set is replaced by a copy, as others may share it."""
+        """Change options of the estimator.
+
+        An option whose field is set is replaced by a copy, as others may share it.
+
+        Parameters
+        ----------
+        **params
+            New values, under the names that `get_params` gives.
+
+        Returns
+        -------
+        Estimator
+            This one.
+        """
         values = self.get_params(deep=False)
         for key in sorted(params, key=lambda key: "__" in key):  # a new prior before its fields
             name, nested, field = key.partition("__")

@@ -39,10 +39,14 @@ class GaussianMixture(Estimator):
     """A mixture of Gaussians fitted by EM, with scikit-learn's options and attributes.
 
     Components are ordered by the rising mean of the first feature, unless a start or a prior
-    tells them apart. The options below are new, or differ from scikit-learn's.
+    tells them apart.
 
     Parameters
     ----------
+    n_components, covariance_type, max_iter, n_init, init_params
+        As in scikit-learn.
+    weights_init, means_init, precisions_init, warm_start, verbose, verbose_interval
+        As in scikit-learn.
     tol
         On the mean log-likelihood of a sample. 0 runs exactly `max_iter` iterations.
     reg_covar
@@ -116,7 +120,22 @@ class GaussianMixture(Estimator):
     def fit(
         self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None
     ) -> GaussianMixture:
-        """Fit to `X`, (n, d). A weight of w counts as w copies of its row; `y` is ignored."""
+        """Fit the mixture's weights, means and covariances.
+
+        Parameters
+        ----------
+        X
+            (n, d) samples.
+        y
+            Ignored. It is there for scikit-learn's pipelines.
+        sample_weight
+            (n,) weights. A weight of w counts as w copies of its row.
+
+        Returns
+        -------
+        GaussianMixture
+            This one, fitted.
+        """
         self._fit(X, sample_weight)
         self._warn_of_fit()
         return self
@@ -124,36 +143,139 @@ class GaussianMixture(Estimator):
     def fit_predict(
         self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None
     ) -> np.ndarray:
+        """Fit the mixture, and find each sample's most probable component.
+
+        Parameters
+        ----------
+        X
+            (n, d) samples.
+        y
+            Ignored. It is there for scikit-learn's pipelines.
+        sample_weight
+            (n,) weights. A weight of w counts as w copies of its row.
+
+        Returns
+        -------
+        ndarray
+            (n,) indices of components.
+        """
         return self.fit(X, sample_weight=sample_weight).predict(X)
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """The most probable component of each row: (n,)."""
+        """Find each sample's most probable component.
+
+        Parameters
+        ----------
+        X
+            (n, d) samples.
+
+        Returns
+        -------
+        ndarray
+            (n,) indices of components.
+        """
         return np.concatenate([joint.argmax(axis=0) for joint in self._log_joints(X)])
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
-        """The responsibilities: (n, K)."""
+        """Compute each component's posterior probability for each sample.
+
+        Parameters
+        ----------
+        X
+            (n, d) samples.
+
+        Returns
+        -------
+        ndarray
+            (n, K) responsibilities. Each row sums to 1.
+        """
         return np.concatenate([np.exp(j - normalise(j.copy())).T for j in self._log_joints(X)])
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
-        """The log density at each row: (n,)."""
+        """Compute the logarithm of the mixture's density at each sample.
+
+        Parameters
+        ----------
+        X
+            (n, d) samples.
+
+        Returns
+        -------
+        ndarray
+            (n,) natural logarithms.
+        """
         return np.concatenate([normalise(joint) for joint in self._log_joints(X)])
 
     def score(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
-        """The mean log density."""
+        """Compute the mean log density of the samples.
+
+        Parameters
+        ----------
+        X
+            (n, d) samples.
+        y
+            Ignored. It is there for scikit-learn's pipelines.
+        sample_weight
+            (n,) weights. A weight of w counts as w copies of its row.
+
+        Returns
+        -------
+        float
+            In nats for one sample.
+        """
         log_likelihood, n = self._log_likelihood(X, sample_weight)
         return log_likelihood / n
 
     def bic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """The Bayesian information criterion: lower is better. Fixed parameters are not counted."""
+        """Compute the Bayesian information criterion. Fixed parameters are not counted.
+
+        Parameters
+        ----------
+        X
+            (n, d) samples.
+        sample_weight
+            (n,) weights. A weight of w counts as w copies of its row.
+
+        Returns
+        -------
+        float
+            Lower is better.
+        """
         log_likelihood, n = self._log_likelihood(X, sample_weight)
         return -2 * log_likelihood + self._n_parameters() * math.log(n)
 
     def aic(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Akaike's information criterion: lower is better."""
+        """Compute Akaike's information criterion. Fixed parameters are not counted.
+
+        Parameters
+        ----------
+        X
+            (n, d) samples.
+        sample_weight
+            (n,) weights. A weight of w counts as w copies of its row.
+
+        Returns
+        -------
+        float
+            Lower is better.
+        """
         return -2 * self._log_likelihood(X, sample_weight)[0] + 2 * self._n_parameters()
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """Random points, (n, d), and the component of each, grouped by component."""
+        """Draw random points from the fitted mixture.
+
+        Parameters
+        ----------
+        n_samples
+            How many to draw.
+
+        Returns
+        -------
+        points
+            ndarray: (n_samples, d), grouped by component.
+        components
+            ndarray: (n_samples,): the index of the component that each came from.
+        """
         factors = self._precision_factors()
         check_count("n_samples", n_samples, 1)
         rng = options.generator(self.random_state)
@@ -192,7 +314,7 @@ class GaussianMixture(Estimator):
         earlier_bound = self.lower_bound_ + log_unit if resuming else -math.inf
         callback = report if self.verbose else None
         search = Search(self.tol, self.max_iter, self.accelerate, callback, earlier_bound)
-        fit, collapsed, self._unearned_ = search.best(
+        fit, collapsed, self._collapse_gain_ = search.best(
             model, lambda model: starts(model, given, self.init_params, self.n_init, rng)
         )
         order = np.arange(self.n_components)

@@ -19,9 +19,9 @@ _TRIES = 6
 _SAME_COST = 1 - 1e-3  # the first of such tries is kept, or a trifle in the data could switch them
 _LEAST_SPREAD = 0.1  # of a feature's deviation; or a feature of few values would decide alone
 _HASH_BITS = 18
-_SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
+_HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 _FEW_FEATURES = 4
-_CLOSE_CALL = 1e-8  # of the squared lengths involved: above both the rounding and _TIE
+_NEAR_TIE = 1e-8  # of the squared lengths involved: above both the rounding and _TIE
 
 
 class Sketch(NamedTuple):
@@ -76,7 +76,7 @@ def _places(wanted: np.ndarray, keys: np.ndarray) -> np.ndarray:
 
     def hashed(values: np.ndarray) -> np.ndarray:
         bits = (values + 0.0).view(np.uint64)  # adding 0 turns −0 into 0
-        bits *= _SCRAMBLER
+        bits *= _HASH_FACTOR
         bits >>= np.uint64(64 - _HASH_BITS)
         return bits.view(np.int64)
 
@@ -173,7 +173,7 @@ def _nearest(
     distances = combine(-2 * centres / units, points, np.empty((len(centres), points.shape[1])))
     distances += lengths[:, None]  # each point's own squared length is left out
     reach = np.einsum("ij,ij->j", points, points) / units.min() ** 2 + lengths.max()
-    near = distances <= distances.min(axis=0) + _CLOSE_CALL * reach
+    near = distances <= distances.min(axis=0) + _NEAR_TIE * reach
     labels = np.arange(len(centres)) @ near
     if (close := np.flatnonzero(near.sum(axis=0) > 1)).size:
         labels[close] = _nearest_exactly(points[:, close] / units[:, None], centres)

@@ -16,7 +16,7 @@ from mrseg.em.mixture.starts import split_into
 from mrseg.errors import FitError
 
 _EMPTY = 1e-3  # of the lightest sample's weight
-_HEADROOM = 1e-6  # a lowered floor, as a share of the least variance seen
+_FLOOR_SHARE = 1e-6  # a lowered floor, as a share of the least variance seen
 _LOWEST_FLOOR = 1e-26  # just above the rounding of the standardised points
 _REAL_GAIN = 1e-10
 
@@ -24,11 +24,11 @@ _REAL_GAIN = 1e-10
 class SearchResult(NamedTuple):
     fit: Fit[Components]
     collapsed: np.ndarray  # (K,)
-    unearned: float  # the part of the objective that collapsed components owe to the floor
+    collapse_gain: float  # the part of the objective that collapsed components owe to the floor
 
     @property
     def merit(self) -> float:
-        return self.fit.objective - self.unearned
+        return self.fit.objective - self.collapse_gain
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Search:
     ) -> SearchResult:
         outcome = self._best_of(model, starts(model))
         if (variance := _hidden_variance(model, outcome)) is not None:
-            model = replace(model, floor=max(variance * _HEADROOM, _LOWEST_FLOOR))
+            model = replace(model, floor=max(variance * _FLOOR_SHARE, _LOWEST_FLOOR))
             outcome = self._best_of(model, starts(model))
         return outcome
 
@@ -56,7 +56,7 @@ class Search:
             except FitError as error:
                 failure = error
                 continue
-            outcome = SearchResult(fit, model.collapsed(fit.params), _unearned(model, fit))
+            outcome = SearchResult(fit, model.collapsed(fit.params), _collapse_gain(model, fit))
             if best is None or outcome.merit > best.merit + _REAL_GAIN:
                 best = outcome
         if best is None:
@@ -98,8 +98,11 @@ class Search:
         return not self.accelerate or abs(trace[-1] - trace[-2]) < self.tol
 
 
-def _unearned(model: MixtureModel, fit: Fit[Components]) -> float:
-    """A spike's density says nothing: widen it to the gap between the data's distinct values."""
+def _collapse_gain(model: MixtureModel, fit: Fit[Components]) -> float:
+    """Return the log-likelihood that a fit owes to its collapsed components' narrowness.
+
+    A spike's density says nothing, so it is widened to the gap between the data's distinct values.
+    """
     components = fit.params
     collapsed = model.collapsed(components)
     if not collapsed.any():
@@ -123,5 +126,5 @@ def _hidden_variance(model: MixtureModel, outcome: SearchResult) -> float | None
     unbounded = replace(model, floor=0.0).m_step(outcome.fit.expectations, outcome.fit.params)
     variances = principal_variances(unbounded.roots[outcome.collapsed])
     least = variances.min(axis=1)
-    real = least > np.maximum(_LOWEST_FLOOR / _HEADROOM, VARIANCE_FLOOR * variances.max(axis=1))
+    real = least > np.maximum(_LOWEST_FLOOR / _FLOOR_SHARE, VARIANCE_FLOOR * variances.max(axis=1))
     return float(least[real].min()) if real.any() and model.floor == VARIANCE_FLOOR else None

@@ -22,12 +22,26 @@ def select_mixture(
     sample_weight: ArrayLike | None = None,
     **options: Any,
 ) -> GaussianMixture:
-    """The fitted mixture with the lowest BIC among these numbers of components.
+    """Fit mixtures with several numbers of components, and return the one with the lowest BIC.
 
-    Weights count as frequencies. `options` go to `GaussianMixture`, with tol=1e-6, max_iter=1000
-    and accelerate=True by default. The result's `bics_` maps each number that could be fitted to
-    its BIC. A collapsed component's density is unbounded, so there it counts only as far as the
-    spacing of the data's values allows.
+    A collapsed component's density is unbounded, so there it counts only as far as the spacing of
+    the data's values allows.
+
+    Parameters
+    ----------
+    X
+        (n, d) samples.
+    candidates
+        The numbers of components to try.
+    sample_weight
+        (n,) weights. A weight of w counts as w copies of its row.
+    **options
+        Passed to `GaussianMixture`, with tol=1e-6, max_iter=1000 and accelerate=True by default.
+
+    Returns
+    -------
+    GaussianMixture
+        Fitted. Its `bics_` maps each number that could be fitted to its BIC.
     """
     if not isinstance(candidates, Iterable):
         raise InputError(f"candidates must be several numbers, as range(1, 7) is: {candidates!r}.")
@@ -54,7 +68,7 @@ def select_mixture(
             failure = str(error)
             continue
         mixtures[k] = mixture
-        bics[k] = float(mixture.bic(X, weights) + 2 * total * mixture._unearned_)
+        bics[k] = float(mixture.bic(X, weights) + 2 * total * mixture._collapse_gain_)
     if not bics:
         raise FitError(f"No candidate could be fitted. {failure}")
     best = mixtures[min(bics, key=bics.__getitem__)]
