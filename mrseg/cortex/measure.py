@@ -55,7 +55,6 @@ def measure_cortex(
 ) -> Cortex:
     """`warp` leads to the structures' space. A hemisphere's parcels add up to its cortex."""
     labels, thicknesses = np.zeros(region.size, np.int16), np.zeros(region.size, np.float32)
-    voxel_ml = abs(float(np.linalg.det(region.affine[:3, :3]))) / 1000
     parcels: list[Parcel] = []
     stages = {}
     for base, side, given, start in (1000, "lh", left, warp), (2000, "rh", right, mirrored(warp)):
@@ -73,7 +72,7 @@ def measure_cortex(
 
         owners, shown = _owners(patches, areas, region, chosen), given.labelled[chosen]
         volumes = np.bincount(owners, given.cortex[chosen], len(areas)) @ members
-        volumes *= voxel_ml * given.cortex.sum(dtype=float) / volumes.sum()
+        volumes *= region.voxel_ml * given.cortex.sum(dtype=float) / volumes.sum()
         codes = base + np.array([gyrus.number for gyrus in GYRI])
         labels[chosen[shown]] = codes[members.argmax(axis=1)][owners[shown]]
         means = np.zeros(len(GYRI))

@@ -12,6 +12,7 @@ from nibabel import Nifti1Image
 from numpy.typing import NDArray
 
 from mrseg.io.images.geometry import grid_of
+from mrseg.io.images.grid import voxels_of
 from mrseg.io.images.read import read_volume
 from mrseg.io.images.resample import onto_grid
 from mrseg.record import Record
@@ -33,11 +34,9 @@ def fast_images(
 ) -> Iterator[tuple[str, Nifti1Image]]:
     """Each with the suffix of its name. Files count classes from 0, and labels from 1."""
     grid = grid_of(result.labels)
-    labels = np.asarray(result.labels.dataobj).reshape(grid.shape)
+    labels = voxels_of(result.labels)
     brain = labels > 0
-    fractions = np.array(
-        [np.asarray(m.dataobj).reshape(grid.shape)[brain] for m in result.maps.values()]
-    )
+    fractions = np.array([voxels_of(image)[brain] for image in result.maps.values()])
 
     def in_brain(values: NDArray[Any]) -> Nifti1Image:
         array = np.zeros(grid.shape, np.uint8, order="F")

@@ -36,9 +36,7 @@ class Outline:
         shells = np.ceil(self.depth.ravel() * SHELLS).astype(int)
         outer = slice(1, OUTER_SHELLS + 1)
         counts = np.bincount(shells, minlength=SHELLS + 1)[outer]
-        sums = np.bincount(shells, np.minimum(self.scan.data, 1).ravel(), minlength=SHELLS + 1)[
-            outer
-        ]
+        sums = np.bincount(shells, np.minimum(self.scan.data, 1).ravel(), SHELLS + 1)[outer]
         profile = sums[counts > 0] / counts[counts > 0]
         dips = profile < BONE_DIP * np.maximum.accumulate(profile)
         return bool((dips & (profile < BONE)).any())

@@ -102,10 +102,8 @@ def _fit_skull(head: Head, atlas: Atlas) -> tuple[float, dict[str, Stage]]:
 
     def seen(warp: Warp) -> tuple[Field, Regression]:
         usable = _usable(head.view, shell, warp)
-        where = shell.where.data.copy()
-        where[shell.where.data] = usable
         constant = np.ones((np.count_nonzero(usable), 1))
-        return shell.where.like(where), Regression(image, shell.priors[usable], constant)
+        return shell.where.unmasked(usable), Regression(image, shell.priors[usable], constant)
 
     warp = Warp.linear(np.linalg.inv(head.warp.affine @ scaling(atlas, START_SCALE)))
     where, likelihood = seen(warp)
@@ -120,9 +118,8 @@ def _usable(view: View, shell: _Shell, warp: Warp) -> Array:
     """Which of the shell's points lie clear of the scan's cuts, and of a face that was removed."""
     places = warp.to_atlas(shell.where.points(shell.where.data))
     solid = 1 - shell.priors[:, 1]
-    layers = np.zeros((2, *shell.where.shape), np.float32)
-    layers[:, shell.where.data] = solid * (view.read(places) == BLANK_VALUE), solid
-    blank, total = shell.where.like(layers).blurred(PATCH_MM).data[:, shell.where.data]
+    layers = shell.where.unmasked(np.stack([solid * (view.read(places) == BLANK_VALUE), solid]))
+    blank, total = layers.blurred(PATCH_MM).data[:, shell.where.data]
     usable = blank < MOST_BLANK * total
     for step in NEAR_MM * np.vstack([np.eye(3), -np.eye(3)]):
         usable &= view.read(places + step[:, None]) != MISSING_VALUE

@@ -54,6 +54,14 @@ class AtlasMisfit(Exception):
     """The atlas does not fit the scan. The text says why."""
 
 
+class AtlasFit(NamedTuple):
+    """This says whether the atlas fits a scan: it has either a warp, or the reason for none."""
+
+    warp: Warp | None = None
+    unseen: Field | None = None  # with a warp: where the scan has no data
+    misfit: str | None = None
+
+
 class _Extent(NamedTuple):
     centre: tuple[float, ...]
     width: float  # mm

@@ -11,7 +11,7 @@ import numpy as np
 from mrseg.atlas.model import Atlas
 from mrseg.head.brain_mask import classify, envelope, mask_on, near_cavity
 from mrseg.head.cavity import Cavity, find_cavity
-from mrseg.head.fit import AtlasMisfit, Head, fit_head
+from mrseg.head.fit import AtlasFit, AtlasMisfit, Head, fit_head
 from mrseg.image.foreground import Levelled
 from mrseg.image.lattice import Array, Field
 from mrseg.image.morphology import filled
@@ -58,12 +58,10 @@ UNUSUAL_SHAPE = CodedWarning(
 class BrainMask:
     mask: Field
     masking: Masking
-    warp: Warp | None  # of the atlas
-    misfit: str | None  # why there is none
+    atlas_fit: AtlasFit
     cavity: Cavity | None = None
     warnings: tuple[CodedWarning, ...] = ()
     stages: Mapping[str, Stage] = field(default_factory=dict)
-    unseen: Field | None = None  # beyond the field of view, or padding
 
 
 def given_mask(
@@ -94,7 +92,7 @@ def find_mask(
     try:
         head = fit_head(scan, image.foreground, exclude, atlas, start)
     except AtlasMisfit as misfit:
-        as_it_is = BrainMask(foreground, "foreground", None, str(misfit))
+        as_it_is = BrainMask(foreground, "foreground", AtlasFit(misfit=str(misfit)))
         return as_it_is if strip is False else _by_shape(scan, atlas, as_it_is, strip, surely_brain)
     as_it_is = _fitted(foreground, "foreground", head)
     has_skull = not head.stripped or _share_outside_skull(head, atlas) > MOST_OUTSIDE_SKULL
@@ -123,7 +121,9 @@ def find_mask(
 
 def _fitted(mask: Field, masking: Masking, head: Head, cavity: Cavity | None = None) -> BrainMask:
     stages = {**head.stages, **(cavity.stages if cavity else {})}
-    return BrainMask(mask, masking, head.warp, None, cavity, _warnings(head), stages, head.unseen)
+    return BrainMask(
+        mask, masking, AtlasFit(head.warp, head.unseen), cavity, _warnings(head), stages
+    )
 
 
 def _by_shape(
@@ -149,7 +149,7 @@ def _fitted_within(scan: Field, mask: Field, atlas: Atlas) -> BrainMask:
     try:
         head = fit_head(scan.like(scan.data * mask.data), mask.data, None, atlas)
     except AtlasMisfit as misfit:
-        return BrainMask(mask, "given", None, str(misfit))
+        return BrainMask(mask, "given", AtlasFit(misfit=str(misfit)))
     return _fitted(mask, "given", head)
 
 

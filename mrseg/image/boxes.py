@@ -12,12 +12,12 @@ ROUNDING = 0.02  # in voxels: what an origin written with two decimals can be of
 PROFILE_POINTS = 64  # along each axis
 
 
-def bounding_box(mask: Array, margin: int = 0) -> tuple[slice, ...]:
+def bounding_box(mask: Array, margin: int | Array = 0) -> tuple[slice, ...]:
     """The box around the true voxels, wider by `margin`; the whole array if there are none."""
     plane = np.asarray(mask.any(axis=0))
     lines = mask.any(axis=(1, 2)), plane.any(axis=1), plane.any(axis=0)
-    spans = (span(np.asarray(line)) for line in lines)
-    return tuple(slice(max(0, first - margin), last + 1 + margin) for first, last in spans)
+    first, last = np.transpose([span(np.asarray(line)) for line in lines])
+    return tuple(map(slice, np.maximum(first - margin, 0).tolist(), (last + 1 + margin).tolist()))
 
 
 def span(profile: Array) -> tuple[int, int]:

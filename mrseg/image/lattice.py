@@ -7,7 +7,7 @@ scipy.ndimage, whose import alone would take a tenth of a run.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, TypeAlias
@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from mrseg.threads import each, runs
 
 Array: TypeAlias = NDArray[Any]
+Blur: TypeAlias = "float | Callable[[Field], Field]"  # a Gaussian's SD in mm, or any other filter
 _BLOCK, _CHUNK, _LARGE = 16, 32768, 500_000
 
 
@@ -38,6 +39,13 @@ class Field:
 
     def like(self, data: Array) -> Field:
         return Field(data, self.affine)
+
+    def unmasked(self, values: Array, fill: float = 0) -> Field:
+        """Return (..., n) values at the n true voxels of this mask, with `fill` in the others."""
+        data = np.full((*values.shape[:-1], *self.shape), fill, values.dtype)
+        for layer in np.ndindex(values.shape[:-1]):  # several times quicker than all at once
+            data[layer][self.data] = values[layer]
+        return self.like(data)
 
     def points(self, where: Array | None = None) -> Array:
         """The places in mm of all voxels, or of those in a mask: (3, n)."""
@@ -166,6 +174,10 @@ class Field:
         i, j, k = voxels.astype(np.int32)
         return self.data.ravel().take((i * self.shape[1] + j) * self.shape[2] + k)
 
+    def nearest_or_zero(self, points: Array) -> Array:
+        """Return the value of the voxel that holds each of the (3, n) places, or 0 outside."""
+        return self.nearest(points) * self.covers(points)
+
     def covers(self, points: Array) -> Array:
         """Which of the (3, n) places in mm lie in the field of view."""
         voxels = transform(np.linalg.inv(self.affine), points)
@@ -182,29 +194,17 @@ class Field:
 
 
 def masked_blur(
-    image: Field,
-    sigma: float,
-    *,
-    weights: Array | None = None,
-    spacing: float | None = None,
-    fill_mm: float | None = None,
-    floor: float = 1e-6,
-) -> tuple[Field, Array]:
-    """Return the Gaussian mean of the known voxels around each voxel, and their blurred weight.
+    image: Field, blur: Blur, *, weights: Array | None = None, floor: float = 1e-6
+) -> Field:
+    """Return the mean of the known voxels around each voxel, under a blur.
 
-    Voxels are known where they are not NaN, or else count by `weights`. The mean goes on a little
-    way past them, and falls to 0 where their weight is below `floor`. With `fill_mm`, a blur of
-    that width carries it on further. With `spacing`, the image is first shrunk to such voxels.
-    All lengths are in mm.
+    Voxels are known where they are not NaN, or else count by their `weights`. The mean goes on a
+    little way past them, and falls to 0 where their blurred weight is below `floor`.
     """
     weights = np.isfinite(image.data) if weights is None else weights
     sums = image.like(np.stack([np.where(weights, image.data * weights, 0), weights]))
-    sums = (sums.shrunk(spacing) if spacing else sums).blurred(sigma)
-    total, weight = sums.data
-    if fill_mm:
-        wide = sums.shrunk(fill_mm).blurred(fill_mm).stretched(sums.shape)
-        total, weight = sums.data + 1e-3 * wide
-    return sums.like(total / (weight + floor)), sums.data[1]
+    sums = blur(sums) if callable(blur) else sums.blurred(blur)
+    return sums.like(sums.data[0] / (sums.data[1] + floor))
 
 
 def voxel_sizes(affine: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mrseg.image.boxes import bounding_box
-from mrseg.image.lattice import Array, Field, voxel_sizes
+from mrseg.image.lattice import Array, Field, starting_at, voxel_sizes
 
 SLAB_VOXELS, THINNEST_SLAB = 500_000, 12  # of the box, and in slices
 TILE = 64  # voxels, after which a sample's pattern repeats
@@ -38,7 +38,13 @@ class Region:
         self.shape = self.mask.shape
         self.affine = mask.cropped(self.box).affine
         self.zooms = voxel_sizes(self.affine)
+        self.voxel_ml = abs(float(np.linalg.det(self.affine[:3, :3]))) / 1000
         self.size = int(np.count_nonzero(self.mask))
+
+    @property
+    def grid(self) -> Field:
+        """Return the mask of the voxels, on their box."""
+        return Field(self.mask, self.affine)
 
     @cached_property
     def index(self) -> Array:
@@ -75,12 +81,20 @@ class Region:
 
     def put(self, values: Array) -> Array:
         """(n,) to the box, with zeros outside the mask."""
-        box = np.zeros(self.shape, values.dtype)
-        box[self.mask] = values
-        return box
+        return self.grid.unmasked(values).data
 
     def field(self, values: Array) -> Field:
-        return Field(self.put(values), self.affine)
+        return self.grid.unmasked(values)
+
+    def stacked(self, rows: Sequence[Array] | Array, *, whole: bool = False) -> Field:
+        """Return rows of values as layers on the box, in a border of zeros one voxel wide.
+
+        A row has a value for each voxel, or for each of the `whole` mask.
+        """
+        layers = np.zeros((len(rows), *np.add(self.shape, 2)), np.float32)
+        for layer, row in zip(layers, rows, strict=True):
+            layer[1:-1, 1:-1, 1:-1][self.whole if whole else self.mask] = row
+        return Field(layers, starting_at(self.affine, (-1, -1, -1)))
 
     def slab_starts(self) -> range:
         """Large regions are worked on slab by slab, which fits the cache and saves memory."""
@@ -89,14 +103,11 @@ class Region:
     def slab(self, start: int, margin: int = 0) -> Slab:
         stop = min(start + self.slab_starts().step, self.shape[0])
         first, last = max(start - margin, 0), min(stop + margin, self.shape[0])
-        inner = Region(Field(self.mask, self.affine).cropped(np.s_[first:last, 0:, 0:]))
+        inner = Region(self.grid.cropped(np.s_[first:last, 0:, 0:]))
         box = slice(first + inner.box[0].start, first + inner.box[0].stop), *inner.box[1:]
         before = self._before
         own = slice(before[start] - before[first], before[stop] - before[first])
         return Slab(inner, box, slice(before[first], before[last]), own)
-
-    def slabs(self) -> Iterator[Slab]:
-        return map(self.slab, self.slab_starts())
 
     @cached_property
     def _before(self) -> list[int]:

@@ -1,1 +1,1 @@
-"""Every number that a study can use, as rows, and how each is computed."""
+"""This package computes every number that a study can use, and lists them as rows."""

@@ -1,4 +1,4 @@
-"""One visit's volumes: the template's anatomy, with the warp's Jacobian and the borders' shift."""
+"""This module says how much of a visit each voxel of the person's template stands for."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mrseg.image.lattice import Array, Field
+from mrseg.image.lattice import Array
 from mrseg.image.region import Region
 from mrseg.registration.warp import Warp
 
@@ -17,10 +17,10 @@ _TRACE = 0.01  # of a class
 
 
 class Growth:
-    """How much of a visit each of the template's voxels stands for, in the template's voxels.
+    """This holds how much of one visit each of the template's voxels stands for, in voxels.
 
-    `fractions` and their `shift` are (classes, n). `scale` is the scanner's, and is taken out.
-    `counted` is false where the visit was excluded.
+    That is the warp's Jacobian, with the shift of the tissues' borders, and without the scanner's
+    scale.
     """
 
     def __init__(
@@ -32,45 +32,52 @@ class Growth:
         scale: float,
         counted: Array,
     ) -> None:
-        self._region, self._fractions, self._shift = region, fractions, shift
-        self._grid, self._warp, self._scale = Field(region.mask, region.affine), warp, scale
-        self._jacobian = warp.jacobian().onto(self._grid)[region.mask] * counted / np.float32(scale)
+        """Set it up from the template's (classes, n) `fractions` and the visit's `shift` of them.
+
+        `warp` leads to the visit, and `scale` is the scanner's factor of volume. `counted` is false
+        where the visit was excluded.
+        """
+        self.region, self.fractions, self._shift = region, fractions, shift
+        self._warp, self.scale = warp, scale
+        self._jacobian = (
+            warp.jacobian().onto(region.grid)[region.mask] * counted / np.float32(scale)
+        )
         self._factors: dict[tuple[int, ...], Array] = {}
 
     @cached_property
     def amounts(self) -> Array:
-        """(classes, n), whose sums are the classes' volumes."""
-        return (self._fractions + self._shift) * self._jacobian
+        """Return the visit's (classes, n) amount of each class, whose sums are its volumes."""
+        return (self.fractions + self._shift) * self._jacobian
 
     def factors(self, classes: Sequence[int]) -> Array:
-        """(n,), for the fractions of any structure that is made of these classes.
+        """Return the (n,) factors from template to visit, for a structure made of these classes.
 
-        A border's shift reaches voxels that hold none of the class, so it is shared out among
-        those nearby that do, and none of it is lost.
+        A border's shift reaches voxels that hold none of the class, so it is shared out among those
+        nearby that do, and none of it is lost.
         """
         if (key := tuple(classes)) not in self._factors:
             fraction, shift = (
-                maps[list(key)].sum(axis=0) for maps in (self._fractions, self._shift)
+                maps[list(key)].sum(axis=0) for maps in (self.fractions, self._shift)
             )
             rate = self._blurred(shift / (self._blurred(fraction) + _TRACE))
             self._factors[key] = self._jacobian * (1 + rate)
         return self._factors[key]
 
     def areas(self, white: int) -> tuple[Array, Array]:
-        """(n,) each: this class's surface in each voxel, and its factor in the visit."""
-        region, moves = self._region, self._warp.displacement
-        normals = region.field(self._fractions[white]).blurred(NORMAL_MM).gradient()[:, region.mask]
+        """Return the (n,) surface of the class `white` in each voxel, and its growth factor."""
+        region, moves = self.region, self._warp.displacement
+        normals = region.field(self.fractions[white]).blurred(NORMAL_MM).gradient()[:, region.mask]
         areas = np.linalg.norm(normals, axis=0)
         normals /= areas + 1e-6
         # The stretch along the normal, to first order. The pose's turn is no stretch.
         turned = np.tensordot(self._warp.affine[:3, :3].astype(np.float32), moves.data, 1)
-        along = np.linalg.norm(
-            np.linalg.inv(self._warp.affine[:3, :3]).astype(np.float32) @ normals, axis=0
-        )
+        linear = np.linalg.inv(self._warp.affine[:3, :3]).astype(np.float32)
+        along = np.linalg.norm(linear @ normals, axis=0)
         for normal, component in zip(normals, turned, strict=True):
-            slopes = moves.like(moves.like(component).gradient()).onto(self._grid)[:, region.mask]
+            slopes = moves.like(moves.like(component).gradient()).onto(region.grid)[:, region.mask]
             along += normal * np.einsum("an,an->n", slopes, normals)
-        return areas, self._jacobian * np.float32(np.cbrt(self._scale)) / np.maximum(along, 0.1)
+        return areas, self._jacobian * np.float32(np.cbrt(self.scale)) / np.maximum(along, 0.1)
 
     def _blurred(self, values: Array) -> Array:
-        return self._region.field(values).blurred(SPREAD_MM).data[self._region.mask]
+        """Return (n,) values at the template's voxels, blurred by SPREAD_MM."""
+        return self.region.field(values).blurred(SPREAD_MM).data[self.region.mask]

@@ -26,10 +26,11 @@ class Resampled:
     where: Array
     values: Array  # (layers, n)
 
-    def whole(self, layer: int) -> Array:
+    def in_file_order(self, layer: int) -> Array:
+        """Return one layer on the whole grid, with its axes along x, y and z as NIfTI has them."""
         array = np.zeros(self.grid.shape, np.float32)
         array[self.box][self.where] = self.values[layer]
-        return array
+        return array.T
 
 
 class Resampler:

@@ -1,1 +1,1 @@
-"""The whole job on one page, and its steps."""
+"""This package takes one scan from its files to a result, with a module for each step."""

@@ -1,4 +1,4 @@
-"""Step 6, on request: a finer warp of the atlas, and the structures that it names."""
+"""Step 6, on request, fits a finer warp of the atlas and names the structures by it."""
 
 from __future__ import annotations
 
@@ -12,26 +12,36 @@ from mrseg.structures.fine_warp import MARGIN_MM, Corrected, FineFit, fit_fine_w
 from mrseg.structures.labelling import Structures, name_structures
 from mrseg.tissue.contrast import clearest
 from mrseg.tissue.labelled import Labelled
+from mrseg.warning_codes import CodedWarning
 
 
 def fit_anatomy(
-    prepared: Prepared, tissues: Labelled, atlas: Atlas, *, structures: bool
-) -> tuple[FineFit, Structures | None]:
-    assert prepared.warp is not None and prepared.unseen is not None
-    fine = fit_fine_warp(corrected(prepared, tissues), atlas, prepared.warp)
-    if not structures:
-        return fine, None
-    fractions = tissues.fractions[[tissues.names.index(name) for name in TISSUES]]
-    if tissues.unexplained is not None:
-        fractions[:, tissues.unexplained] = 0
-    return fine, name_structures(
-        prepared.voxels.region, fine.warp, atlas, fractions, prepared.unseen
+    prepared: Prepared, tissues: Labelled, atlas: Atlas, structures: bool
+) -> tuple[FineFit, Structures | None, tuple[CodedWarning, ...]]:
+    """Return the atlas's fine warp, the `structures` if they are asked for, and any warning.
+
+    The atlas must fit the scan.
+    """
+    start, unseen, _ = prepared.atlas_fit
+    assert start is not None and unseen is not None
+    fine, named = fit_fine_warp(_clearest_channel(prepared, tissues), atlas, start), None
+    if structures:
+        fractions = tissues.fractions[[tissues.names.index(name) for name in TISSUES]]
+        if tissues.unexplained is not None:
+            fractions[:, tissues.unexplained] = 0
+        named = name_structures(prepared.voxels.region, fine.warp, atlas, fractions, unseen)
+    warning = CodedWarning(
+        "warp_lost_in_fluid",
+        f"The atlas's warp has left {', '.join(fine.in_fluid)} lying in fluid, as with very wide "
+        "ventricles or a cavity. The structures and MNI maps there are wrong: check the "
+        "figure, and leave them out.",
     )
+    return fine, named, (warning,) if fine.in_fluid else ()
 
 
-def corrected(prepared: Prepared, tissues: Labelled) -> Corrected:
-    """The channel that shows the tissues most clearly."""
-    origin, region, lead = prepared.origin, prepared.voxels.region, clearest(tissues.contrasts)
+def _clearest_channel(prepared: Prepared, tissues: Labelled) -> Corrected:
+    """Return the bias-corrected channel that parts the tissues best, as the fine warp reads it."""
+    region, lead = prepared.voxels.region, clearest(tissues.contrasts)
     values = prepared.voxels.values[lead]
     if tissues.bias is not None:
         values = values / region.kept(tissues.bias[lead])
@@ -49,5 +59,5 @@ def corrected(prepared: Prepared, tissues: Labelled) -> Corrected:
         solid=region.field(known * (1 - tissues.fractions[rows[0]])).padded(margin).data,
         inside=inside,
         unknown=inside & ~seen,
-        view=Field(origin.frame.view(origin.first.data), origin.frame.affine),
+        view=prepared.origin.grid,
     )

@@ -1,4 +1,4 @@
-"""Step 2: find the brain, and so the voxels to label."""
+"""Step 2 finds the brain, and so the voxels to label."""
 
 from __future__ import annotations
 
@@ -27,6 +27,8 @@ STEEPEST_DEGREES = 65
 
 @dataclass(frozen=True, eq=False)
 class Brain:
+    """This holds a scan's brain mask, the voxels in it to label, and the remarks about them."""
+
     found: BrainMask
     region: Region  # that mask, less the voxels that are excluded or have no value
     warnings: tuple[str, ...]  # beside those of the mask
@@ -34,9 +36,13 @@ class Brain:
 
 
 def find_brain(scan: Scan, atlas: Atlas, settings: Settings, start: Warp | None = None) -> Brain:
+    """Return the brain's mask, given or found, and the voxels in it that are to be labelled.
+
+    A `start` says where the atlas lies, and spares the search for the head.
+    """
     found, notes = _choose_mask(scan, atlas, settings, start)
     origin, mask = scan.origin, found.mask.data
-    warnings = list(_of_pose(found.warp))
+    warnings = list(_of_pose(found.atlas_fit.warp))
     if found.masking != "foreground":
         mask = mask & np.isfinite(origin.frame.view(origin.first.data))
         lost = np.count_nonzero(found.mask.data) - np.count_nonzero(mask)
@@ -56,6 +62,7 @@ def find_brain(scan: Scan, atlas: Atlas, settings: Settings, start: Warp | None 
 
 
 def _of_pose(warp: Warp | None) -> Iterator[CodedWarning]:
+    """Yield a warning if the atlas's warp turns the head further than a scanner allows."""
     turn = np.eye(4) if warp is None else nearest_rigid(warp.affine, np.eye(4))
     degrees = np.degrees(np.arccos(np.clip((np.trace(turn[:3, :3]) - 1) / 2, -1, 1)))
     if degrees > STEEPEST_DEGREES:
@@ -70,7 +77,7 @@ def _of_pose(warp: Warp | None) -> Iterator[CodedWarning]:
 def _choose_mask(
     scan: Scan, atlas: Atlas, settings: Settings, start: Warp | None
 ) -> tuple[BrainMask, list[str]]:
-    """The mask, and any notes on the choice."""
+    """Return the user's mask or else the one that is found, and any notes on that choice."""
     image = scan.image
     if scan.mask is not None:
         return given_mask(image, scan.mask, scan.exclude, atlas, start), []
@@ -89,12 +96,14 @@ def _choose_mask(
 
 
 def _priors_span_head(scan: Scan, found: BrainMask) -> bool:
+    """Return whether two or more of the user's priors lie mostly outside the brain's mask."""
     maps = (scan.origin.frame.view(volume.data) for volume in scan.priors.values())
     # One such map may just be a CSF prior that was made as 1 - GM - WM.
     return sum(prior.sum(where=found.mask.data) < OUTSIDE_BRAIN * prior.sum() for prior in maps) > 1
 
 
 def _region(scan: Scan, mask: Array) -> Region:
+    """Return the mask's voxels less the excluded ones. Raise InputError if no signal is left."""
     name = scan.origin.name
     if not (mask & scan.image.foreground).any():
         raise InputError(f"{name} has only background in its mask. Check the mask.")

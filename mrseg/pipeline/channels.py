@@ -1,4 +1,4 @@
-"""Step 3: align the further channels with the first, and with each the masks drawn on it."""
+"""Step 3 aligns the further channels with the first, and with each the masks drawn on it."""
 
 from __future__ import annotations
 
@@ -15,7 +15,6 @@ from mrseg.head.view import View
 from mrseg.image.foreground import level
 from mrseg.image.orientation import Orientation
 from mrseg.io.images.read import Volume
-from mrseg.io.images.resample import onto_grid
 from mrseg.pipeline.read import Laid, Scan, laid
 from mrseg.registration.alignment import Alignment, align, nearest_rigid
 from mrseg.warning_codes import CodedWarning
@@ -28,17 +27,18 @@ NEGLIGIBLE_SHIFT_MM = 1.0  # a mask that lies this far off changes little
 
 
 def align_channels(scan: Scan, found: BrainMask, atlas: Atlas) -> Scan:
+    """Return the scan with its further channels, and their masks, moved onto the first image.
+
+    Each channel is registered rigidly within the brain's mask. A poor fit gets a warning.
+    """
     fits = [_alignment(channel.own, scan, found, atlas) for channel in scan.channels]
     channels, stages = [], dict(scan.stages)
     for number, (channel, fit) in enumerate(zip(scan.channels, fits, strict=True), 2):
-        placed, name = channel.placed, channel.own.source.name
+        name = channel.own.source.name
         if fit.move is not None:
-            placed = onto_grid(channel.own, scan.origin.first.grid, kind="scan", move=fit.move)
             note = f"{name} lay {fit.shift:.1f} mm off and was aligned rigidly."
-            placed = replace(placed, notes=(*placed.notes, note))
-        if found_wrong := tuple(_of_fit(name, fit)):
-            placed = replace(placed, warnings=placed.warnings + found_wrong)
-        channels.append(Laid(channel.own, placed))
+            channel = laid(channel.own, scan.origin.first, fit.move).remarked([note])
+        channels.append(channel.remarked(warnings=_of_fit(name, fit)))
         stages |= {f"channel {number}: {name}": stage for name, stage in fit.stages.items()}
     moved = [(c.own, fit) for c, fit in zip(channels, fits, strict=True) if fit.move is not None]
     maps = {role: _following(each, scan.origin.first, moved) for role, each in scan.maps.items()}
@@ -46,19 +46,25 @@ def align_channels(scan: Scan, found: BrainMask, atlas: Atlas) -> Scan:
 
 
 def _alignment(own: Volume, scan: Scan, found: BrainMask, atlas: Atlas) -> Alignment:
+    """Return the rigid fit of one further channel to the scan's first image, within the brain.
+
+    If the atlas fits, its place in both images gives a second start, and the mirror image is tried
+    too.
+    """
     moving = level(Orientation(own.grid.shape, own.grid.affine).field(own.data))
-    first = scan.image.scan
-    if found.warp is None:
+    first, warp = scan.image.scan, found.atlas_fit.warp
+    if warp is None:
         return align(first, found.mask, moving.scan, [np.eye(4)])
     starts = [np.eye(4)]
     with suppress(AtlasMisfit):
         placed, _ = place_atlas(View.of(moving.scan, moving.foreground), atlas)
-        starts.append(nearest_rigid(placed.warp.affine, found.warp.affine))
-    mirror = nearest_rigid(found.warp.affine @ np.diag([-1, 1, 1, 1]), found.warp.affine)
+        starts.append(nearest_rigid(placed.warp.affine, warp.affine))
+    mirror = nearest_rigid(warp.affine @ np.diag([-1, 1, 1, 1]), warp.affine)
     return align(first, found.mask, moving.scan, starts, mirror=mirror)
 
 
 def _of_fit(name: str, fit: Alignment) -> Iterator[CodedWarning]:
+    """Yield a warning if the named channel's fit suggests a mirrored header or another head."""
     mirrored = fit.mirrored
     gain = (
         1.0 if mirrored is None else (fit.likeness - mirrored) / (1 - min(fit.likeness, mirrored))
@@ -84,12 +90,16 @@ def _of_fit(name: str, fit: Alignment) -> Iterator[CodedWarning]:
 
 
 def _following(own: Laid, first: Volume, moved: list[tuple[Volume, Alignment]]) -> Laid:
-    """A mask or prior on the grid of one moved channel alone was drawn on that."""
-    name, grid, placed = own.own.source.name, own.own.grid, own.placed
+    """Return a mask or prior moved with the channel on whose grid it was drawn, if that moved.
+
+    One that has the first image's grid, or no channel's, stays. If it could belong to another
+    image, it gets a warning.
+    """
+    name, grid = own.own.source.name, own.own.grid
     on_its_grid = [(channel, fit) for channel, fit in moved if grid.matches(channel.grid)]
     if on_its_grid and not grid.matches(first.grid):
         (channel, fit), *candidates = on_its_grid
-        placed, taken = laid(own.own, first, fit.move).placed, channel
+        own, taken = laid(own.own, first, fit.move), channel
         text = f"{name} has the grid of {channel.source.name}, and was moved with it."
     elif on_its_grid or (moved and not grid.matches(first.grid)):
         candidates, taken = on_its_grid or moved, first
@@ -98,10 +108,10 @@ def _following(own: Laid, first: Volume, moved: list[tuple[Volume, Alignment]]) 
         return own
     others = [channel.source.name for channel, fit in candidates if fit.shift > NEGLIGIBLE_SHIFT_MM]
     if not others:
-        return Laid(own.own, replace(placed, notes=(*placed.notes, text)))
+        return own.remarked([text])
     warning = CodedWarning(
         "mask_may_be_misplaced",
         f"{name} was taken to be drawn on {taken.source.name}, but could belong to "
         f"{' or '.join(others)}, where the head lay elsewhere. If it does, give that image first.",
     )
-    return Laid(own.own, replace(placed, warnings=(*placed.warnings, warning)))
+    return own.remarked(warnings=[warning])

@@ -1,4 +1,4 @@
-"""For --cortex: the parcels and their thickness, and the warnings about them."""
+"""This module finds the parcels and their thickness for --cortex, and warns of doubtful ones."""
 
 from __future__ import annotations
 
@@ -24,7 +24,10 @@ CORTEX_AND_WHITE = (3, 2), (42, 41)  # the structures' codes, left and right
 def fit_cortex(
     region: Region, structures: Structures, warp: Warp, atlas: Atlas, contrast: str
 ) -> tuple[Cortex, tuple[CodedWarning, ...]]:
-    """`contrast` is the first image's."""
+    """Return the cortex's parcels, with a thickness if the scan suits, and warnings about them.
+
+    `contrast` is the first image's.
+    """
     unsuited = tuple(_unsuited(SUFFIXES[contrast], float(region.zooms.max())))
     left, right = hemispheres(structures)
     parcels = ParcelAtlas(atlas.map("cortex-white"), atlas.map("cortex-parcels"))
@@ -33,6 +36,7 @@ def fit_cortex(
 
 
 def hemispheres(structures: Structures) -> list[Hemisphere]:
+    """Return the left and then the right hemisphere's maps of cortex and white matter."""
     return [
         Hemisphere(structures.fraction(own), structures.fraction(white), structures.labels == own)
         for own, white in CORTEX_AND_WHITE
@@ -40,6 +44,7 @@ def hemispheres(structures: Structures) -> list[Hemisphere]:
 
 
 def _unsuited(contrast: str, voxel_mm: float) -> Iterator[CodedWarning]:
+    """Yield a warning if the scan is no T1, or its voxels are too long, to measure thickness."""
     if contrast != "T1w" or voxel_mm > COARSEST_MM:
         yield CodedWarning(
             "no_thickness",
@@ -50,6 +55,7 @@ def _unsuited(contrast: str, voxel_mm: float) -> Iterator[CodedWarning]:
 
 
 def _warnings(parcels: Sequence[Parcel]) -> Iterator[CodedWarning]:
+    """Yield warnings if parcels have next to no cortex, or the mean thickness is implausible."""
     missing = 2 * len(GYRI) - sum(parcel.area_mm2 > LEAST_PARCEL_MM2 for parcel in parcels)
     if missing:
         yield CodedWarning(

@@ -1,8 +1,9 @@
-"""Step 5: fit the model that the settings ask for, and label every voxel."""
+"""Step 5 fits the model that the settings ask for, and labels every voxel."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -19,30 +20,33 @@ from mrseg.tissue.lesions.model import can_show_lesions
 from mrseg.tissue.plan import Plan, plan_model
 from mrseg.tissue.unexplained import with_unexplained
 from mrseg.tissue.voxels import Voxels
+from mrseg.warning_codes import codes_of
 
 
 def fit_model(prepared: Prepared, atlas: Atlas, settings: Settings) -> Labelled:
-    voxels, name = prepared.voxels, prepared.origin.name
+    """Return each voxel's class and fractions under the tissue model or the plain one.
+
+    If that fails, the InputError or FitError names the scan.
+    """
+    voxels, placed, name = prepared.voxels, prepared.atlas_fit, prepared.origin.name
     try:
-        anatomy = locate_tissues(
-            voxels, atlas, prepared.warp, prepared.misfit, skull=prepared.cavity is not None
-        )
-        contrasts = name_contrasts(anatomy.levels, settings.contrast)
+        anatomy = locate_tissues(voxels, atlas, placed.warp, skull=prepared.cavity is not None)
+        contrasts = name_contrasts(anatomy.readings, settings.contrast)
         if settings.model == "plain":
             from mrseg.tissue.plain import fit_plain
 
             return fit_plain(voxels, contrasts, k=settings.k)
-        for_priors = atlas if settings.atlas else None
-        plan = plan_model(voxels, anatomy, contrasts, for_priors, k=int(settings.k))
+        planned = partial(plan_model, voxels, anatomy, contrasts, fit=placed, k=int(settings.k))
+        plan = planned(atlas=atlas if settings.atlas else None)
         if settings.lesions:
-            _check_for_lesions(plan, anatomy.misfit)
-        fit = fit_tissues(
-            voxels,
-            plan,
-            bias=settings.bias,
-            denoise=settings.denoise,
-            smoothness=settings.smoothness,
-        )
+            _check_for_lesions(plan, placed.misfit)
+        bias, denoise, smoothness = settings.bias, settings.denoise, settings.smoothness
+        fitted = partial(fit_tissues, voxels, bias=bias, denoise=denoise, smoothness=smoothness)
+        fit = fitted(plan)
+        overruled = contrasts.contradicted and "tissues_out_of_order" in codes_of(fit.warnings)
+        if plan.warp and overruled:
+            # The atlas's priors would name the tissues against the contrast that the user gave.
+            fit = fitted(planned(atlas=None))
         return _with_abnormalities(fit, voxels, plan, atlas, settings) if plan.warp else fit
     except InputError as error:  # the models do not know which file their voxels came from
         raise InputError(f"Cannot segment {name}: {error}") from error
@@ -55,20 +59,22 @@ def fit_model(prepared: Prepared, atlas: Atlas, settings: Settings) -> Labelled:
 
 
 def _check_for_lesions(plan: Plan, misfit: str | None) -> None:
+    """Raise InputError if the contrasts cannot show lesions, or if the atlas does not fit."""
     if not can_show_lesions(plan.contrasts):
         raise InputError(
             f"{' + '.join(SUFFIXES[name] for name in plan.contrasts)} alone cannot tell lesions "
             "from fluid. Give a FLAIR or a T1 too, or drop --lesions."
         )
-    if plan.warp is None:
-        reason = misfit or "the contrast that was given does not match the scan"
-        raise InputError(f"lesions need the atlas, which does not fit: {reason}. Drop --lesions.")
+    if misfit:
+        raise InputError(f"lesions need the atlas, which does not fit: {misfit}. Drop --lesions.")
 
 
 def _with_abnormalities(
     fit: Labelled, voxels: Voxels, plan: Plan, atlas: Atlas, settings: Settings
 ) -> Labelled:
-    fit = with_unexplained(fit, voxels, plan, atlas)
+    """Return the fit with any unexplained region, and its lesions or a warning of their load."""
+    if fit.atlas_used:
+        fit = with_unexplained(fit, voxels, plan, atlas)
     if settings.lesions:
         from mrseg.tissue.lesions.step import with_lesions
 

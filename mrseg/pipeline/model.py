@@ -1,12 +1,17 @@
-"""The fitted model of one scan. All that a result holds is worked out from it."""
+"""This module fits the model of one scan, from which all that a result holds is worked out."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from mrseg.atlas.model import Atlas
+from mrseg.image.lattice import Array
+from mrseg.io.parcellation import Parcellation
+from mrseg.measures.visit import VisitInSeries
 from mrseg.pipeline.anatomy import fit_anatomy
 from mrseg.pipeline.brain import find_brain
 from mrseg.pipeline.channels import align_channels
@@ -24,8 +29,36 @@ if TYPE_CHECKING:
     from mrseg.cortex.measure import Cortex
 
 
+@dataclass(frozen=True, eq=False)
+class VisitModel:
+    """This holds what the model of a visit has beyond that of a single scan.
+
+    Each array has a value for each of the visit's labelled voxels.
+    """
+
+    in_series: VisitInSeries
+    in_template: Array  # the number of the template's voxel there, from 1; 0 beyond its mask
+    previous: tuple[Array, ...] = ()  # each channel of the visit before, aligned with this one
+    changes: dict[str, Array] = field(default_factory=dict)  # since then, by `Record`'s field
+
+
+@dataclass(frozen=True, eq=False)
+class MniSpace:
+    """This holds a scan's way to MNI space, and what was asked for there."""
+
+    regions: Parcellation | None = None
+    warp: Warp | None = None  # to the template, if it was asked for and the atlas fits
+    images: dict[str, Any] = field(default_factory=dict)  # by their field in a `Record`
+    warnings: tuple[CodedWarning, ...] = ()
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ScanModel:
+    """This holds all that was fitted to one scan, ready to be measured and put into images.
+
+    A visit's `structures` and `cortex` lie in the voxels of the person's template.
+    """
+
     atlas: Atlas
     settings: Settings
     prepared: Prepared  # the brain's voxels, and the head's model: its warp and the skull's cavity
@@ -33,15 +66,14 @@ class ScanModel:
     warp: Warp | None = None  # the fine one, if it was asked for and the atlas fits
     structures: Structures | None = None
     cortex: Cortex | None = None
-    warnings: tuple[CodedWarning, ...] = ()  # about these three
+    mni: MniSpace = field(default_factory=MniSpace)
+    visit: VisitModel | None = None
+    warnings: tuple[CodedWarning, ...] = ()  # beside those of `prepared`, `tissues` and `mni`
     stages: dict[str, Stage]
 
-    @property
-    def misfit(self) -> str | None:
-        """Why the atlas gave no priors, if it was meant to."""
-        if self.prepared.warp and self.tissues.atlas_used:
-            return None
-        return self.prepared.misfit or "the contrast that was given does not match the scan"
+    def in_own_voxels(self, values: Array) -> Array:
+        """Return a map of `structures` or `cortex` with one value for each labelled voxel."""
+        return np.insert(values, 0, 0)[self.visit.in_template] if self.visit else values
 
 
 def fit_scan(
@@ -53,16 +85,18 @@ def fit_scan(
     fine: bool = False,
     announce: Callable[[str], None] = lambda _: None,
 ) -> ScanModel:
-    """A `start` spares the search for the head. `fine` asks for that warp whatever the settings."""
+    """Find the brain in a scan, and fit its tissues and any structures and cortex asked for.
+
+    A `start` says where the atlas lies, and spares the search for the head. `fine` asks for the
+    fine warp whatever the settings. `announce` is told of each step as it begins.
+    """
     announce("Finding the brain")
     brain = find_brain(scan, atlas, settings, start)
-    aligned = align_channels(scan, brain.found, atlas)
-    if any(
-        aligned.maps[role].placed.data is not each.placed.data for role, each in scan.maps.items()
-    ):
-        brain = find_brain(aligned, atlas, settings, brain.found.warp)
-    prepared = prepare(aligned, brain)
-    del scan, aligned, brain  # they hold whole images, and the fit needs the memory
+    scan = align_channels(scan, brain.found, atlas)
+    if any(each.moved for each in scan.maps.values()):
+        brain = find_brain(scan, atlas, settings, brain.found.atlas_fit.warp)
+    prepared = prepare(scan, brain)
+    del scan, brain  # they hold whole images, and the fit needs the memory
 
     announce("Fitting the model")
     tissues = fit_model(prepared, atlas, settings)
@@ -70,12 +104,16 @@ def fit_scan(
     model = ScanModel(
         atlas=atlas, settings=settings, prepared=prepared, tissues=tissues, stages=stages
     )
-    if model.misfit or not (fine or settings.structures or settings.mni):
+    misfit = prepared.atlas_fit.misfit
+    if misfit and settings.structures:
+        text = f"No structures were named, because the atlas does not fit: {misfit}."
+        return replace(model, warnings=(CodedWarning("no_structures", text),))
+    if misfit or not (fine or settings.structures or settings.mni):
         return model
 
     announce("Fitting the anatomy")
-    fitted, structures = fit_anatomy(prepared, tissues, atlas, structures=settings.structures)
-    stages, warnings, cortex = stages | fitted.stages, tuple(_of_fluid(fitted.in_fluid)), None
+    fitted, structures, warnings = fit_anatomy(prepared, tissues, atlas, settings.structures)
+    stages, cortex = stages | fitted.stages, None
     if structures and settings.cortex:
         from mrseg.pipeline.cortex import fit_cortex  # scipy.spatial takes 0.3 s to import
 
@@ -91,13 +129,3 @@ def fit_scan(
         warnings=warnings,
         stages=stages,
     )
-
-
-def _of_fluid(in_fluid: tuple[str, ...]) -> Iterator[CodedWarning]:
-    if in_fluid:
-        yield CodedWarning(
-            "warp_lost_in_fluid",
-            f"The atlas's warp has left {', '.join(in_fluid)} lying in fluid, as with very wide "
-            "ventricles or a cavity. The structures and MNI maps there are wrong: check the "
-            "figure, and leave them out.",
-        )

@@ -1,17 +1,18 @@
-"""Step 4: flatten the brain's voxels for the model."""
+"""Step 4 gathers the brain's voxels into flat arrays for the model."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from mrseg.errors import InputError
 from mrseg.head.cavity import Cavity
+from mrseg.head.fit import AtlasFit
+from mrseg.head.masking import Masking
 from mrseg.image.foreground import level
-from mrseg.image.lattice import Array, Field
+from mrseg.image.lattice import Array
 from mrseg.image.orientation import Orientation
 from mrseg.image.region import Region
 from mrseg.io.images.read import Volume
@@ -19,7 +20,6 @@ from mrseg.pipeline.brain import Brain
 from mrseg.pipeline.read import Origin, Scan
 from mrseg.qa.artefacts import ghosting
 from mrseg.record import Source, Stage
-from mrseg.registration.warp import Warp
 from mrseg.tissue.voxels import Voxels
 from mrseg.warning_codes import CodedWarning
 
@@ -30,7 +30,10 @@ SAMPLE = 50_000  # voxels, for a channel's median
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """The model sees `(raw - offset) / unit`."""
+    """This holds one input's values in the brain, and the way from them to the model's.
+
+    The model sees `(raw - offset) / unit`.
+    """
 
     raw: Array  # at the voxels of the whole brain, as read
     offset: float
@@ -41,22 +44,27 @@ class Channel:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Prepared:
-    """All that the later steps need. Of the whole images, it keeps only the first."""
+    """This holds all that the later steps need of a scan: its brain's voxels and its head's fit.
+
+    Of the whole images, it keeps only the first.
+    """
 
     origin: Origin
     voxels: Voxels
     channels: tuple[Channel, ...]
-    masking: Literal["given", "foreground", "extracted"]
-    warp: Warp | None  # of the atlas
-    misfit: str | None  # why there is none
+    masking: Masking
+    atlas_fit: AtlasFit
     cavity: Cavity | None
-    unseen: Field | None  # where the scan has no data
     stages: Mapping[str, Stage]
     warnings: tuple[str, ...]  # of every step so far
     notes: tuple[str, ...]
 
 
 def prepare(scan: Scan, brain: Brain) -> Prepared:
+    """Return the brain's voxels of each channel and prior as flat arrays, with the head's fit.
+
+    The warnings and notes of all steps so far are gathered in it.
+    """
     others = [channel.placed for channel in scan.channels]
     values, usable, channels = _flatten(scan, others, brain.region)
     priors = {
@@ -64,7 +72,7 @@ def prepare(scan: Scan, brain: Brain) -> Prepared:
         for name, volume in scan.priors.items()
     }
 
-    resampled = any(channel.placed.data is not channel.own.data for channel in scan.channels)
+    resampled = any(channel.resampled for channel in scan.channels)
     warnings = [*scan.warnings, *brain.warnings]
     for volume, channel in zip((scan.origin.first, *others), channels, strict=True):
         if channel.cover < GOOD_COVER:
@@ -78,10 +86,8 @@ def prepare(scan: Scan, brain: Brain) -> Prepared:
         voxels=Voxels(brain.region, values, usable, priors, resampled, head if stripped else None),
         channels=channels,
         masking=brain.found.masking,
-        warp=brain.found.warp,
-        misfit=brain.found.misfit,
+        atlas_fit=brain.found.atlas_fit,
         cavity=brain.found.cavity,
-        unseen=brain.found.unseen,
         stages={**brain.found.stages, **scan.stages},
         warnings=(*warnings, *brain.found.warnings),
         notes=(*scan.notes, *brain.notes),
@@ -91,7 +97,11 @@ def prepare(scan: Scan, brain: Brain) -> Prepared:
 def _flatten(
     scan: Scan, others: list[Volume], region: Region
 ) -> tuple[Array, Array, tuple[Channel, ...]]:
-    """The `values` and `usable` of `Voxels`, and the way back to each channel's own unit."""
+    """Return the brain's (channels, n) values, which voxels to learn from, and each `Channel`.
+
+    Values are divided by their median. Raises InputError if a channel covers too little of the
+    brain.
+    """
     first, frame = scan.origin.first, scan.origin.frame
     values = np.empty((1 + len(others), region.size), np.float32)
     usable = np.ones(region.size, bool)
@@ -120,6 +130,7 @@ def _flatten(
 
 
 def _of_poor_cover(source: Source, cover: float) -> CodedWarning:
+    """Return the warning for an input that has values in only this share of the mask."""
     if source.role == "image":
         return CodedWarning(
             "mask_over_background",
@@ -133,6 +144,7 @@ def _of_poor_cover(source: Source, cover: float) -> CodedWarning:
 
 
 def _prior(volume: Volume, frame: Orientation, region: Region) -> Array:
+    """Return a user's prior at the region's voxels. Raise InputError if it is 0 in all of them."""
     prior = frame.view(volume.data)[region.box][region.mask]
     if not prior.any():
         raise InputError(

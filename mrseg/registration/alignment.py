@@ -47,9 +47,7 @@ def align(
         return Alignment(None, 0.0, 1.0, {})
     stages, swapped = {}, None
     for level in LEVELS:
-        inside, fixed, moving = (
-            image.shrunk(level.spacing / 2).blurred(level.blur) for image in (mask, first, other)
-        )
+        inside, fixed, moving = map(level.smoothed, (mask, first, other))
         centre = inside.points() @ inside.data.ravel() / inside.data.sum()
         points = inside.lattice(level.spacing, centre).points()
         points = points[:, inside.at(points) > WELL_INSIDE * inside.data.max()]

@@ -100,9 +100,8 @@ class Residuals:
         gaps = self._values - expected
         spreads = self.FREEDOM + gaps**2
         slopes *= self._weights * gaps / spreads
-        return float(
-            (self._weights * np.log(spreads / self.FREEDOM)).mean(dtype=float) / -2
-        ), slopes
+        costs = self._weights * np.log(spreads / self.FREEDOM)
+        return float(costs.mean(dtype=float) / -2), slopes
 
 
 class Regression:

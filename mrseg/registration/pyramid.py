@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from mrseg.image.lattice import Field
 from mrseg.registration.elastic import Stiffness
 
 
@@ -16,3 +17,7 @@ class Level(NamedTuple):
     tolerance: float  # the gain in a voxel's log-likelihood below which the fit ends
     stiffness: Stiffness | None = None  # None for a rigid or affine fit
     reach: float = 0  # for a head: mm beyond the skull's inner surface, up to which voxels count
+
+    def smoothed(self, image: Field) -> Field:
+        """Return the image with the level's blur, on voxels of half its spacing."""
+        return image.shrunk(self.spacing / 2).blurred(self.blur)

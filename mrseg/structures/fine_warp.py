@@ -156,11 +156,9 @@ def _of_intensities(voxels: _Voxels, layers: Field) -> Residuals:
     expected = np.interp(layers.data[0], KNOTS, factors[: len(KNOTS)])
     expected += np.tensordot(factors[len(KNOTS) :], layers.data[1:], 1)
 
-    where = voxels.where
-    boxes = np.zeros((2, *where.shape))
-    boxes[:, where.data] = gaps, weights
-    shading, _ = masked_blur(where.like(boxes[0]), SHADING_MM, weights=boxes[1], floor=1e-3)
-    values = voxels.values - shading.data[where.data]
+    gap, weight = voxels.where.unmasked(gaps), voxels.where.unmasked(weights)
+    shading = masked_blur(gap, SHADING_MM, weights=weight.data, floor=1e-3)
+    values = voxels.values - shading.data[voxels.where.data]
     return Residuals(layers.like(expected.astype(np.float32)), values, sd, voxels.weights)
 
 
@@ -168,10 +166,9 @@ def _whole(scan: Corrected, layers: Field, warp: Warp, grid: Field) -> _Voxels:
     inside = grid.like(scan.values.like(scan.inside).averaged(grid))
     voxels = _voxels(scan, warp, grid.like(np.clip(100 * inside.blurred(RIM_MM).data - 0.1, 0, 1)))
     # Brain that the mask leaves out must not squeeze the atlas into the rest.
-    where, lost = voxels.where.data, np.zeros(grid.shape, np.float32)
-    outside = 1 - inside.data[where]
-    lost[where] = outside * np.minimum(layers.at(voxels.places)[0], 1)
-    missing = np.minimum(grid.like(lost).blurred(LOST_BLUR_MM).data[where] / LOST, 1) ** 2
+    outside = 1 - inside.data[voxels.where.data]
+    lost = voxels.where.unmasked(outside * np.minimum(layers.at(voxels.places)[0], 1))
+    missing = np.minimum(lost.blurred(LOST_BLUR_MM).data[voxels.where.data] / LOST, 1) ** 2
     return voxels._replace(weights=voxels.weights * (1 - missing * outside))
 
 
@@ -190,9 +187,8 @@ def _voxels(scan: Corrected, warp: Warp, fade: Field) -> _Voxels:
     if scan.unknown.any():
         known -= scan.values.like(scan.unknown).averaged(fade)[where.data]
     weights = fade.data[where.data] * known * scan.view.covers(where.points(where.data))
-    return _Voxels(
-        where, values / np.maximum(known, 1e-3), weights, warp.places(fade)[:, where.data]
-    )
+    places = warp.places(fade)[:, where.data]
+    return _Voxels(where, values / np.maximum(known, 1e-3), weights, places)
 
 
 def _patched(whole: Warp, patch: Warp, grid: Field) -> Warp:

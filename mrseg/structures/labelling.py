@@ -54,10 +54,8 @@ def name_structures(
     region: Region, warp: Warp, atlas: Atlas, tissues: Array, unseen: Field
 ) -> Structures:
     """From the (3, n) fractions of CSF, GM and WM. `unseen` is where the scan has no data."""
-    places = warp.places(Field(region.mask, region.affine)).reshape(3, -1)
-    fields = {part: atlas.part(part.code) for part in atlas.parts}
-    outside = {part: _unseen_share(prior, warp, unseen) for part, prior in fields.items()}
-    fields = {part: _widened(part, prior) for part, prior in fields.items()}
+    places = warp.places(region.grid).reshape(3, -1)
+    fields = {part: _widened(part, atlas.part(part.code)) for part in atlas.parts}
     kind = np.min_scalar_type(max(part.code for part in fields))
     labels = np.zeros(region.size, kind)
 
@@ -86,7 +84,7 @@ def name_structures(
         )
         for part in fields
     }
-    return Structures(labels, joined, outside)
+    return Structures(labels, joined, unseen_shares(atlas, warp, unseen))
 
 
 def _fractions(priors: dict[Part, Sparse], tissues: Array) -> dict[Part, Sparse]:
@@ -137,11 +135,16 @@ def _priors(fields: dict[Part, Field], places: Array) -> Iterator[tuple[Part, Sp
         yield part, Sparse(index[reached], values[reached])
 
 
-def _unseen_share(prior: Field, warp: Warp, unseen: Field) -> float:
-    coarse = prior.shrunk(np.cbrt(prior.data.sum() / _POINTS))
-    held = coarse.data > LEAST
-    gaps = unseen.nearest(warp.to_scan(coarse.points(held)))
-    return round(float(np.average(gaps, weights=coarse.data[held])), 3)
+def unseen_shares(atlas: Atlas, warp: Warp, unseen: Field) -> dict[Part, float]:
+    """Return the share of each structure's prior that the warp lays where the scan has no data."""
+    shares = {}
+    for part in atlas.parts:
+        prior = atlas.part(part.code)
+        coarse = prior.shrunk(np.cbrt(prior.data.sum() / _POINTS))
+        held = coarse.data > LEAST
+        gaps = unseen.nearest(warp.to_scan(coarse.points(held)))
+        shares[part] = round(float(np.average(gaps, weights=coarse.data[held])), 3)
+    return shares
 
 
 def _widened(part: Part, prior: Field) -> Field:

@@ -10,7 +10,7 @@ import numpy as np
 from mrseg.atlas.model import ZONES, Atlas
 from mrseg.image.lattice import Array, Field
 from mrseg.image.region import Region, spread_sample
-from mrseg.tissue.log_maps import Interpolated, Listed, LogMaps
+from mrseg.tissue.log_maps import Interpolated, Listed
 from mrseg.tissue.partial_volume import TiedMixture
 
 VENTRICLE_LOG_ODDS = 2.5  # for CSF in the ventricles, which hold GM-like choroid plexus
@@ -26,7 +26,7 @@ class Classes:
     components: TiedMixture
     # A component's prior at a voxel is its group's weight times exp(exponents @ log_maps).
     exponents: Array  # (components, maps)
-    log_maps: LogMaps
+    log_maps: Listed | Interpolated
     alike: bool = True  # in their spread, as brain tissues are; a user's class may be the scalp
 
     @property

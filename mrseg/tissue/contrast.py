@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,14 +19,17 @@ GREY_AS_WHITE = 0.95  # GM relative to WM that parts T1 from FLAIR; fluid darken
 MARGIN = 0.02
 
 
-@dataclass(frozen=True)
-class Reading:
+class Reading(NamedTuple):
+    """This says which contrast one channel seems to have."""
+
     contrast: str
     sure: bool
+    empty_ventricles: bool = False  # they hold so little fluid that they would tell another
 
 
-def recognise(levels: Array) -> Reading:
-    csf, gm = levels[:2] / max(levels[2], 1e-9)
+def recognise(levels: Sequence[float]) -> Reading:
+    """Return the contrast in which CSF, GM and WM have these brightnesses, and if that is sure."""
+    csf, gm = np.divide(levels[:2], max(levels[2], 1e-9))
     if csf < DARK_FLUID or (csf < gm < 1):
         contrast = "t1" if gm < GREY_AS_WHITE else "flair"
         return Reading(contrast, bool(csf < DARK_FLUID and abs(gm - GREY_AS_WHITE) > MARGIN))
@@ -50,9 +55,12 @@ class Contrasts:
     contradicted: bool = False  # the scan does not look like the contrast that the user gave
 
 
-def name_contrasts(levels: Array, choice: str) -> Contrasts:
-    """The user's `choice` is for the first channel. One sure channel is enough to name tissues."""
-    readings = [recognise(channel) for channel in levels]
+def name_contrasts(readings: Sequence[Reading], choice: str) -> Contrasts:
+    """Return each channel's contrast, with a warning if it is unsure or contradicts the user's.
+
+    The user's `choice` is for the first channel, and always stands. One sure channel is enough to
+    name the tissues.
+    """
     seen = tuple(reading.contrast for reading in readings)
     if choice == "auto":
         if readings[clearest(seen)].sure:

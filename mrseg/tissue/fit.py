@@ -72,7 +72,6 @@ def fit_tissues(
         covariances=params.covariances,
         parameters=_parameters(plan, found, denoised=filtered is not voxels),
         trace=found.stages["calibrated"].trace,
-        converged=all(stage.converged for stage in stages.values()),
         stages=stages,
         histogram=histogram_of(values[0, shown] / shading[0, shown], region.size, masses, *curves),
         warnings=(*plan.warnings, *fallback, *_of_order(plan, means)),
@@ -82,7 +81,7 @@ def fit_tissues(
 def _denoised(voxels: Voxels, plan: Plan) -> Voxels:
     """The same voxels, if their noise does no harm."""
     levels = np.array([noise.noise_level(channel, voxels.region) for channel in voxels.values])
-    strength = noise.strength(levels, plan.levels)
+    strength = noise.strength(levels, plan.anatomy.levels)
     if not strength:
         return voxels
     values = noise.denoise(voxels.values, voxels.region, levels)

@@ -60,7 +60,7 @@ def find_fluid(
     bright = csf == means[:, lead].argmax()
     if not bright and csf != means[:, lead].argmin():
         return None
-    if classes.from_atlas:
+    if classes.from_atlas and not anatomy.readings[lead].empty_ventricles:
         likely = classes.log_map("ventricles") > 0.5
     else:
         deep = anatomy.inside.like(interior(anatomy.inside)).stretched(region.shape)

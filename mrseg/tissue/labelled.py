@@ -30,7 +30,6 @@ class Labelled:
     covariances: Array
     parameters: dict[str, Any]  # those that have no unit
     trace: Array  # of the last fit of the parameters
-    converged: bool  # every stage did
     histogram: Histogram
     warnings: tuple[CodedWarning, ...]
     stages: Mapping[str, Stage] = field(default_factory=dict)  # in the order that they ran

@@ -127,10 +127,8 @@ class _Labeller:
             odds[0] = np.log(flat)
             odds[gaussians.coefficients.shape[1] + classes.row_of("meninges")] = 1
             sums[: 2 * self.count] = *fluid, *fluid
-            self.log_odds, self.owner = (
-                np.vstack([self.log_odds, odds]),
-                np.vstack([self.owner, fluid]),
-            )
+            self.log_odds = np.vstack([self.log_odds, odds])
+            self.owner = np.vstack([self.owner, fluid])
             self.sums = np.column_stack([self.sums, sums])
         self.has_floor = classes.from_atlas
 

@@ -6,7 +6,6 @@ Held whole, the atlas's maps would take more memory than all else together.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -15,38 +14,32 @@ from mrseg.image.region import Region, Slab
 from mrseg.threads import each
 
 
-class LogMaps(Protocol):
-    def __len__(self) -> int: ...
-
-    def at(self, numbers: Array) -> Array:
-        """(maps, m), at the voxels with these numbers."""
-
-    def whole(self, row: int) -> Array:
-        """(n,)."""
-
-    def within(self, slab: Slab) -> Array:
-        """(maps, m)."""
-
-
 @dataclass(frozen=True, eq=False)
 class Listed:
+    """These maps are held whole, as a user's priors are."""
+
     values: Array  # (maps, n)
 
     def __len__(self) -> int:
         return len(self.values)
 
     def at(self, numbers: Array) -> Array:
+        """Return the (maps, m) values at the voxels with these numbers."""
         return self.values.take(numbers, axis=1)
 
     def whole(self, row: int) -> Array:
+        """Return the (n,) values of one map."""
         return self.values[row]
 
     def within(self, slab: Slab) -> Array:
+        """Return the (maps, m) values in a slab of the region."""
         return self.values[:, slab.numbers]
 
 
 @dataclass(frozen=True, eq=False)
 class Interpolated:
+    """These maps are held on a coarse grid, and have the same methods as `Listed` ones."""
+
     coarse: Field  # (maps, ...), on a tiling of the region's box
     region: Region
 
@@ -60,7 +53,8 @@ class Interpolated:
 
     def whole(self, row: int) -> Array:
         layer = Interpolated(self.coarse.like(self.coarse.data[row : row + 1]), self.region)
-        return np.concatenate(each(lambda slab: layer.within(slab)[0], [*self.region.slabs()]))
+        slabs = [self.region.slab(start) for start in self.region.slab_starts()]
+        return np.concatenate(each(lambda slab: layer.within(slab)[0], slabs))
 
     def within(self, slab: Slab) -> Array:
         maps = np.empty((len(self), slab.region.size), np.float32)

@@ -34,8 +34,7 @@ def noise_level(values: Array, region: Region) -> float:
     axes = [axis for axis in by_fineness if region.shape[axis] > 2][:2]
     if len(axes) < 2:
         return 0.0
-    box = np.full(region.shape, np.nan, np.float32)
-    box[region.mask] = values
+    box = region.grid.unmasked(values, np.nan).data
     for axis in axes:
         box = np.diff(box, 2, axis)
     sizes = np.abs(box[np.isfinite(box)])

@@ -56,7 +56,6 @@ def fit_plain(voxels: Voxels, contrasts: Contrasts, *, k: int | Literal["auto"])
         covariances=covariances,
         parameters={"weights": weights.tolist()},
         trace=stage.trace,
-        converged=stage.converged,
         stages={"mixture": stage},
         histogram=histogram_of(
             sample[0], values.shape[1], np.diag(weights), means[:, 0], covariances[:, 0, 0]

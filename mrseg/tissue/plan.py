@@ -9,7 +9,8 @@ import numpy as np
 
 from mrseg import em
 from mrseg.atlas.model import Atlas
-from mrseg.image.lattice import Array, Field
+from mrseg.head.fit import AtlasFit
+from mrseg.image.lattice import Array
 from mrseg.record import TISSUES
 from mrseg.registration.warp import Warp
 from mrseg.tissue.anatomy import Anatomy
@@ -39,17 +40,15 @@ class Plan:
     lead: int  # the channel whose order of brightness names the tissues
     chosen: Array  # the voxels to fit on
     means: Array  # (tissues, channels), to start from
-    levels: Array  # (channels, 3): the first look's brightness of CSF, GM and WM
+    anatomy: Anatomy
     fluid: Fluid | None
     warp: Warp | None  # of the atlas, if it gives the priors
-    log_priors: Field | None  # the atlas's, on the coarse grid
-    inside: Field  # each coarse voxel's share of brain
     warnings: tuple[CodedWarning, ...]
 
     @property
     def darkest(self) -> Array:
         """Each channel's darkest tissue; 0 for other classes, of which one may be the bone."""
-        levels = self.levels.min(axis=1)
+        levels = self.anatomy.levels.min(axis=1)
         if self.fluid is not None:
             levels = np.minimum(levels, self.fluid.values @ self.fluid.weights[:, 0])
         return levels.astype(np.float32) * self.anatomical
@@ -60,6 +59,7 @@ def plan_model(
     anatomy: Anatomy,
     contrasts: Contrasts,
     atlas: Atlas | None,
+    fit: AtlasFit,
     *,
     k: int,
 ) -> Plan:
@@ -71,7 +71,7 @@ def plan_model(
     check_enough(sample, len(priors) or k)
 
     anatomical = not priors and k == len(TISSUES)
-    warp = anatomy.warp if anatomical and atlas and not contrasts.contradicted else None
+    warp = fit.warp if anatomical and atlas else None
     if atlas and warp and anatomy.log_priors:
         classes = from_atlas(atlas, anatomy.log_priors, region)
     elif priors:
@@ -82,6 +82,10 @@ def plan_model(
     log_maps = classes.log_maps.at(chosen)
     if len(log_maps):
         means = _means_by_priors(sample, np.exp(log_maps[: len(classes.tissues)]))
+        if warp and (contrasts.contradicted or anatomy.readings[lead].empty_ventricles):
+            ranked = _means_by_rank(sample, lead, contrasts.names[lead])
+            for label, mean in zip(TISSUES, ranked, strict=True):
+                means[classes.of_label(label)] = mean
     elif anatomical:
         means = _means_by_rank(sample, lead, contrasts.names[lead])
     else:
@@ -91,7 +95,7 @@ def plan_model(
         fluid: Fluid | None = assume_fluid(classes, voxels.values, chosen, contrasts.names)
     else:
         fluid = find_fluid(classes, voxels, anatomy, lead, means)
-    misfit = bool(atlas and not warp)
+    warnings = _warnings(anatomy, contrasts, fit.misfit if atlas else None)
     return Plan(
         classes=classes,
         anatomical=anatomical,
@@ -99,12 +103,10 @@ def plan_model(
         lead=lead,
         chosen=chosen,
         means=means,
-        levels=anatomy.levels,
+        anatomy=anatomy,
         fluid=fluid,
         warp=warp,
-        log_priors=anatomy.log_priors,
-        inside=anatomy.inside,
-        warnings=tuple(_warnings(anatomy, contrasts, misfit)) if anatomical else (),
+        warnings=tuple(warnings) if anatomical else (),
     )
 
 
@@ -127,13 +129,12 @@ def _means_by_clusters(sample: Array, count: int) -> Array:
     return em.GaussianMixture(count, max_iter=0, n_init=3).fit(points).means_
 
 
-def _warnings(anatomy: Anatomy, contrasts: Contrasts, misfit: bool) -> Iterator[CodedWarning]:
+def _warnings(anatomy: Anatomy, contrasts: Contrasts, misfit: str | None) -> Iterator[CodedWarning]:
     yield from contrasts.warnings
     if misfit:
-        reason = anatomy.misfit or "the contrast that was given does not match it"
         yield CodedWarning(
             "atlas_misfit",
-            f"The atlas does not fit and was left out: {reason}. Deep grey nuclei may be taken "
+            f"The atlas does not fit and was left out: {misfit}. Deep grey nuclei may be taken "
             "for WM. Give priors of your own with --prior, or pass --no-atlas.",
         )
     if anatomy.lacks_fluid:

@@ -70,7 +70,7 @@ def with_unexplained(fit: Labelled, voxels: Voxels, plan: Plan, atlas: Atlas) ->
     if not places:
         return fit
     region = voxels.region
-    inside = outline.onto(Field(region.mask, region.affine))[region.mask] > 0.5
+    inside = outline.onto(region.grid)[region.mask] > 0.5
     warning = CodedWarning(
         "unexplained_region",
         f"No healthy tissue explains {' and '.join(places[:MOST_LISTED])}. That may be a tumour, "
@@ -86,18 +86,17 @@ def _channels(
     fit: Labelled, voxels: Voxels, plan: Plan, atlas: Atlas, grid: Field
 ) -> Iterator[_Cells]:
     """`grid` holds each cell's share of usable voxels."""
-    assert plan.warp is not None and plan.log_priors is not None
+    assert plan.warp is not None and plan.anatomy.log_priors is not None
     region, classes = voxels.region, plan.classes
     inside = grid.data > 0.5
-    log_maps = plan.log_priors.onto(grid)[:, inside]
+    log_maps = plan.anatomy.log_priors.onto(grid)[:, inside]
     within = np.exp(classes.components.log_within, dtype=np.float32)  # the densities hold it
     priors = np.exp(classes.exponents.astype(np.float32) @ log_maps)
     priors /= within @ priors
     meninges = np.exp(log_maps[classes.row_of("meninges")])
     tissue, surely_ventricle = _under_stiff_warp(plan.warp, atlas, grid)
     eligible = inside | (_stripped(voxels, grid) & (tissue > SOME_TISSUE))
-    ventricles = np.zeros(grid.shape, bool)
-    ventricles[inside] = log_maps[classes.row_of("ventricles")] > 0.5
+    ventricles = grid.like(inside).unmasked(log_maps[classes.row_of("ventricles")] > 0.5).data
 
     for channel, values in enumerate(voxels.values):
         if fit.bias is not None:
@@ -132,7 +131,7 @@ def _stripped(voxels: Voxels, grid: Field) -> Array:
     if voxels.head is None:
         return np.zeros(grid.shape, bool)
     points, region = grid.points(), voxels.region
-    seen = (voxels.head.nearest(points) & voxels.head.covers(points)).reshape(grid.shape)
+    seen = voxels.head.nearest_or_zero(points).reshape(grid.shape)
     return seen & (Field(region.whole, region.affine).averaged(grid) < 0.5)
 
 

@@ -1,1 +1,1 @@
-"""Change between one person's visits: their template, the scanner's drift, atrophy and lesions."""
+"""This package fits one person's visits together: their template, atrophy and lesion change."""

@@ -1,4 +1,4 @@
-"""Each visit fitted alone, and its images in the form in which visits are compared."""
+"""This module fits each visit alone, and gives its images in the form in which visits compare."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from mrseg.atlas.model import Atlas
 from mrseg.errors import OutputError
 from mrseg.image.boxes import bounding_box
 from mrseg.image.foreground import level
-from mrseg.image.lattice import Array, Field
+from mrseg.image.lattice import Array, Field, masked_blur
 from mrseg.pipeline.describe import describe
 from mrseg.pipeline.model import ScanModel, fit_scan
 from mrseg.pipeline.read import read_scan
@@ -29,7 +29,10 @@ BIAS_MM = 6  # the blur that carries the bias field on beyond the brain
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Alone:
-    """What is wanted of all visits at once. The rest of each model waits in a nameless file."""
+    """This summarises the fit of one visit by itself, while its model waits in a temporary file.
+
+    The summaries of all visits are in memory at once, and only one or two models.
+    """
 
     source: Source
     acquisition: Acquisition
@@ -37,8 +40,7 @@ class Alone:
     names: tuple[str, ...]
     priors: tuple[str, ...]
     warp: Warp | None  # of the atlas
-    cavity: Field | None
-    icv_ml: float | None
+    icv_ml: float | None  # None: it shows no skull
     snr: float | None
     warning_codes: tuple[str, ...]
     atlas: Atlas
@@ -46,14 +48,20 @@ class Alone:
 
     @property
     def name(self) -> str:
+        """Return the path of the visit's first image for messages, or its stand-in name."""
         return self.source.path or self.source.name
 
     def model(self) -> ScanModel:
+        """Read the visit's whole model back from its temporary file."""
         self.store.seek(0)
         return ScanModel(**pickle.load(self.store), atlas=self.atlas)
 
 
 def fit_alone(inputs: Inputs, settings: Settings, atlas: Atlas, store: IO[bytes]) -> Alone:
+    """Fit one visit's mask, tissues and lesions, write the model to `store`, and summarise it.
+
+    Structures, cortex and MNI space are left to the person's template.
+    """
     settings = replace(settings, cortex=False, structures=False, mni=False, mni_resolution=1)
     model = fit_scan(read_scan(inputs, settings), atlas, settings)
     result, prepared = describe(model, lean=True), model.prepared
@@ -71,8 +79,7 @@ def fit_alone(inputs: Inputs, settings: Settings, atlas: Atlas, store: IO[bytes]
         contrasts=model.tissues.contrasts,
         names=result.names,
         priors=tuple(inputs.priors),
-        warp=prepared.warp,
-        cavity=prepared.cavity.mask if prepared.cavity else None,
+        warp=prepared.atlas_fit.warp,
         icv_ml=result.icv_ml,
         snr=result.quality.get("snr_wm"),
         warning_codes=result.warning_codes,
@@ -82,51 +89,58 @@ def fit_alone(inputs: Inputs, settings: Settings, atlas: Atlas, store: IO[bytes]
 
 
 def corrected(model: ScanModel, channel: int) -> Field:
-    """In the model's unit, on the brain's box. NaN where it has no value, or is excluded."""
+    """Return one channel without its bias field, in the model's unit, on the brain's box.
+
+    It is NaN outside the mask, where the channel has no value, and where voxels were excluded.
+    """
     voxels, bias = model.prepared.voxels, model.tissues.bias
     region, values = voxels.region, voxels.values[channel]
-    box = np.full(region.shape, np.nan, np.float32)
-    box[region.mask] = values if bias is None else values / region.kept(bias[channel])
-    return Field(box, region.affine)
+    values = values if bias is None else values / region.kept(bias[channel])
+    return region.grid.unmasked(values, np.nan)
 
 
 def matched_pair(
     before: ScanModel, now: ScanModel, channel: int, then: Array
 ) -> tuple[Field, Field]:
-    """Both on the later one's grid. `then` are its voxels' places in the earlier one."""
-    new = corrected(now, channel)
-    old = np.full(new.shape, np.nan, np.float32)
-    old[now.prepared.voxels.region.mask] = resampled(corrected(before, channel), then)
-    return new.like(matched(new.like(old), new)), new
+    """Return one channel of two visits on the later one's grid, alike in gain and contrast.
+
+    The earlier image comes first. `then` holds the (3, n) places of the later visit's voxels in the
+    earlier one.
+    """
+    new, grid = corrected(now, channel), now.prepared.voxels.region.grid
+    old = grid.unmasked(resampled(corrected(before, channel), then), np.nan)
+    return new.like(matched(old, new)), new
 
 
 def visit_image(model: ScanModel, channel: int) -> VisitImage:
-    """The first channel goes on beyond the mask, since the brain's edge needs both its sides."""
+    """Return one bias-corrected channel of a visit with its mask, for aligning it with others.
+
+    The first channel goes on beyond the mask to the scalp, since the brain's edge needs both its
+    sides and the skull gives the scale.
+    """
     prepared, region = model.prepared, model.prepared.voxels.region
     if channel:
         return VisitImage(corrected(model, channel), Field(region.whole, region.affine))
-    origin, own = prepared.origin, prepared.channels[0]
+    origin, own, cavity = prepared.origin, prepared.channels[0], prepared.cavity
     scan = level(origin.frame.field(origin.first.data))
-    seen = scan.foreground if prepared.cavity is None else scan.without_specks()
+    seen = scan.foreground if cavity is None else scan.without_specks()
     mask, bias = np.zeros(seen.shape, bool), np.full(seen.shape, np.nan, np.float32)
     mask[region.box] = region.whole
     bias[region.box][region.whole] = 1 if model.tissues.bias is None else model.tissues.bias[0]
     if region.excluded is not None:
         seen[region.box][region.excluded] = False
-    box = tuple(
-        slice(max(axis.start - reach, 0), axis.stop + reach)
-        for axis, reach in zip(
-            bounding_box(mask), np.ceil(REACH_MM / region.zooms).astype(int), strict=True
-        )
-    )
+    box = bounding_box(mask, np.ceil(REACH_MM / region.zooms).astype(int))
     image = scan.scan.cropped(box)
-    values = image.data * np.float32(scan.unit / own.unit) / _continued(image.like(bias[box]))
-    return VisitImage(image.like(np.where(seen[box], values, np.nan)), image.like(mask[box].copy()))
+    field = masked_blur(image.like(bias[box]), _smoothed_bias, floor=0).stretched(image.shape)
+    values = image.data * np.float32(scan.unit / own.unit) / field
+    shown = image.like(np.where(seen[box], values, np.nan))
+    return VisitImage(shown, image.like(mask[box].copy()), cavity)
 
 
-def _continued(bias: Field) -> Array:
-    """Smooth throughout, so that the mask's edge does not show in the corrected image."""
-    seen = np.isfinite(bias.data)
-    both = bias.like(np.stack([np.where(seen, bias.data, 0), seen])).shrunk(BIAS_MM / 2)
-    total, weight = both.blurred(BIAS_MM).data + 1e-3 * both.blurred(3 * BIAS_MM).data + 1e-9
-    return both.like(total / weight).stretched(bias.shape)
+def _smoothed_bias(sums: Field) -> Field:
+    """Return a coarse blur with wide tails, which carries a bias field on beyond the brain.
+
+    The field is then smooth throughout, so the mask's edge does not show in the corrected image.
+    """
+    sums = sums.shrunk(BIAS_MM / 2)
+    return sums.like(sums.blurred(BIAS_MM).data + 1e-3 * sums.blurred(3 * BIAS_MM).data + 1e-9)

@@ -1,4 +1,4 @@
-"""How far the tissues' borders lie from the template's in one visit, beyond the smooth warp.
+"""This module finds how far a visit's tissue borders lie from the template's, beyond the warp.
 
 A border that moves by a fraction of a voxel changes the intensities across it. So what is left
 between a warped visit and the template, once gain, contrast and sharpness are matched, is read as
@@ -26,15 +26,21 @@ _CURVE, _BENDS, _SHIFTS = slice(2), slice(2, 5), slice(5, None)  # of the effect
 
 
 class Shift(NamedTuple):
+    """This says how one warped visit differs from the template in fractions, contrast and blur."""
+
     fractions: Array  # (classes, n): to add to the template's
     contrast: Array  # how far a sample of intensities was bent, in their standard deviations
     blur: float  # the visit's beyond the template's, as a variance in mm²
 
 
 class Borders:
-    """Of a template that is NaN outside the brain, with (classes, n) fractions inside it."""
+    """This holds the template's tissue borders, and reads each visit's shift of them."""
 
     def __init__(self, template: Field, fractions: Array) -> None:
+        """Find the borders in a template that is NaN outside the brain, from its fractions.
+
+        `fractions` is (classes, n), for the voxels inside the brain.
+        """
         mask = np.pad(np.isfinite(template.data), 1)  # so that every voxel has neighbours
         template = template.padded(1)
         self._mask, self._values = template.like(mask), template.data[mask]
@@ -59,7 +65,10 @@ class Borders:
         self._effects = np.stack([np.ones_like(self._level), self._level**2, *bends, *shifts])
 
     def shift(self, values: Array) -> Shift:
-        """From the warped visit's (n,) intensities, which are NaN where it has none."""
+        """Return the change of the template's fractions that explains a visit's intensities.
+
+        `values` are the warped visit's (n,) intensities, and NaN where it has none.
+        """
         mask, seen = self._mask.data, np.isfinite(values)
         gaps = self._smoothed(np.nan_to_num(values - self._values))[mask] * seen
         sizes, noise = self._fitted(gaps, seen)
@@ -73,7 +82,11 @@ class Borders:
         return Shift(self._slopes * residual, bent / level.std(), 2 * float(sizes[_BENDS].mean()))
 
     def _fitted(self, gaps: Array, seen: Array) -> tuple[Array, np.float32]:
-        """The size of each effect, and the noise, from every other voxel along each axis."""
+        """Return how much of each effect, such as contrast, explains the `gaps`, and the noise.
+
+        `gaps` are a visit's (n,) differences from the template. The fit is robust, and uses every
+        other `seen` voxel along each axis.
+        """
         mask = self._mask
         chosen = np.zeros(mask.shape, bool)
         chosen[self._lattice] = True
@@ -94,22 +107,19 @@ class Borders:
         return sizes.astype(np.float32), noise
 
     def _variance(self, noise: np.float32) -> Array:
+        """Return each voxel's expected squared difference, from noise and a usual border shift."""
         return noise**2 + SHIFT_MM**2 * self._steepness
 
-    def _box(self, values: Array) -> Field:
-        box = np.zeros(self._mask.shape, np.float32)
-        box[self._mask.data] = values
-        return self._mask.like(box)
-
     def _smoothed(self, values: Array) -> Array:
-        """On the whole grid, where it goes on a little way past the mask's edge."""
-        return masked_blur(self._box(values), BLUR_MM, weights=self._mask.data)[0].data
+        """Return (n,) values blurred within the mask, on the whole grid and a little past it."""
+        return masked_blur(self._mask.unmasked(values), BLUR_MM, weights=self._mask.data).data
 
     def _pooled(self, values: Array) -> Array:
-        return self._box(values).blurred(POOL_MM).data[self._mask.data]
+        """Return the Gaussian-weighted sum of (n,) values around each voxel of the mask."""
+        return self._mask.unmasked(values).blurred(POOL_MM).data[self._mask.data]
 
     def _gradient(self, box: Array) -> Array:
-        """(3, n), a mm along the grid's axes."""
+        """Return an image's (3, n) slopes in the mask, per mm along the grid's axes."""
         axes = enumerate(self._mask.zooms.tolist())
         steps = ((np.roll(box, -1, axis) - np.roll(box, 1, axis), zoom) for axis, zoom in axes)
         return np.stack([step[self._mask.data] / (2 * zoom) for step, zoom in steps])

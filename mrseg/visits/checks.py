@@ -1,4 +1,4 @@
-"""Reasons to refuse a person's visits, or to doubt the change between two of them."""
+"""This module refuses visits that cannot be compared, and warns of doubtful change between two."""
 
 from __future__ import annotations
 
@@ -26,12 +26,11 @@ _POOR = (
 
 
 def check_alike(visits: Sequence[Alone]) -> None:
+    """Raise InputError unless all visits have the same kinds of contrast and the same classes."""
     first = visits[0]
     for visit in visits[1:]:
         if [RANKS[name] for name in visit.contrasts] != [RANKS[name] for name in first.contrasts]:
-            one, other = (
-                " + ".join(map(SUFFIXES.__getitem__, v.contrasts)) for v in (first, visit)
-            )
+            one, other = (" + ".join(SUFFIXES[c] for c in v.contrasts) for v in (first, visit))
             raise InputError(
                 f"The visit {first.name} looks like {one}, but {visit.name} like {other}. Give the "
                 "same contrasts in the same order, or set --contrast if one was misread."
@@ -40,6 +39,7 @@ def check_alike(visits: Sequence[Alone]) -> None:
 
 
 def check_classes(visit: Alone, names: tuple[str, ...]) -> None:
+    """Raise InputError unless the visit's classes have these names, in this order."""
     if visit.names != names:
         raise InputError(
             f"{visit.name} has the classes {', '.join(visit.names)}, but the person's other scans "
@@ -50,6 +50,10 @@ def check_classes(visit: Alone, names: tuple[str, ...]) -> None:
 def of_identity(
     visits: Sequence[Alone], poses: Sequence[Pose], *, same_person: bool
 ) -> tuple[CodedWarning, ...]:
+    """Return a warning, or raise InputError, if a visit's folds seem to be another person's.
+
+    It is a warning only if the user insists that they are the `same_person`.
+    """
     worst = int(np.argmin([pose.likeness for pose in poses]))
     if poses[worst].likeness > LEAST_LIKENESS:
         return ()
@@ -67,20 +71,22 @@ def of_identity(
 
 
 def of_protocol(before: Alone, after: Alone, contrast: float) -> Iterator[CodedWarning]:
+    """Yield a warning if two visits differ in voxel size, scanner, contrast or having a skull.
+
+    `contrast` is how far the tissues' intensities were bent between them, in standard deviations.
+    """
     old, new, causes = before.acquisition, after.acquisition, []
-    if old.voxel_mm and new.voxel_mm:
-        ratios = np.divide(old.voxel_mm, new.voxel_mm)
+    if (was := old.voxel_mm) and (now := new.voxel_mm):
+        ratios = np.divide(was, now)
         if max(ratios.max(), 1 / ratios.min()) > VOXEL_RATIO:
-            sizes = (
-                " × ".join(f"{mm:.2g}" for mm in each) for each in (old.voxel_mm, new.voxel_mm)
-            )
+            sizes = (" × ".join(f"{mm:.2g}" for mm in each) for each in (was, now))
             causes.append("the voxels went from {} to {} mm".format(*sizes))
     scanners = zip(*((a.manufacturer, a.model, a.field_t) for a in (old, new)), strict=True)
     if any(one and other and one != other for one, other in scanners):
         causes.append("the scanner is another")
     if contrast > MOST_CONTRAST:
         causes.append("the tissues' contrast is another")
-    if (before.cavity is None) != (after.cavity is None):
+    if (before.icv_ml is None) != (after.icv_ml is None):
         causes.append("only one of the two has its skull")
     if causes:
         yield CodedWarning(
@@ -91,15 +97,16 @@ def of_protocol(before: Alone, after: Alone, contrast: float) -> Iterator[CodedW
 
 
 def of_quality(before: Alone, after: Alone, blur: float) -> Iterator[CodedWarning]:
-    """`blur` is the later visit's, less the earlier one's."""
-    for name, own, other, sign in (
-        ("The visit before", before, after, -1),
-        ("This visit", after, before, 1),
-    ):
+    """Yield a warning for each of two visits that fits poorly, or is much noisier or blurrier.
+
+    `blur` is the later visit's less the earlier one's, as a variance in mm².
+    """
+    both = ("The visit before", before, after, -blur), ("This visit", after, before, blur)
+    for name, own, other, more_blur in both:
         causes = [f"has the warning {code}" for code in own.warning_codes if code in _POOR]
         if own.snr and other.snr and other.snr > SNR_RATIO * own.snr:
             causes.append("is much noisier than the other")
-        if sign * blur > MOST_BLUR_MM2:
+        if more_blur > MOST_BLUR_MM2:
             causes.append("is more blurred than the other, as from motion or thicker slices")
         if causes:
             yield CodedWarning(
@@ -110,6 +117,7 @@ def of_quality(before: Alone, after: Alone, blur: float) -> Iterator[CodedWarnin
 
 
 def of_drift(percent: float) -> Iterator[CodedWarning]:
+    """Yield a warning if the skull's volume differs by too many percent from the visit before."""
     if abs(percent) > MOST_DRIFT:
         yield CodedWarning(
             "large_drift",
@@ -120,6 +128,7 @@ def of_drift(percent: float) -> Iterator[CodedWarning]:
 
 
 def of_unexplained(ml: float) -> Iterator[CodedWarning]:
+    """Yield a warning if too many mL changed in a way that neither warp nor lesions explain."""
     if ml > MOST_UNEXPLAINED_ML:
         yield CodedWarning(
             "unexplained_change",

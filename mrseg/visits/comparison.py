@@ -1,4 +1,4 @@
-"""What a visit's result holds of the visit before: its images, local change, and lesion change."""
+"""This module compares a visit with the one before: their images, local change and lesions."""
 
 from __future__ import annotations
 
@@ -10,9 +10,7 @@ import numpy as np
 
 from mrseg.image.lattice import Array, Field
 from mrseg.measures.growth import Growth
-from mrseg.pipeline.images import Canvas
 from mrseg.pipeline.model import ScanModel
-from mrseg.result import Segmentation
 from mrseg.visits import checks
 from mrseg.visits.alone import matched_pair
 from mrseg.visits.boundaries import Shift
@@ -27,55 +25,57 @@ PERCENT_STEP = 1 / 32  # to which that map is rounded, so that it compresses
 UNEXPLAINED, UNEXPLAINED_MM = 0.2, 2.5
 
 
-class Measured(NamedTuple):
+class Compared(NamedTuple):
+    """This holds what is needed of a visit to compare it with the one before or after."""
+
     visit: Aligned
-    model: ScanModel
+    model: ScanModel  # with the template's fractions
     tissue: Field  # coarse and blurred, in the template: how much of it the visit has
     contrast: Array
     blur: float
 
     @classmethod
-    def of(
-        cls, person: Person, visit: Aligned, model: ScanModel, growth: Growth, shift: Shift
-    ) -> Measured:
-        solid = growth.amounts[[name != "CSF" for name in person.template.names]].sum(axis=0)
-        tissue = person.region.field(solid).shrunk(LOCAL_MM / 2).blurred(LOCAL_MM)
+    def of(cls, visit: Aligned, model: ScanModel, growth: Growth, shift: Shift) -> Compared:
+        """Return it with a coarse map of the visit's solid tissue in place of its whole growth."""
+        solid = growth.amounts[[name != "CSF" for name in model.tissues.names]].sum(axis=0)
+        tissue = growth.region.field(solid).shrunk(LOCAL_MM / 2).blurred(LOCAL_MM)
         return cls(visit, model, tissue, shift.contrast, shift.blur)
 
 
-def compared(
-    result: Segmentation,
-    person: Person,
-    before: Measured,
-    now: Measured,
-    canvas: Canvas,
-    places: Array,
-) -> Segmentation:
-    """`places` are those of the visit's voxels in the template."""
-    one, other, model = before.visit, now.visit, now.model
+def with_comparison(
+    model: ScanModel, person: Person, before: Compared, now: Compared, places: Array
+) -> ScanModel:
+    """Return a visit's model with the images of the visit before, maps of change, and warnings.
+
+    `places` (3, n) are those of the visit's voxels in the template.
+    """
+    assert model.visit is not None
+    one, other, lesion_changes = before.visit, now.visit, None
     ratio = (now.tissue.data + 1e-3) / (before.tissue.data + 1e-3)
     percent = now.tissue.like(100 * (ratio - 1)).at(places)
-    result = replace(
-        result,
-        previous=tuple(canvas.image(values) for values in _previous(person, before, now)),
-        volume_change=canvas.image(np.rint(percent / PERCENT_STEP) * np.float32(PERCENT_STEP)),
-    )
+    maps = {"volume_change": np.rint(percent / PERCENT_STEP) * np.float32(PERCENT_STEP)}
     if person.settings.lesions:
         then = one.warp.to_atlas(places)
-        labels, table = changes_since(before.model, model, then, other.scale or 1.0)
-        result = replace(result, change_labels=canvas.image(labels), lesion_changes=table)
-    changed_ml = sum(change.volume_ml for change in result.lesion_changes or ())
+        maps["change_labels"], lesion_changes = changes_since(before.model, now.model, then)
+    changed_ml = sum(change.volume_ml for change in lesion_changes or ()) / (other.scale or 1)
     warnings = (
         *checks.of_protocol(one.alone, other.alone, float(np.std(now.contrast - before.contrast))),
         *checks.of_quality(one.alone, other.alone, now.blur - before.blur),
         *checks.of_drift(100 * ((other.scale or 1) / (one.scale or 1) - 1)),
         *checks.of_unexplained(_unexplained_ml(person, one, other) - changed_ml),
     )
-    return replace(result, warnings=(*result.warnings, *warnings))
+    in_series = replace(model.visit.in_series, lesion_changes=lesion_changes)
+    previous = tuple(_previous(person, before, now))
+    visit = replace(model.visit, in_series=in_series, previous=previous, changes=maps)
+    return replace(model, visit=visit, warnings=model.warnings + warnings)
 
 
-def _previous(person: Person, before: Measured, now: Measured) -> Iterator[Array]:
-    """Not warped, so that flipping between the two shows the atrophy."""
+def _previous(person: Person, before: Compared, now: Compared) -> Iterator[Array]:
+    """Yield each channel of the visit `before`, at the voxels of the visit `now` and in its unit.
+
+    It is aligned rigidly and to scale, and not warped, so that flipping between the two shows the
+    atrophy.
+    """
     region = now.model.prepared.voxels.region
     centre = person.region.affine @ [*np.divide(person.region.shape, 2), 1]
     old, new = (
@@ -89,6 +89,7 @@ def _previous(person: Person, before: Measured, now: Measured) -> Iterator[Array
 
 
 def _unexplained_ml(person: Person, one: Aligned, other: Aligned) -> float:
+    """Return the mL in which two visits' intensities still differ greatly once they are warped."""
     before, now = (visit.values[person.lead] for visit in (one, other))
     gaps = difference(person.region, now, [before], UNEXPLAINED_MM)
     return float(np.count_nonzero(np.abs(gaps.data) > UNEXPLAINED) * gaps.zooms.prod() / 1000)

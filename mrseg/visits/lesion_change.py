@@ -1,4 +1,4 @@
-"""Lesions that changed between two aligned visits, from the difference of the images themselves."""
+"""This module finds the lesions that changed between two aligned visits, from their difference."""
 
 from __future__ import annotations
 
@@ -33,21 +33,26 @@ LEAST_OLD_SHARE = (
     0.03  # of a change and its rim; less is the plexus or lining that a new lesion touches
 )
 AROUND_MM, OWN_EDGE_MM = 5, 1.5  # the noise about a change is pooled so far, beyond its own blur
-_QUANTILES = 0, 0.2, 0.4, 0.6, 0.75, 0.85, 0.92, 0.97, 0.99, 1
+_QUANTILES = np.array([0.2, 0.4, 0.6, 0.75, 0.85, 0.92, 0.97, 0.99])  # between groups of edges
 _SAMPLE = 200_000
 TOUCHING = np.ones((3, 3, 3), bool)
 KINDS: tuple[ChangeKind, ...] = get_args(ChangeKind)
 
 
 class Changes(NamedTuple):
+    """This holds the outlines of the lesion changes between two visits, and the kind of each."""
+
     numbers: Array  # on the grid: 0, or the change's place in `kinds` from 1
     kinds: tuple[ChangeKind, ...]
 
 
 def matched(before: Field, after: Field) -> Array:
-    """The earlier image in the later one's gain and contrast. Both are NaN outside the brain."""
+    """Return the earlier image in the later one's gain and contrast.
+
+    Both are on one grid, and NaN outside the brain.
+    """
     where = before.like(np.isfinite(before.data) & np.isfinite(after.data))
-    old, new = (masked_blur(image, BLUR_MM)[0].data[where.data] for image in (before, after))
+    old, new = (masked_blur(image, BLUR_MM).data[where.data] for image in (before, after))
     level, gaps = (old + new) / 2, new - old
     curve, some = np.stack([level**power for power in range(3)]), spread_sample(len(old), _SAMPLE)
     bent = gain = np.zeros_like(level)
@@ -58,31 +63,34 @@ def matched(before: Field, after: Field) -> Array:
         rows = (curve[:, some] * weights[some]).astype(float)
         sizes = np.linalg.lstsq(rows @ curve[:, some].T, rows @ (gaps - gain)[some], rcond=None)[0]
         bent = sizes.astype(np.float32) @ curve
-    result = np.full(before.shape, np.nan, np.float32)
-    result[where.data] = before.data[where.data] + gain + bent
-    return result
+    return where.unmasked(before.data[where.data] + gain + bent, np.nan).data
 
 
 def difference(region: Region, values: Array, others: Sequence[Array], blur: float) -> Field:
-    """(n,) values less the matched mean of the `others`, blurred and coarse. 0 where unknown."""
+    """Return a coarse map of how much brighter a visit is than the mean of the `others`.
+
+    All are (n,) values in the region. Gain and contrast are matched first, and the map is blurred
+    by `blur` mm. It is 0 where it is unknown.
+    """
     mean = mean_of(others)
     seen = np.isfinite(values) & np.isfinite(mean)
     sums = np.stack([region.put(np.where(seen, each, 0)) for each in (mean, values, seen)])
     coarse = Field(sums.astype(np.float32), region.affine).shrunk(blur)
     old, new = coarse.data[:2] / np.where(coarse.data[2] > 0.9, coarse.data[2], np.nan)
     gaps = coarse.like(new - matched(coarse.like(old), coarse.like(new)))
-    return gaps.like(masked_blur(gaps, blur)[0].data * np.isfinite(old))
+    return gaps.like(masked_blur(gaps, blur).data * np.isfinite(old))
 
 
 def find_changes(
     before: Field, after: Field, white: Array, grey: Array, *, bright: bool
 ) -> Changes:
-    """The largest first. `before` is `matched`, and `white` holds the lesions too.
+    """Return the lesions that are new, grown, shrunk or vanished, the largest change first.
 
-    Lesions are `bright` in a FLAIR, and dark in a T1.
+    `before` is `matched` to `after`. `white` and `grey` are the later visit's fractions, with its
+    lesions in `white`. Lesions are `bright` in a FLAIR, and dark in a T1.
     """
     seen = np.isfinite(before.data) & np.isfinite(after.data)
-    old, new = (masked_blur(image, BLUR_MM, weights=seen)[0].data for image in (before, after))
+    old, new = (masked_blur(image, BLUR_MM, weights=seen).data for image in (before, after))
     normal, cortex = (float(np.median((old + new)[seen & (f > 0.5)])) / 2 for f in (white, grey))
     near = seen & (after.like(white).blurred(NEAR_WHITE_MM).data > LEAST_WHITE)
     scores = _scores(old, new, near)
@@ -112,6 +120,8 @@ def find_changes(
 
 
 class _Candidate(NamedTuple):
+    """This is a connected difference between two visits, which may be a lesion's change."""
+
     score: float  # at its peak
     kind: ChangeKind
     box: tuple[slice, ...]  # with its surroundings
@@ -122,7 +132,12 @@ class _Candidate(NamedTuple):
 def _candidates(
     scores: Field, lesion: Array, other: Array, least: float, kinds: Sequence[ChangeKind]
 ) -> Iterator[_Candidate]:
-    """Where one image has more `lesion` than the `other`, and at least so much."""
+    """Yield the connected places where the image `lesion` has more lesion than the `other`.
+
+    `scores` is their difference in standard deviations. Intensities count from white matter's
+    towards a lesion's, which has at least `least`. The kind is the first of `kinds` if the `other`
+    has no lesion there, and else the second.
+    """
     parts, _ = ndimage.label(scores.data > OUTLINE_SDS, TOUCHING)
     boxes, margin = ndimage.find_objects(parts), np.ceil(3 * AROUND_MM / scores.zooms).astype(int)
     for number in np.unique(parts[scores.data > PEAK_SDS]):
@@ -149,13 +164,16 @@ def _candidates(
 
 
 def _is_slice_blur(size: Array, lesion: Array, other: Array, across: int) -> bool:
-    """Whether blurring either image a little `across` its slices would give a change this size."""
+    """Return whether a little blur of either image `across` its slices explains a difference.
+
+    `size` is the difference within its outline, and `across` is the slices' axis.
+    """
     bends = (ndimage.correlate1d(image, [1, -2, 1], across) for image in (-lesion, other))
     return bool(max(np.vdot(bend, size) for bend in bends) > MOST_BEND * np.vdot(size, size))
 
 
 def _scores(old: Array, new: Array, where: Array) -> Array:
-    """The difference in standard deviations."""
+    """Return `new` less `old` in standard deviations of the noise, within the mask `where`."""
     gaps, scores = (new - old)[where], np.zeros_like(old)
     edges = np.minimum(_steepness(old), _steepness(new))[where]
     scores[where] = gaps / _noise(gaps, edges)
@@ -163,30 +181,35 @@ def _scores(old: Array, new: Array, where: Array) -> Array:
 
 
 def _noise_around(away: Array, squares: Array) -> float:
-    """How much noisier than the rest a change's surroundings are, as flow and motion make them."""
+    """Return how many times noisier than usual a change's surroundings are, as from flow.
+
+    `away` is each voxel's distance from the change in mm, and `squares` its squared score.
+    """
     around = (away > OWN_EDGE_MM) & np.isfinite(squares)
     weights = np.exp(-0.5 * (away[around] / AROUND_MM) ** 2)
     return float(np.sqrt(weights @ squares[around] / (weights.sum() + 1e-9)))
 
 
 def _steepness(image: Array) -> Array:
-    """The root of the squared steps to the six neighbours, so that thick slices count fully."""
+    """Return the root of each voxel's summed squared differences from its six neighbours.
+
+    It is not per mm, so that the step to the next thick slice counts fully.
+    """
     total = np.zeros_like(image)
     for axis in range(3):
-        steps, sums = (
-            np.moveaxis(np.diff(image, axis=axis) ** 2, axis, 0),
-            np.moveaxis(total, axis, 0),
-        )
+        steps = np.moveaxis(np.diff(image, axis=axis) ** 2, axis, 0)
+        sums = np.moveaxis(total, axis, 0)
         sums[1:] += steps
         sums[:-1] += steps
     return np.sqrt(total)
 
 
 def _noise(gaps: Array, edges: Array) -> Array:
-    """Each voxel's, as that of others on as steep an edge: those never align quite alike."""
+    """Return each voxel's noise: the spread of the `gaps` in voxels on equally steep `edges`.
+
+    Steep edges never align quite alike, so they differ more between visits.
+    """
     some = spread_sample(len(gaps), _SAMPLE)
     order = some[np.argsort(edges[some])]
-    groups = [
-        g for g in np.split(order, (np.array(_QUANTILES[1:-1]) * len(order)).astype(int)) if len(g)
-    ]
+    groups = [g for g in np.split(order, (_QUANTILES * len(order)).astype(int)) if len(g)]
     return np.interp(edges, [edges[g].mean() for g in groups], [spread(gaps[g]) for g in groups])

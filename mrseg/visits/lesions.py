@@ -1,4 +1,4 @@
-"""For --lesions: each visit's lesions, and those that changed since the visit before."""
+"""This module finds each visit's lesions, and those that changed since the visit before."""
 
 from __future__ import annotations
 
@@ -7,11 +7,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from mrseg.image.lattice import Array, Field, transform
+from mrseg.image.lattice import Array, transform
 from mrseg.pipeline.model import ScanModel
 from mrseg.record import LESION, Lesion, LesionChange
-from mrseg.tissue.lesions.outlines import Outlines
-from mrseg.tissue.lesions.sites import describe_lesions
+from mrseg.tissue.lesions.sites import describe_lesions, structure_prior
 from mrseg.visits.alone import matched_pair
 from mrseg.visits.lesion_change import KINDS, TOUCHING, difference, find_changes
 from mrseg.visits.person import Aligned, Person
@@ -24,8 +23,10 @@ IN_VENTRICLE = 0.05  # the atlas's prior, above which fluid is the ventricles'
 
 
 def lesions_of(person: Person, visit: Aligned, own: ScanModel) -> tuple[Array, tuple[Lesion, ...]]:
-    """Its (n,) fractions of lesion in the template, and their table. They are the template's
-    wherever the visit looks as the others do, so that a lesion that stays is measured alike.
+    """Return a visit's (n,) fractions of lesion in the template's voxels, and their table.
+
+    They are the template's wherever the visit looks as the others do, so that a lesion that stays
+    is measured alike. Elsewhere they are those of the visit's `own` fit.
     """
     region, channel = person.region, _channel(own)
     others = [each.values[channel] for each in person.visits if each is not visit]
@@ -37,23 +38,23 @@ def lesions_of(person: Person, visit: Aligned, own: ScanModel) -> tuple[Array, t
     alone = own.prepared.voxels.region.field(_maps(own)[LESION]).padded(1).at(places)
     fractions[some] += changed[some] * (alone - fractions[some])
 
-    cores, _ = ndimage.label(region.put(fractions > person.settings.lesion_threshold), TOUCHING)
+    # Each fit has already scaled its odds so that --lesion-threshold lies at a half.
+    cores, _ = ndimage.label(region.put(fractions > 0.5), TOUCHING)
     numbers = _with_rims(cores, region.zooms)[region.mask]
     fractions *= numbers > 0
     table = _described(numbers, fractions, person.model)
-    centres = visit.warp.to_atlas(
-        np.array([row.centre for row in table], np.float32).reshape(-1, 3).T
-    )
-    return fractions, tuple(
-        replace(row, centre=tuple(centre))
-        for row, centre in zip(table, centres.T.tolist(), strict=True)
-    )
+    centres = np.array([row.centre for row in table], np.float32).reshape(-1, 3).T
+    moved = zip(table, visit.warp.to_atlas(centres).T.tolist(), strict=True)
+    return fractions, tuple(replace(row, centre=tuple(centre)) for row, centre in moved)
 
 
 def changes_since(
-    before: ScanModel, model: ScanModel, then: Array, scale: float
+    before: ScanModel, model: ScanModel, then: Array
 ) -> tuple[Array, tuple[LesionChange, ...]]:
-    """(n,) labels, and their table. `then` are the places of the voxels in the visit `before`."""
+    """Return the (n,) labels of the lesion changes since the visit `before`, and their table.
+
+    `then` holds the (3, n) places of this visit's voxels in that one.
+    """
     region, maps, channel = model.prepared.voxels.region, _maps(model), _channel(model)
     changes = find_changes(
         *matched_pair(before, model, channel, then),
@@ -66,35 +67,37 @@ def changes_since(
     rows = _described(numbers, (inside > 0).astype(np.float32), model)
     labels = np.array([0, *(KINDS.index(kind) + 1 for kind in changes.kinds)], np.uint8)
     return labels[inside], tuple(
-        LesionChange(kind=kind, **vars(replace(row, volume_ml=row.volume_ml / scale)))
-        for row, kind in zip(rows, changes.kinds, strict=True)
+        LesionChange(kind=kind, **vars(row)) for row, kind in zip(rows, changes.kinds, strict=True)
     )
 
 
 def _channel(model: ScanModel) -> int:
+    """Return the index of the channel that shows lesions best: the FLAIR, or else the T1."""
     contrasts = model.tissues.contrasts
     return contrasts.index("flair" if "flair" in contrasts else "t1")
 
 
 def _maps(model: ScanModel) -> dict[str, Array]:
+    """Return the model's (n,) fractions by the name of their class."""
     return dict(zip(model.tissues.names, model.tissues.fractions, strict=True))
 
 
 def _with_rims(numbers: Array, zooms: Array) -> Array:
-    return np.where(
-        numbers, numbers, ndimage.maximum_filter(numbers, np.where(zooms < RIM_MM, 3, 1))
-    )
+    """Return numbered lesions widened by one voxel, along the axes whose voxels are thin enough."""
+    widened = ndimage.maximum_filter(numbers, np.where(zooms < RIM_MM, 3, 1))
+    return np.where(numbers, numbers, widened)
 
 
 def _described(numbers: Array, fractions: Array, model: ScanModel) -> tuple[Lesion, ...]:
-    """The largest first. A lesion's site is told from what lies in its rim."""
-    region, atlas, warp = model.prepared.voxels.region, model.atlas, model.prepared.warp
+    """Return the table of the lesions with these (n,) `numbers` and `fractions`, largest first.
+
+    A lesion's site is told from the ventricle or cortex that the model has in its rim.
+    """
+    region, atlas, warp = model.prepared.voxels.region, model.atlas, model.prepared.atlas_fit.warp
     assert warp is not None
     maps, near = _maps(model), np.flatnonzero(numbers)
-    places = warp.to_atlas(Field(region.mask, region.affine).points(region.put(numbers > 0)))
-    priors = (atlas.part(part.code) for part in atlas.parts if "Ventricle" in part.name)
-    prior = sum(each.at(places) * each.covers(places) for each in priors)
+    points = region.grid.points(region.put(numbers > 0))
+    prior = structure_prior(("Ventricle",), points, warp, atlas)
     ventricle = np.zeros_like(fractions)
     ventricle[near] = maps["CSF"][near] * (prior > IN_VENTRICLE)
-    found = Outlines(fractions, numbers, maps["CSF"], {})
-    return describe_lesions(found, region, ventricle, maps["GM"], warp, atlas)
+    return describe_lesions(fractions, numbers, region, ventricle, maps["GM"], warp, atlas)

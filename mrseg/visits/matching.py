@@ -1,4 +1,4 @@
-"""What it takes to compare two scans of one head: gaps filled, gain matched, and a likelihood."""
+"""This module compares two scans of one head: it resamples them, matches their gain, and scores."""
 
 from __future__ import annotations
 
@@ -19,18 +19,21 @@ _SAMPLE = 50_000
 
 
 def gain_spacing(template: Field) -> Array:
-    """In mm along each axis. It is wider for coarse voxels, or it would take up the borders too."""
+    """Return the mm between the nodes of the local gain, along each axis of the template.
+
+    It is wider for coarse voxels, or the gain would take up the borders too.
+    """
     return GAIN_MM * np.maximum(template.zooms, 1)
 
 
 def spread(gaps: Array) -> np.float32:
-    """Their standard deviation about 0, but for outliers."""
+    """Return a robust standard deviation of differences about 0, and at least LEAST_NOISE."""
     usual = np.median(np.abs(gaps[:: len(gaps) // _SAMPLE + 1]))
     return np.float32(max(1.4826 * usual, LEAST_NOISE))
 
 
 def mean_of(values: Sequence[Array]) -> Array:
-    """Of those that are not NaN, or else NaN."""
+    """Return the mean of the arrays in each place, leaving out NaN. It is NaN where all are."""
     total, count = np.zeros((2, *values[0].shape), np.float32)
     for each in values:
         total += np.nan_to_num(each)
@@ -39,48 +42,50 @@ def mean_of(values: Sequence[Array]) -> Array:
 
 
 def resampled(image: Field, places: Array) -> Array:
-    """A 3-D image at (3, n) places, by cubic splines, which blur little. NaN where it has none."""
+    """Return a 3-D image's values at (3, n) places in mm, or NaN where it has none.
+
+    They are interpolated by cubic splines, which blur little.
+    """
     voxels = transform(np.linalg.inv(image.affine), places)
     seen = np.isfinite(image.data)
-    data = image.data if seen.all() else np.where(seen, image.data, masked_blur(image, 1)[0].data)
+    data = image.data if seen.all() else np.where(seen, image.data, masked_blur(image, 1).data)
     data = ndimage.spline_filter(data, output=np.float32, mode="nearest")
     values = ndimage.map_coordinates(data, voxels, mode="nearest", prefilter=False)
-    values[~nearest(image.like(seen), places)] = np.nan
+    values[~image.like(seen).nearest_or_zero(places)] = np.nan
     return values
 
 
-def nearest(image: Field, places: Array) -> Array:
-    """The values of the voxels that hold the (3, n) places, and 0 beyond the grid."""
-    return image.nearest(places) * image.covers(places)
-
-
 class LocalGain:
-    """Of (n,) differences in a mask, the part that is a smooth multiple of the `reference`.
+    """This finds the part of a difference that is a smoothly varying multiple of a reference.
 
-    Without `weights` this is a symmetric linear map.
+    Without weights it is a symmetric linear map.
     """
 
     def __init__(
         self, where: Field, reference: Array, spacing: Array | float, weights: Array | float = 1
     ) -> None:
-        self._where, self._reference, self._weighted = where.data, reference, weights * reference
+        """Set it up for (n,) values in the mask `where`, with nodes `spacing` mm apart."""
+        self._where, self._reference, self._weighted = where, reference, weights * reference
         sizes = zip(where.shape, spacing / where.zooms, strict=True)
         self._down = [_node_weights(size, step) for size, step in sizes]
         self._up = [np.ascontiguousarray(table.T) for table in self._down]
         self._totals = self._at_nodes(reference) + 1e-9
 
     def __call__(self, gaps: Array) -> Array:
+        """Return the part of the (n,) `gaps` that a smooth gain of the reference explains."""
         gain = along_axes(self._at_nodes(gaps) / self._totals, self._up)
-        return gain[self._where] * self._reference
+        return gain[self._where.data] * self._reference
 
     def _at_nodes(self, values: Array) -> Array:
-        box = np.zeros(self._where.shape, np.float32)
-        box[self._where] = values * self._weighted
-        return along_axes(box, self._down)
+        """Return the weighted sum, around each node, of (n,) values times the reference."""
+        return along_axes(self._where.unmasked(values * self._weighted).data, self._down)
 
 
 def _node_weights(size: int, step: float) -> Array:
-    """(nodes, voxels) Gaussians that sum to 1 at each voxel."""
+    """Return the (nodes, voxels) Gaussian weights of nodes `step` voxels apart along one axis.
+
+    They sum to 1 at each of the `size` voxels.
+    """
     count = int(size / step) + 2
     gaps = (np.arange(size) - (size - 1) / 2) / step - (np.arange(count)[:, None] - (count - 1) / 2)
     weights = np.where(np.abs(gaps) < 3, np.exp(-0.5 * np.minimum(gaps**2, 9)), 0)
@@ -88,15 +93,19 @@ def _node_weights(size: int, step: float) -> Array:
 
 
 class Matching:
-    """The likelihood of an image that is the template in its own gain and contrast, with noise.
+    """This is the likelihood that an image is the template in another gain and contrast.
 
-    `template` and `values`, the image's at the start, are (n,) in the mask `where`. The gain is
-    fitted anew at every step, so it never pulls at the warp. The noise has Cauchy's heavy tails.
+    The gain is fitted anew at every step, so it never pulls at the warp. The noise has Cauchy's
+    heavy tails.
     """
 
     def __init__(
         self, image: Field, where: Field, template: Array, values: Array, gain_mm: Array
     ) -> None:
+        """Fit the image's contrast and noise from its `values` at the start of the registration.
+
+        These and the `template` are (n,), in the mask `where`.
+        """
         self._gain = LocalGain(where, template, gain_mm)
         curve = np.stack([np.ones_like(template), template**2])
         rest = np.stack([self._without_gain(row) for row in (*curve, values)]).astype(float)
@@ -106,10 +115,12 @@ class Matching:
         self._interpolate = Interpolator(image.like(image.data[None]), np.ones((len(values), 1)))
 
     def __call__(self, places: Array) -> tuple[float, Array]:
+        """Return the mean log-likelihood with the voxels at these (3, n) places, and its slopes."""
         values, slopes = self._interpolate(places)
         gaps = self._without_gain(values - self._expected) / self._scale
         slopes *= self._without_gain(gaps / (1 + gaps**2)) * (-(OUTLIER**2) / self._scale)
         return float(-(OUTLIER**2) / 2 * np.log1p(gaps**2).mean(dtype=float)), slopes
 
     def _without_gain(self, values: Array) -> Array:
+        """Return (n,) values less the part that is a smooth multiple of the template."""
         return values - self._gain(values)

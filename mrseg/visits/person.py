@@ -1,4 +1,4 @@
-"""The anatomy that a person's visits share: their template, its model, and each visit's change."""
+"""This module builds the template of a person's visits, and fits the model to it."""
 
 from __future__ import annotations
 
@@ -10,66 +10,50 @@ from nibabel import Nifti1Image
 
 from mrseg.image.lattice import Array, Field
 from mrseg.image.region import Region
-from mrseg.pipeline.describe import describe
 from mrseg.pipeline.model import ScanModel, fit_scan
 from mrseg.pipeline.read import read_scan
 from mrseg.record import LESION, Stage
 from mrseg.registration.alignment import nearest_rigid
 from mrseg.registration.warp import Warp
-from mrseg.result import Segmentation
 from mrseg.settings import Inputs, Settings
 from mrseg.tissue.contrast import clearest
-from mrseg.visits import checks
+from mrseg.visits import checks, template
 from mrseg.visits.alone import Alone, corrected, visit_image
 from mrseg.visits.boundaries import Borders
-from mrseg.visits.matching import mean_of, nearest, resampled
-from mrseg.visits.template import (
-    LEVELS,
-    Pose,
-    VisitImage,
-    find_poses,
-    fit_warps,
-    shared_mask,
-    skull_scales,
-    template_grid,
-)
+from mrseg.visits.matching import mean_of, resampled
+from mrseg.visits.template import LEVELS, VisitImage
 from mrseg.warning_codes import CodedWarning
 
 DARKEST = 1e-3  # of the template's brain, which must not pass for its background
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Aligned:
-    """One visit, as the template sees it."""
+    """This holds one visit as it lies in the person's template: its warp, values and scale."""
 
     alone: Alone
     warp: Warp  # from the template to the visit
-    stages: dict[str, Stage]
+    stages: dict[str, Stage]  # of its pose, that warp and its scale
     values: Array  # (channels, n), at the template's voxels; NaN where it has none
     scale: float | None  # the scanner's, of volume; None if any visit has no skull
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Person:
+    """This holds what a person's visits share: the model of their template, and each one's warp."""
+
     settings: Settings
     visits: tuple[Aligned, ...]  # in the order of time
     model: ScanModel  # of the template
-    template: Segmentation
     lead: int  # the clearest channel, which the warps and the borders follow
     healthy: Array  # (classes, n): the template's fractions, with any lesions as WM
     borders: Borders
-    icv_ml: float | None
     warnings: tuple[CodedWarning, ...]  # for every visit
 
     @property
     def region(self) -> Region:
+        """Return the template's labelled voxels."""
         return self.model.prepared.voxels.region
-
-    @property
-    def drifts(self) -> list[float | None]:
-        """In % of volume, since the first visit."""
-        first = self.visits[0].scale
-        return [100 * (v.scale / first - 1) if v.scale and first else None for v in self.visits]
 
 
 def fit_person(
@@ -80,23 +64,28 @@ def fit_person(
     same_person: bool,
     announce: Callable[[str], None],
 ) -> Person:
+    """Align a person's visits, average them into a template, and fit the model to that.
+
+    `fine` asks for the atlas's fine warp whatever the settings. Raises InputError if the visits
+    differ in their contrasts, or seem to be of different people without `same_person`.
+    """
     announce("Aligning the visits")
     checks.check_alike(in_time)
     # In an order of their own, so that not even rounding depends on the order in time.
     order = sorted(range(len(in_time)), key=lambda index: in_time[index].source.sha256)
     visits, lead = [in_time[index] for index in order], clearest(in_time[order[0]].contrasts)
     images = [visit_image(visit.model(), lead) for visit in visits]
-    poses = find_poses(images, _guesses(visits, images))
+    poses = template.find_poses(images, _guesses(visits, images))
     warnings = checks.of_identity(visits, poses, same_person=same_person)
-    grid = template_grid(images, poses)
-    warps, stages = fit_warps(images, poses, grid)
+    grid = template.template_grid(images, poses)
+    warps, of_warps = template.fit_warps(images, poses, grid)
     coarse = grid.tiling(LEVELS[-1].spacing)
-    mask = grid.like(coarse.like(shared_mask(images, warps, coarse)).stretched(grid.shape) > 0.5)
+    mask = grid.like(template.shared_mask(images, warps, coarse).stretched(grid.shape) > 0.5)
     values = [_warped(*each, mask, lead) for each in zip(visits, images, warps, strict=True)]
     if lead:  # only the first channel shows the skull
         images.clear()
         images = [visit_image(visit.model(), 0) for visit in visits]
-    scales = _scales(visits, images, poses, grid)
+    scales, of_skulls = template.skull_scales(images, poses, grid)
     del images
 
     announce("Fitting the person's template")
@@ -110,33 +99,28 @@ def fit_person(
         names, fractions = model.tissues.names, fractions.copy()
         fractions[names.index("WM")] += fractions[names.index(LESION)]
         fractions = fractions[:-1]
-    numbers = np.zeros(mask.shape, np.int32)
-    numbers[mask.data] = np.arange(values[0].shape[1])
-    kept = nearest(mask.like(numbers), Field(region.mask, region.affine).points(region.mask))
+    numbers = mask.unmasked(np.arange(values[0].shape[1], dtype=np.int32))
+    kept = numbers.nearest_or_zero(region.grid.points(region.mask))
     values = [each[: len(visits[0].contrasts), kept] for each in values]
-    aligned = {
-        index: Aligned(alone=alone, warp=warp, stages=stage, values=each, scale=scale)
-        for index, alone, warp, stage, each, scale in zip(
-            order, visits, warps, stages, values, scales, strict=True
-        )
-    }
-    cavities = [v.icv_ml / (s or 1) for v, s in zip(visits, scales, strict=True) if v.icv_ml]
-    mean = region.field(mean_of([each[lead] for each in values]))
+    stages = [pose.stages | a | b for pose, a, b in zip(poses, of_warps, of_skulls, strict=True)]
+    aligned = list(map(Aligned, visits, warps, stages, values, scales))
+    mean = region.grid.unmasked(mean_of([each[lead] for each in values]), np.nan)
     return Person(
         settings=settings,
-        visits=tuple(aligned[index] for index in range(len(visits))),
+        visits=tuple(aligned[order.index(index)] for index in range(len(visits))),
         model=model,
-        template=describe(model, lean=True),
         lead=lead,
         healthy=fractions,
-        borders=Borders(mean.like(np.where(region.mask, mean.data, np.nan)), fractions),
-        icv_ml=float(np.mean(cavities)) if cavities else None,
+        borders=Borders(mean, fractions),
         warnings=warnings,
     )
 
 
 def _guesses(visits: Sequence[Alone], images: Sequence[VisitImage]) -> list[Array]:
-    """From the first's mm to each one's: by the atlas's place in both, or else by their centres."""
+    """Return a first guess at the 4x4 move from the first visit's mm to each visit's.
+
+    It comes from the atlas's place in both, or else from the centres of their masks.
+    """
     coarse = [image.mask.shrunk(LEVELS[0].spacing) for image in images]
     centres = [mask.points() @ mask.data.ravel() / mask.data.sum() for mask in coarse]
     guesses = [np.eye(4) for _ in visits]
@@ -148,17 +132,11 @@ def _guesses(visits: Sequence[Alone], images: Sequence[VisitImage]) -> list[Arra
     return guesses
 
 
-def _scales(
-    visits: Sequence[Alone], images: Sequence[VisitImage], poses: Sequence[Pose], grid: Field
-) -> list[float | None]:
-    cavities = [visit.cavity for visit in visits if visit.cavity]
-    if len(cavities) < len(visits):
-        return [None] * len(visits)
-    return skull_scales(images, cavities, poses, grid).tolist()
-
-
 def _warped(visit: Alone, image: VisitImage, warp: Warp, mask: Field, lead: int) -> Array:
-    """Its channels and then its priors, at the template's voxels. `image` is the `lead` channel."""
+    """Return a visit's channels and then its priors at the voxels of the template's `mask`.
+
+    `image` is its `lead` channel. All are NaN where that has no value.
+    """
     model, places = visit.model(), warp.places(mask)[:, mask.data]
     voxels = model.prepared.voxels
     channels = [
@@ -172,10 +150,11 @@ def _warped(visit: Alone, image: VisitImage, warp: Warp, mask: Field, lead: int)
 
 
 def _template(layers: Array, mask: Field, channels: int, priors: Sequence[str]) -> Inputs:
-    images = []
-    for layer in layers:
-        data = np.zeros(mask.shape, np.float32)
-        data[mask.data] = np.nan_to_num(np.maximum(layer, DARKEST))
-        images.append(Nifti1Image(data, mask.affine))
+    """Return the template as the inputs of a scan, from its `layers` of values in the `mask`.
+
+    The first layers are its channels, and the rest are the priors with these names.
+    """
+    boxes = mask.unmasked(np.nan_to_num(np.maximum(layers, DARKEST)))
+    images = [Nifti1Image(data, mask.affine) for data in boxes.data]
     given = dict(zip(priors, images[channels:], strict=True))
     return Inputs(images[0], tuple(images[1:channels]), priors=given)

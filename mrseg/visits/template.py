@@ -1,4 +1,4 @@
-"""A space that favours none of a person's visits, a smooth warp to each, and the scanner's scale.
+"""This module finds a space midway between a person's visits, and each one's warp and scale.
 
 In the terms of `registration`, this space is the scan, and each visit plays the atlas's part.
 
@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, ndimage
 
+from mrseg.head.cavity import Cavity
 from mrseg.image.lattice import Array, Field, masked_blur, transform
 from mrseg.image.region import spread_sample
 from mrseg.record import Stage
@@ -26,7 +27,7 @@ from mrseg.registration.likelihoods import Regression
 from mrseg.registration.model import register
 from mrseg.registration.pyramid import Level
 from mrseg.registration.warp import Spaces, Warp
-from mrseg.visits.matching import Matching, gain_spacing, nearest
+from mrseg.visits.matching import Matching, gain_spacing
 
 SPACES = Spaces(atlas="visit", scan="template")
 FINEST_MM = 0.8  # of the template's voxels: finer ones cost memory, and show no more change
@@ -49,56 +50,72 @@ LEVELS = (
 
 @dataclass(frozen=True, eq=False)
 class VisitImage:
-    """One visit, about its brain. Intensities are bias-corrected, and about 1 in tissue."""
+    """This holds one visit's image around its brain, bias-corrected and about 1 in tissue."""
 
     image: Field  # NaN where nothing was scanned
     mask: Field
+    cavity: Cavity | None = None  # if the image shows the skull
 
     @cached_property
-    def blurred(self) -> dict[Level, tuple[Field, Field]]:
-        """Return, for each level, the blurred image and the mask of where it was scanned.
+    def blurred(self) -> dict[float, tuple[Field, Field]]:
+        """Return, by each level's spacing, the blurred image and the mask of where it was scanned.
 
         The image goes on smoothly past the edges of what was scanned.
         """
-        pyramid = {}
-        for level in LEVELS:
-            half, twice = level.spacing / 2, level.spacing * 2
-            mean, seen = masked_blur(
-                self.image, level.blur, spacing=half, fill_mm=twice, floor=1e-9
-            )
-            pyramid[level] = mean, mean.like(seen > WELL_SEEN)
-        return pyramid
+        return {level.spacing: _at_level(self.image, level) for level in LEVELS}
+
+
+def _at_level(image: Field, level: Level) -> tuple[Field, Field]:
+    """Return an image with NaNs as a level sees it, and the mask of where it is well known."""
+
+    def with_wide_tails(sums: Field) -> Field:
+        """Return the level's blur plus a trace of a wider one, which fills the image's gaps."""
+        near = level.smoothed(sums)
+        wide = near.shrunk(2 * level.spacing).blurred(2 * level.spacing).stretched(near.shape)
+        return near.like(near.data + 1e-3 * wide)
+
+    seen = level.smoothed(image.like(np.isfinite(image.data)))
+    return masked_blur(image, with_wide_tails, floor=1e-9), seen.like(seen.data > WELL_SEEN)
 
 
 class Pose(NamedTuple):
+    """This says where one visit lies relative to the template, and how well it was aligned."""
+
     affine: Array  # from the template's mm to the visit's
     likeness: float  # the correlation of its folds with those of the first visit
+    stages: dict[str, Stage]
 
 
 def find_poses(visits: Sequence[VisitImage], guesses: Sequence[Array]) -> list[Pose]:
-    """From the mean of the visits' spaces to each. The `guesses` lead from the first's."""
+    """Return the affine from the mean of the visits' spaces to each visit, with its likeness.
+
+    Each visit is registered to the first. The `guesses` lead from the first's mm to each one's.
+    """
     first, moves, likeness = visits[0], list(guesses), [1.0] * len(visits)
+    stages: list[dict[str, Stage]] = [{} for _ in visits]
     inside = first.mask.shrunk(LEVELS[0].spacing)
     points = inside.points(inside.data > WELL_SEEN)
     points = points[:, spread_sample(points.shape[1], POINTS)]
     for level, family in zip(LEVELS, (Rigid, Affine), strict=True):
-        fixed = first.blurred[level][0]
+        fixed = first.blurred[level.spacing][0]
         for index, visit in enumerate(visits[1:], 1):
-            image, seen = visit.blurred[level]
-            shared, likeness[index] = points[:, nearest(seen, transform(moves[index], points))], 0
+            image, seen = visit.blurred[level.spacing]
+            shared = points[:, seen.nearest_or_zero(transform(moves[index], points))]
             if shared.shape[1] < LEAST_VOXELS:
+                likeness[index] = 0
                 continue
             likelihood = Regression(image, fixed.at(shared)[:, None], _quadratics(shared))
-            warp, _ = register(family(shared, _linear(moves[index])), likelihood, POSE_TOLERANCE)
-            moves[index] = np.linalg.inv(warp.affine)
+            start = _linear(moves[index])
+            warp, stage = register(family(shared, start), likelihood, POSE_TOLERANCE)
+            moves[index], stages[index][f"{level.name} pose"] = np.linalg.inv(warp.affine), stage
             folds = _folds(fixed, shared), _folds(image, transform(moves[index], shared))
             likeness[index] = float(np.corrcoef(folds)[0, 1])
     middle = np.linalg.inv(mean_affine(moves))
-    return [Pose(move @ middle, alike) for move, alike in zip(moves, likeness, strict=True)]
+    return [Pose(move @ middle, likeness[index], stages[index]) for index, move in enumerate(moves)]
 
 
 def mean_affine(affines: Sequence[Array]) -> Array:
-    """The one from which the logarithms of all of them sum to nothing."""
+    """Return the mean of the visits' affines, taken over their matrix logarithms."""
     mean = affines[0]
     for _ in range(4):
         logs = [linalg.logm(np.linalg.solve(mean, each)).real for each in affines]
@@ -107,28 +124,37 @@ def mean_affine(affines: Sequence[Array]) -> Array:
 
 
 def similarity(affine: Array, centre: Array, volume: float = 1) -> Array:
-    """With the affine's turn, its shift of the (4,) `centre`, and a scale that gives `volume`."""
+    """Return a 4x4 with the affine's rotation and no shear, which scales volumes by `volume`.
+
+    It takes the (4,) `centre` to the same place as the affine does.
+    """
     result = linalg.block_diag(linalg.polar(affine[:3, :3])[0] * np.cbrt(volume), 1)
     result[:, 3] += (affine - result) @ centre
     return result
 
 
 def _linear(to_visit: Array) -> Warp:
+    """Return the warp, without displacement, of a 4x4 from the template's mm to a visit's."""
     return Warp.linear(np.linalg.inv(to_visit), SPACES)
 
 
 def _quadratics(points: Array) -> Array:
+    """Return the (n, 10) polynomials up to degree 2 at (3, n) points, as a model of shading."""
     offsets = np.vstack([np.ones(points.shape[1]), (points.T - points.mean(axis=1)).T / 60])
     rows, columns = np.triu_indices(4)
     return (offsets[rows] * offsets[columns]).T
 
 
 def _folds(image: Field, points: Array) -> Array:
+    """Return an image's fine detail at (3, n) points: its values less those of its blur."""
     return image.at(points) - image.shrunk(FOLDS_MM).blurred(FOLDS_MM).at(points)
 
 
 def template_grid(visits: Sequence[VisitImage], poses: Sequence[Pose]) -> Field:
-    """It is turned midway between the visits' grids, and has the finest of their voxels."""
+    """Return the template's empty grid, which holds every visit's brain with a margin.
+
+    It is turned midway between the visits' grids, and has the finest of their voxels.
+    """
     turns, ends = np.zeros((3, 3)), []
     for visit, pose in zip(visits, poses, strict=True):
         turns += linalg.polar(np.linalg.solve(pose.affine, visit.mask.affine)[:3, :3])[0]
@@ -153,13 +179,16 @@ def template_grid(visits: Sequence[VisitImage], poses: Sequence[Pose]) -> Field:
 def fit_warps(
     visits: Sequence[VisitImage], poses: Sequence[Pose], grid: Field
 ) -> tuple[list[Warp], list[dict[str, Stage]]]:
-    """Each visit is warped to the mean of all, from coarse to fine. The warps average to none."""
+    """Return a smooth warp from the template to each visit, and each one's stages by name.
+
+    Each visit is warped to the mean of all, from coarse to fine. The displacements average to zero.
+    """
     warps = [_linear(pose.affine) for pose in poses]
     stages: list[dict[str, Stage]] = [{} for _ in visits]
     for level in LEVELS:
         assert level.stiffness is not None
         coarse = grid.tiling(level.spacing)
-        brain = coarse.like(shared_mask(visits, warps, coarse) > 0.25)
+        brain = coarse.like(shared_mask(visits, warps, coarse).data > 0.25)
         for index, where, likelihood in _matches(visits, warps, brain, level, grid):
             family = Elastic(where, warps[index], level.stiffness)
             warps[index], stage = register(family, likelihood, level.tolerance)
@@ -173,59 +202,69 @@ def fit_warps(
     return warps, stages
 
 
-def shared_mask(visits: Sequence[VisitImage], warps: Sequence[Warp], grid: Field) -> Array:
-    """The part of the visits whose masks hold each voxel, of those in whose view it lies."""
+def shared_mask(visits: Sequence[VisitImage], warps: Sequence[Warp], grid: Field) -> Field:
+    """Return, for each voxel of the grid, the share of the visits whose brain mask holds it.
+
+    Only the visits in whose field of view it lies are counted.
+    """
     votes = np.zeros((2, grid.data.size), np.float32)
     for visit, warp in zip(visits, warps, strict=True):
         places = warp.places(grid).reshape(3, -1)
         covered = visit.mask.covers(places)
         votes += visit.mask.shrunk(grid.zooms.min()).at(places) * covered, covered
-    return (votes[0] / np.maximum(votes[1], 1)).reshape(grid.shape)
+    return grid.like((votes[0] / np.maximum(votes[1], 1)).reshape(grid.shape))
 
 
 def _turned(affine: Array, vectors: Array) -> Array:
+    """Return (3, ...) vectors multiplied by the linear part of an affine."""
     return np.tensordot(affine[:3, :3].astype(np.float32), vectors, 1)
 
 
 def _matches(
     visits: Sequence[VisitImage], warps: Sequence[Warp], zone: Field, level: Level, grid: Field
 ) -> Iterator[tuple[int, Field, Matching]]:
-    """For each visit, where it and another show the zone, and its likelihood under their mean."""
-    blurred = [visit.blurred[level] for visit in visits]
+    """Yield each visit's index, the voxels to register it on, and its likelihood there.
+
+    Those voxels are the part of the `zone` that it and another visit show. The likelihood compares
+    it with the mean of all visits under their `warps`.
+    """
+    blurred = [visit.blurred[level.spacing] for visit in visits]
     values, known = np.zeros((2, len(visits), np.count_nonzero(zone.data)), np.float32)
     for index, ((image, seen), warp) in enumerate(zip(blurred, warps, strict=True)):
         places = warp.places(zone)[:, zone.data]
-        values[index], known[index] = image.at(places), nearest(seen, places)
+        values[index], known[index] = image.at(places), seen.nearest_or_zero(places)
     mean = (values * known).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
     for index, used in enumerate(known * known.sum(axis=0) > 1):
         if np.count_nonzero(used) >= LEAST_VOXELS:
-            where = zone.like(zone.data.copy())
-            where.data[zone.data] = used
-            yield (
-                index,
-                where,
-                Matching(
-                    blurred[index][0], where, mean[used], values[index, used], gain_spacing(grid)
-                ),
-            )
+            where, image, gain_mm = zone.unmasked(used), blurred[index][0], gain_spacing(grid)
+            yield index, where, Matching(image, where, mean[used], values[index, used], gain_mm)
 
 
 def skull_scales(
-    visits: Sequence[VisitImage], cavities: Sequence[Field], poses: Sequence[Pose], grid: Field
-) -> Array:
-    """The volume that each visit's scanner gives to the same skull, with a geometric mean of 1."""
+    visits: Sequence[VisitImage], poses: Sequence[Pose], grid: Field
+) -> tuple[list[float | None], list[dict[str, Stage]]]:
+    """Return the factor by which each visit's scanner scales the skull's volume, and the stages.
+
+    The factors have a geometric mean of 1. All are None unless every visit shows its skull.
+    """
+    stages: list[dict[str, Stage]] = [{} for _ in visits]
+    cavities = [visit.cavity.mask for visit in visits if visit.cavity]
+    if len(cavities) < len(visits):
+        return [None] * len(visits), stages
     centre = grid.affine @ [*np.divide(grid.shape, 2), 1]
     warps = [_linear(similarity(pose.affine, centre)) for pose in poses]  # not the brain's scale
-    for level in (*LEVELS, LEVELS[-1]):  # the last again, when their mean has become sharp
+    # The last level runs again, when the mean of the visits has become sharp.
+    for level in (*LEVELS, LEVELS[-1]._replace(name="last")):
         coarse = grid.tiling(level.spacing)
         coarse = coarse.padded(int(SKULL_MM[1] / level.spacing))
         inside = np.zeros(coarse.data.size, bool)
         for cavity, warp in zip(cavities, warps, strict=True):
-            inside |= nearest(cavity, warp.places(coarse).reshape(3, -1)) > 0
+            inside |= cavity.nearest_or_zero(warp.places(coarse).reshape(3, -1))
         depth = ndimage.distance_transform_edt(~inside.reshape(coarse.shape), coarse.zooms)
         skull = coarse.like((depth > SKULL_MM[0]) & (depth <= SKULL_MM[1]))
         for index, where, likelihood in _matches(visits, warps, skull, level, grid):
             family = Affine(where.points(where.data), warps[index])
-            warps[index], _ = register(family, likelihood, level.tolerance)
+            warps[index], stage = register(family, likelihood, level.tolerance)
+            stages[index][f"{level.name} scale of the skull"] = stage
     logs = np.array([-np.log(warp.stretches).sum() for warp in warps])
-    return np.exp(logs - logs.mean())
+    return np.exp(logs - logs.mean()).tolist(), stages

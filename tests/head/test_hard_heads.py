@@ -60,7 +60,7 @@ def test_a_mass_at_the_surface_stays_in_the_mask(head, tissues):
 @pytest.mark.parametrize("change", [name for name in CHANGES if "stripped" in name])
 def test_a_stripped_scan_has_a_mask_but_no_cavity(head, change):
     dice, volume, found = measured(CHANGES[change](head))
-    assert dice > 0.97 and volume is None and found.warp
+    assert dice > 0.97 and volume is None and found.atlas_fit.warp
 
 
 def test_the_cavity_stays_when_the_brain_shrinks(head, plain):
@@ -104,9 +104,11 @@ def test_what_should_not_matter_hardly_moves_the_volumes(head, plain, change):
 def test_the_warp_follows_huge_ventricles_and_stays_invertible(head, plain):
     harder = harder_heads.with_huge_ventricles(head)
     fluid = Field(harder.data != head.data, head.affine)
-    points, warp = fluid.points(fluid.data), measured(harder).found.warp
+    points, warp = fluid.points(fluid.data), measured(harder).found.atlas_fit.warp
     prior = SHIPPED.depth().like(SHIPPED.head().data[HeadClass.VENTRICLES])
-    followed, usual = (prior.at(w.to_atlas(points)).mean() for w in (warp, plain.found.warp))
+    followed, usual = (
+        prior.at(w.to_atlas(points)).mean() for w in (warp, plain.found.atlas_fit.warp)
+    )
     assert followed > 1.5 * usual
     assert abs(warp.to_scan(warp.to_atlas(points)) - points).max() < 0.5
 
@@ -123,11 +125,11 @@ def test_a_lost_slice_thickness_is_warned_of_with_its_factor(head, factor):
 def test_what_the_atlas_does_not_fit_has_no_cavity(head, kind):
     slab = harder_heads.cut(harder_heads.cut(head, 2, 1, 60), 2, -1, 60)
     _, volume, found = measured(slab if kind == "slab" else harder_heads.resized(head, 0.45))
-    assert volume is None and found.misfit and codes(found) == ["stripped_by_shape"]
+    assert volume is None and found.atlas_fit.misfit and codes(found) == ["stripped_by_shape"]
 
 
 def test_agreement_bears_a_mass_but_not_an_atlas_that_lies_back_to_front(head, plain):
-    affine = plain.found.warp.affine
+    affine = plain.found.atlas_fit.warp.affine
     turned = affine @ nib.affines.from_matvec(np.diag([-1, -1, 1]), (0, -36, 0))
 
     def matched(head, affine):

@@ -47,3 +47,9 @@ def test_the_lesions_of_a_clean_t1_do_not_spread_along_the_cortex(shared):
 def test_a_large_load_is_warned_of(shared, contrast):
     result = segmented(shared / f"data/multichannel/ms19_{contrast}.nii.gz", lesions=False)
     assert codes(result) & ABNORMAL == {"lesion_load"}
+
+
+def test_a_flair_with_narrow_ventricles_is_read_as_one(shared):
+    result = segmented(nib.load(shared / "data/failing/narrow_ventricles_FLAIR.nii.gz"))
+    assert result.contrasts == ("FLAIR",) and not result.warnings
+    assert result.volumes["lesion"] == pytest.approx(8.6, rel=0.15)  # as release 2 found

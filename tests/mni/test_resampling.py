@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from mrseg.measures.regions import region_volumes
 from mrseg.mni import transforms
-from mrseg.mni.regions import region_volumes
 from mrseg.mni.resampling import Resampler
 from mrseg.mni.template import template_grid, upright_grid
 from mrseg.registration.warp import Warp
@@ -41,7 +41,7 @@ def test_a_map_lands_where_the_warp_says_and_is_scaled_by_its_volume(resolution)
     affine[:3, 3] = 4, -7, 11
     resampler = Resampler(transforms.to_scan(Warp.linear(affine)), transforms.surroundings(mask))
     moved = resampler.maps(mask.like(mask.data[None]), resolution)
-    plain, modulated = moved.whole(0), moved.whole(1)
+    plain, modulated = moved.in_file_order(0).T, moved.in_file_order(1).T
     centre = np.average(moved.grid.points(plain > 0).astype(float), 1, plain[plain > 0])
     assert centre == pytest.approx([-5, 7, -11], abs=0.02)
     assert (plain.max(), modulated.max()) == pytest.approx((1, 0.8), abs=1e-4)

@@ -22,6 +22,10 @@ from made_up_scans import (
 from scipy import ndimage
 
 import mrseg
+from mrseg.atlas.model import HeadClass
+from mrseg.atlas.shipped import SHIPPED
+from mrseg.image.lattice import Field
+from mrseg.tissue.contrast import Reading
 
 
 def warned(result, words):
@@ -85,6 +89,33 @@ def test_a_contrast_that_contradicts_the_scan_is_obeyed_with_a_warning(model):
     csf, gm, wm = (entry.mean[0] for entry in result.classes)
     assert csf > gm > wm
     assert warned(result, "looks like T1w")
+
+
+@pytest.mark.parametrize("contrast", CONTRASTS)
+def test_a_brain_without_ventricles_keeps_its_contrast_and_its_tissues(contrast):
+    shares, affine = sample_shares()
+    head = SHIPPED.head()  # the sample lies near the atlas's space
+    ventricles = head.like(head.data[HeadClass.VENTRICLES]).onto(Field(shares, affine)) > 0.01
+    shares = np.where(ventricles, np.reshape([0, 0, 1], (3, 1, 1, 1)), shares)
+    result = mrseg.segment(scan_of(shares, affine, contrast=contrast, noise=1))
+    assert result.contrasts == (contrast,) and not warned(result, "contrast")
+    assert accuracy(result, shares) > 0.85
+
+
+def test_a_stated_contrast_keeps_the_atlas_and_its_options(monkeypatch):
+    monkeypatch.setattr("mrseg.tissue.anatomy.recognise", lambda _: Reading("pd", sure=True))
+    shares, affine = sample_shares()
+    scan = scan_of(shares, affine, contrast="FLAIR")
+    result = mrseg.segment(scan, contrast="flair", lesions=True, structures=True)
+    assert result.contrasts == ("FLAIR",) and result.warning_codes == ("contrast_contradicted",)
+    assert result.atlas_used and result.lesions == () and result.structure_table
+    assert accuracy(result, shares) > 0.85
+
+
+def test_no_option_is_refused_for_a_stated_contrast_that_is_wrong():
+    result = mrseg.segment(small_sample(), contrast="flair", lesions=True, structures=True)
+    assert result.contrasts == ("FLAIR",) and warned(result, "looks like T1w")
+    assert result.lesions is not None and result.structure_table
 
 
 def test_a_second_channel_helps_in_either_order():

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from made_up_scans import rigid
 from scipy import ndimage
 
-from mrseg.image.lattice import Field, along_axes, interpolate, transform
+from mrseg.image.lattice import Field, along_axes, determinant, interpolate, masked_blur, transform
 from mrseg.image.orientation import Orientation
 from mrseg.image.region import Region, spread_sample
 
@@ -76,3 +76,16 @@ def test_a_sample_is_spread_and_in_range(count, size):
     assert len(sample) == min(count, size)
     assert sample.min() >= 0 and sample.max() < count
     assert sample.mean() == pytest.approx(count / 2, abs=count / len(sample) + 1)
+
+
+def test_a_masked_blur_is_not_darkened_by_what_is_unknown():
+    data = np.full((30, 9, 9), 5, np.float32)
+    data[10:] = np.nan
+    blurred = masked_blur(Field(data, np.eye(4)), 1.5).data
+    np.testing.assert_allclose(blurred[:13], 5, rtol=1e-3)
+    assert not blurred[20:].any()
+
+
+def test_the_determinant_matches_numpys():
+    rows = np.random.default_rng(0).normal(size=(3, 3, 20))
+    np.testing.assert_allclose(determinant(rows), np.linalg.det(rows.T))

@@ -7,13 +7,17 @@ from functools import cache
 import numpy as np
 import pytest
 from made_up_scans import array, image_of, sample_shares, small_sample
-from planting import ball, simulate
+from planting import ball, scattered, simulate
 from revisiting import revisit, swollen, true_percent
 from scipy import ndimage
 
 import mrseg
 from mrseg.measures.rows import measures_of
+from mrseg.registration.affine import Affine
+from mrseg.registration.likelihoods import Regression
+from mrseg.registration.model import register
 from mrseg.reporting.figures.change import change_files
+from mrseg.visits.matching import Matching
 
 pytestmark = pytest.mark.slow
 
@@ -60,6 +64,7 @@ def test_each_visit_is_an_ordinary_result_on_its_own_grid():
             assert warped.sum() * 0.008 == pytest.approx(result.volumes[name], rel=0.03)
         left = sum(parcel.volume_ml for parcel in result.parcel_table if parcel.index < 2000)
         assert left == pytest.approx(result.structure_volumes["Left-Cerebral-Cortex"])
+        assert result.converged and "last scale of the skull" in result.stages
     one, other = (array(result.mni_maps["WM"]).ravel() for result in results())
     assert np.corrcoef(one, other)[0, 1] > 0.98
 
@@ -113,6 +118,40 @@ def test_a_mass_and_a_new_protocol_are_warned_of():
     data = np.where(mass > 0.5, 0.3, 1) * array(scan) ** 1.5
     second = mrseg.longitudinal([scan, image_of(data, scan.affine)])[1]
     assert {"protocol_changed", "unexplained_change"} <= set(second.warning_codes)
+
+
+def test_the_lesion_threshold_means_the_same_as_for_a_single_scan():
+    shares, affine = sample_shares()
+    scan = simulate(shares, affine, "FLAIR", 0.6 * scattered(shares, affine, 20))
+    alone = mrseg.segment(scan, lesions=True, lesion_threshold=0.9)
+    visit = mrseg.longitudinal([scan] * 2, lesions=True, lesion_threshold=0.9)[0]
+    assert visit.classes[-1].voxels == pytest.approx(alone.classes[-1].voxels, rel=0.05)
+
+
+def test_a_visit_says_which_structures_its_own_field_of_view_cuts_off():
+    cut = scans()[1].slicer[:, :, 12:]
+    whole, visit = mrseg.longitudinal([scans()[0], cut], structures=True)
+    alone = mrseg.segment(cut, structures=True)
+    found, expected = ([row.outside_view for row in r.structure_table] for r in (visit, alone))
+    assert max(expected) > 0.2
+    np.testing.assert_allclose(found, expected, atol=0.05)
+    assert visit.warning_codes.count("structures_cut_off") == 1
+    assert "structures_cut_off" not in whole.warning_codes
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "name"), [(Regression, "fine pose"), (Matching, "last scale of the skull")]
+)
+def test_a_pose_or_drift_that_did_not_converge_marks_every_visit(monkeypatch, likelihood, name):
+    def unconverged(family, used, tolerance):
+        warp, stage = register(family, used, tolerance)
+        failed = isinstance(family, Affine) and isinstance(used, likelihood)
+        return warp, stage._replace(converged=not failed)
+
+    monkeypatch.setattr("mrseg.visits.template.register", unconverged)
+    for result in mrseg.longitudinal(scans()):
+        assert not result.converged and result.warning_codes.count("not_converged") == 1
+        assert any(key.endswith(name) and not s.converged for key, s in result.stages.items())
 
 
 def test_another_contrast_is_refused():

@@ -1,1 +1,1 @@
-"""Corrections by hand: from the files that people saved over, to a result measured again."""
+"""This package measures a stored result again after its images were edited by hand."""

@@ -1,29 +1,31 @@
-"""What follows from an edit. Each measure changes by a difference, so the rest stays as fitted."""
+"""This module applies an edit to a result's images, and has `measures` renew its numbers."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine
-from scipy import ndimage
 from scipy.spatial import KDTree
 
-from mrseg.image.lattice import Array, voxel_sizes
+from mrseg.image.lattice import Array, Field, voxel_sizes
 from mrseg.io.images.geometry import grid_of
 from mrseg.io.images.grid import voxels_of
-from mrseg.record import LESION, Lesion, Record
+from mrseg.measures.edits import edited_lesions, edited_rows, with_edited_tissues
+from mrseg.record import LESION, Record
 
 # Each image of regions and its table, in the order in which one shares out the other.
 TABLES = {"structures": "structure_table", "parcels": "parcel_table"}
 _REACH_MM = 5.0  # a brush's width; from further away a voxel would join a structure it is not of
-_RIM_MM = 2.5  # how far from a lesion's label its fractions lie
 
 
 def with_labels(record: Record, painted: Mapping[str, Array]) -> Record:
-    """The result with these label images, by field. A voxel that was painted is one tissue."""
+    """Return the result with the `painted` label images, given by field, and its new numbers.
+
+    A voxel whose tissue label was painted counts as that tissue alone.
+    """
     labels = painted.get("labels", voxels_of(record.labels))
     where = labels != voxels_of(record.labels)
     fractions = np.array([labels[where] == entry.index for entry in record.classes], np.float32)
@@ -38,7 +40,10 @@ def with_labels(record: Record, painted: Mapping[str, Array]) -> Record:
 
 
 def with_lesion_map(record: Record, where: Array, lesion: Array) -> Record:
-    """The result with these fractions of lesion. The tissues share the rest, or WM takes it."""
+    """Return the result with new fractions of `lesion` in the mask `where`, and its new numbers.
+
+    The tissues share the rest of each voxel as they did before. Where there were none, WM takes it.
+    """
     own, white = record.names.index(LESION), record.names.index("WM")
     fractions = np.array([voxels_of(image)[where] for image in record.maps.values()])
     fractions[own] = 0
@@ -54,39 +59,32 @@ def with_lesion_map(record: Record, where: Array, lesion: Array) -> Record:
     return _with_regions(_with_tissues(record, labels, where, fractions), record, {})
 
 
-def _voxel_ml(record: Record) -> float:
-    """A visit's volumes are corrected for the scanner's scale, so its header would not do."""
-    return sum(record.volumes.values()) / sum(entry.voxels for entry in record.classes)
-
-
 def _with_tissues(record: Record, labels: Array, where: Array, fractions: Array) -> Record:
-    """`fractions` is (classes, voxels of `where`)."""
+    """Return the result with these labels, and new (classes, m) fractions in the mask `where`."""
     if not where.any():
         return record
-    grid, voxel_ml = grid_of(record.labels), _voxel_ml(record)
-    maps, classes, solid = {}, [], 0.0
-    for entry, new in zip(record.classes, fractions, strict=True):
-        values = voxels_of(record.maps[entry.name]).copy(order="K")
-        gain = float((new - values[where]).sum(dtype=float)) * voxel_ml
+    grid, maps, gains = grid_of(record.labels), {}, []
+    for name, new in zip(record.names, fractions, strict=True):
+        values = voxels_of(record.maps[name]).copy(order="K")
+        gains.append(new - values[where])
         values[where] = new
-        maps[entry.name] = grid.image(values)
-        volume, voxels = max(entry.volume_ml + gain, 0.0), np.count_nonzero(labels == entry.index)
-        classes.append(replace(entry, volume_ml=volume, voxels=int(voxels)))
-        solid += gain * (entry.name != "CSF")
-    fluid = record.intracranial_csf_ml
-    edited = replace(
-        record,
-        labels=grid.image(labels),
-        maps=maps,
-        classes=tuple(classes),
-        intracranial_csf_ml=None if fluid is None else max(fluid - solid, 0.0),
-    )
-    return edited if record.lesions is None else _with_lesions(edited, record, where)
+        maps[name] = grid.image(values)
+    lesions = record.lesions
+    if lesions is not None:
+        index, lesion = record.names.index(LESION) + 1, Field(voxels_of(maps[LESION]), grid.affine)
+        was, now = voxels_of(record.labels) == index, labels == index
+        lesions = edited_lesions(record, was, now, where, lesion)
+    edited = with_edited_tissues(record, labels, gains)
+    return replace(edited, labels=grid.image(labels), maps=maps, lesions=lesions)
 
 
 def _with_regions(edited: Record, record: Record, painted: Mapping[str, Array]) -> Record:
-    """Structures follow the tissues, and parcels the structures, where they were not painted."""
-    grid, voxel_ml = grid_of(record.labels), _voxel_ml(record)
+    """Return the `edited` result with its structures and parcels brought up to date.
+
+    Where they were not `painted`, structures follow the tissue labels that differ from `record`'s,
+    and parcels follow the structures.
+    """
+    grid = grid_of(record.labels)
     leading = voxels_of(record.labels), voxels_of(edited.labels)
     fields: dict[str, Any] = {}
     for field, table in TABLES.items():
@@ -96,13 +94,17 @@ def _with_regions(edited: Record, record: Record, painted: Mapping[str, Array]) 
         own = painted.get(field, before)
         after = np.where(own != before, own, _followed(before, *leading, grid.affine))
         fields[field] = grid.image(after)
-        fields[table] = tuple(_measured(getattr(record, table), before, after, voxel_ml))
+        fields[table] = tuple(edited_rows(record, table, before, after))
         leading = before, after
     return replace(edited, **fields)
 
 
 def _followed(regions: Array, before: Array, after: Array, affine: Array) -> Array:
-    """A voxel with a new label joins the region of the nearest one that always had that label."""
+    """Return a label image of `regions` after another image changed from `before` to `after`.
+
+    A voxel with a new label joins the region of the nearest voxel that always had that label, or no
+    region if there is none within reach.
+    """
     followed, moved = regions.copy(order="K"), before != after
     for label in np.unique(after[moved]):
         voxels = np.argwhere(moved & (after == label))
@@ -112,69 +114,3 @@ def _followed(regions: Array, before: Array, after: Array, affine: Array) -> Arr
         _, nearest = tree.query(apply_affine(affine, voxels), distance_upper_bound=reach)
         followed[tuple(voxels.T)] = np.append(regions[tuple(others.T)], 0)[nearest]
     return followed
-
-
-def _measured(
-    table: tuple[Any, ...], before: Array, after: Array, voxel_ml: float
-) -> Iterator[Any]:
-    """A region's fractions are not stored, so each voxel that it loses takes an equal share."""
-    moved = before != after
-    lost, gained = before[moved], after[moved]
-    for entry in table:
-        volume = entry.volume_ml
-        if count := np.count_nonzero(lost == entry.index):
-            volume *= 1 - count / np.count_nonzero(before == entry.index)
-        volume += np.count_nonzero(gained == entry.index) * voxel_ml
-        gone = {"thickness_mm": None} if hasattr(entry, "thickness_mm") and not volume else {}
-        yield replace(entry, volume_ml=float(volume), **gone)
-
-
-def _with_lesions(edited: Record, record: Record, where: Array) -> Record:
-    """Lesions that the edit did not touch keep their rows."""
-    index, affine = record.names.index(LESION) + 1, grid_of(record.labels).affine
-    was, now = (voxels_of(each.labels) == index for each in (record, edited))
-    joined, _ = _connected(was | now)
-    touched = np.isin(joined, joined[where]) & (joined > 0)
-
-    # The table does not say which voxels are whose, but a row's centre is nearest to its own.
-    kept, sites = [], {}
-    old, count = _connected(was)
-    if count and record.lesions:
-        tree = KDTree(_centres(np.argwhere(was), old[was] - 1, np.ones(was.sum()), affine))
-        owners = tree.query([row.centre for row in record.lesions])[1] + 1
-        changed = set(np.unique(old[touched]))
-        kept = [row for row, own in zip(record.lesions, owners, strict=True) if own not in changed]
-        sites = {own: row.location for row, own in zip(record.lesions, owners, strict=True)}
-
-    new, count = _connected(now)
-    if count:
-        fractions = voxels_of(edited.maps[LESION])
-        voxels = np.argwhere((fractions > 0) | now)
-        tree = KDTree(apply_affine(affine, np.argwhere(now)))
-        distance, nearest = tree.query(apply_affine(affine, voxels))
-        near = distance <= max(_RIM_MM, voxel_sizes(affine).max())
-        voxels, parts = voxels[near], new[now][nearest[near]] - 1
-        weights = fractions[tuple(voxels.T)].astype(float)
-        volumes = np.bincount(parts, weights) * _voxel_ml(record)
-        centres = _centres(voxels, parts, weights + 1e-9, affine)
-        forebears = np.zeros(count + 1, int)
-        forebears[new[now & was]] = old[now & was]
-        for part in np.unique(new[touched & now]):
-            location = sites.get(forebears[part], "unknown")
-            centre = tuple(centres[part - 1].tolist())
-            kept.append(
-                Lesion(
-                    index=0, volume_ml=float(volumes[part - 1]), centre=centre, location=location
-                )
-            )
-    kept.sort(key=lambda row: -row.volume_ml)
-    return replace(edited, lesions=tuple(replace(row, index=n) for n, row in enumerate(kept, 1)))
-
-
-def _connected(mask: Array) -> tuple[Array, int]:
-    return ndimage.label(mask, np.ones((3, 3, 3)))
-
-
-def _centres(voxels: Array, parts: Array, weights: Array, affine: Array) -> Array:
-    sums = np.stack([np.bincount(parts, weights * axis) for axis in voxels.T], axis=1)
-    return apply_affine(affine, sums / np.bincount(parts, weights)[:, None])

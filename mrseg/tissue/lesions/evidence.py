@@ -96,7 +96,7 @@ def evidence_of(
 
     usual = np.zeros(values.shape[1], np.float32)
     if atlas and plan.warp:
-        coarse = plan.inside.tiling(CELL_MM)
+        coarse = plan.anatomy.inside.tiling(CELL_MM)
         layer = atlas.lesion().at(plan.warp.places(coarse).reshape(3, -1)).reshape(coarse.shape)
         usual = coarse.like(layer).stretched(region.shape)[region.mask][some]
     posteriors = dict(zip(fit.names, fit.posteriors[:, some], strict=True))

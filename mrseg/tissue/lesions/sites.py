@@ -9,34 +9,44 @@ from mrseg.image.lattice import Array, transform
 from mrseg.image.region import Region
 from mrseg.record import Lesion, Location
 from mrseg.registration.warp import Warp
-from mrseg.tissue.lesions.outlines import FAINT, Outlines
+from mrseg.tissue.lesions.outlines import FAINT
 
-BELOW_TENTORIUM = ("Cerebellum", "Brain-Stem", "4th-Ventricle")
+CORTEX, BELOW_TENTORIUM = ("Cerebral-Cortex",), ("Cerebellum", "Brain-Stem", "4th-Ventricle")
 SURE_CORTEX = 0.2  # a prior; other GM beside a lesion is a nucleus, or the lesion's own rim
 TOUCHING_MM3 = 2.0  # of ventricle or cortex in the lesion's rim
 
 
 def describe_lesions(
-    found: Outlines, region: Region, ventricle: Array, grey: Array, warp: Warp, atlas: Atlas
+    fractions: Array,
+    numbers: Array,
+    region: Region,
+    ventricle: Array,
+    grey: Array,
+    warp: Warp,
+    atlas: Atlas,
 ) -> tuple[Lesion, ...]:
-    """The largest first. `ventricle` and `grey` are (n,) probabilities."""
-    voxels = np.flatnonzero(found.numbers)
+    """Return each lesion's volume, centre and site, the largest first.
+
+    `numbers` (n,) say which lesion each voxel is in or beside, from 1. `fractions`, `ventricle` and
+    `grey` are the voxels' (n,) shares of lesion, of the ventricles' fluid and of GM.
+    """
+    voxels = np.flatnonzero(numbers)
     if not len(voxels):
         return ()
     voxel_mm3 = abs(np.linalg.det(region.affine[:3, :3]))
 
     def sums(weights: Array) -> Array:
-        return np.bincount(found.numbers[voxels], weights)[1:] * voxel_mm3
+        return np.bincount(numbers[voxels], weights)[1:] * voxel_mm3
 
-    probabilities = found.probabilities[voxels]
+    probabilities = fractions[voxels]
     volumes = sums(probabilities)
     points = transform(region.affine, region.voxels(voxels).astype(np.float32))
     centres = np.stack([sums(probabilities * axis) / volumes for axis in points])
     cortex = grey[voxels] * (1 - probabilities)
     some = cortex > FAINT
-    cortex[some] *= _prior(("Cerebral-Cortex",), points[:, some], warp, atlas) > SURE_CORTEX
+    cortex[some] *= structure_prior(CORTEX, points[:, some], warp, atlas) > SURE_CORTEX
     sites: dict[Location, Array] = {
-        "infratentorial": _prior(BELOW_TENTORIUM, centres, warp, atlas) > 0.5,
+        "infratentorial": structure_prior(BELOW_TENTORIUM, centres, warp, atlas) > 0.5,
         "periventricular": sums(ventricle[voxels] * (1 - probabilities)) > TOUCHING_MM3,
         "juxtacortical": sums(cortex * some) > TOUCHING_MM3,
     }
@@ -51,8 +61,8 @@ def describe_lesions(
     )
 
 
-def _prior(names: tuple[str, ...], points: Array, warp: Warp, atlas: Atlas) -> Array:
-    """That of the structures whose names hold any of these, at (3, m) places in the scan."""
+def structure_prior(names: tuple[str, ...], points: Array, warp: Warp, atlas: Atlas) -> Array:
+    """Return the prior of the structures with any of `names` in theirs, at (3, m) scan mm."""
     places = warp.to_atlas(points.astype(np.float32))
     parts = (part for part in atlas.parts if any(name in part.name for name in names))
     priors = (atlas.part(part.code) for part in parts)

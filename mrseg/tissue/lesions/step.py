@@ -32,7 +32,15 @@ def with_lesions(
     found = find_lesions(evidence, region, threshold)
     near = np.flatnonzero(found.numbers)
     ventricle = found.fluid * (plan.classes.log_map("ventricles") > 0.5)
-    table = describe_lesions(found, region, ventricle, evidence.posteriors["GM"], plan.warp, atlas)
+    table = describe_lesions(
+        found.probabilities,
+        found.numbers,
+        region,
+        ventricle,
+        evidence.posteriors["GM"],
+        plan.warp,
+        atlas,
+    )
 
     # A lesion's rim is WM mixed with lesion, although it looks like GM.
     rim = near[evidence.grey[near] < NO_GM * evidence.white[near]]
@@ -54,7 +62,6 @@ def with_lesions(
         fractions=fractions,
         lesions=table,
         stages={**fit.stages, **found.stages},
-        converged=fit.converged and all(stage.converged for stage in found.stages.values()),
         histogram=replace(fit.histogram, curves=np.vstack([fit.histogram.curves, curve])),
         warnings=fit.warnings if evidence.bright else (*fit.warnings, DARK_ONLY),
     )

@@ -1,0 +1,117 @@
+"""This module changes a result's numbers by the differences that an edit by hand makes.
+
+What the edit did not touch stays as it was fitted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+from nibabel.affines import apply_affine
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from mrseg.findings import Findings, Lesion
+from mrseg.image.lattice import Array, Field, voxel_sizes
+from mrseg.measures.volumes import fluid_left
+
+AnyFindings = TypeVar("AnyFindings", bound=Findings)
+
+_RIM_MM = 2.5  # how far from a lesion's label its fractions lie
+
+
+def with_edited_tissues(findings: AnyFindings, labels: Array, gains: list[Array]) -> AnyFindings:
+    """Return the findings with the classes' volumes and the intracranial fluid after an edit.
+
+    `labels` is the edited image, and `gains` each class's change of fraction in the edited voxels.
+    """
+    classes, gains_ml = [], {}
+    for entry, gain in zip(findings.classes, gains, strict=True):
+        gains_ml[entry.name] = float(gain.sum(dtype=float)) * _voxel_ml(findings)
+        volume_ml = max(entry.volume_ml + gains_ml[entry.name], 0.0)
+        voxels = int(np.count_nonzero(labels == entry.index))
+        classes.append(replace(entry, volume_ml=volume_ml, voxels=voxels))
+    fluid = findings.intracranial_csf_ml
+    fluid = None if fluid is None else fluid_left(fluid, gains_ml)
+    return replace(findings, classes=tuple(classes), intracranial_csf_ml=fluid)
+
+
+def edited_rows(findings: Findings, table: str, before: Array, after: Array) -> Iterator[Any]:
+    """Yield the rows of a `table` of structures or parcels, after an edit of its label image.
+
+    A region's fractions are not stored, so each voxel that it loses takes an equal share of its
+    volume. Each that it gains adds a whole voxel.
+    """
+    moved = before != after
+    lost, gained = before[moved], after[moved]
+    for entry in getattr(findings, table):
+        volume = entry.volume_ml
+        if count := np.count_nonzero(lost == entry.index):
+            volume *= 1 - count / np.count_nonzero(before == entry.index)
+        volume += np.count_nonzero(gained == entry.index) * _voxel_ml(findings)
+        gone = {"thickness_mm": None} if hasattr(entry, "thickness_mm") and not volume else {}
+        yield replace(entry, volume_ml=float(volume), **gone)
+
+
+def edited_lesions(
+    findings: Findings, was: Array, now: Array, where: Array, lesion: Field
+) -> tuple[Lesion, ...]:
+    """Return the table of lesions after an edit, the largest first. Untouched ones keep their rows.
+
+    `was` and `now` are the masks of the lesions' label, `where` is that of the edited voxels, and
+    `lesion` is the edited map of fractions.
+    """
+    fractions, affine = lesion.data, lesion.affine
+    joined, _ = _connected(was | now)
+    touched = np.isin(joined, joined[where]) & (joined > 0)
+
+    # The table does not say which voxels are whose, but a row's centre is nearest to its own.
+    kept, sites = [], {}
+    old, count = _connected(was)
+    if count and findings.lesions:
+        tree = KDTree(_centres(np.argwhere(was), old[was] - 1, np.ones(was.sum()), affine))
+        owners = tree.query([row.centre for row in findings.lesions])[1] + 1
+        changed = set(np.unique(old[touched]))
+        kept = [
+            row for row, own in zip(findings.lesions, owners, strict=True) if own not in changed
+        ]
+        sites = {own: row.location for row, own in zip(findings.lesions, owners, strict=True)}
+
+    new, count = _connected(now)
+    if count:
+        voxels = np.argwhere((fractions > 0) | now)
+        tree = KDTree(apply_affine(affine, np.argwhere(now)))
+        distance, nearest = tree.query(apply_affine(affine, voxels))
+        near = distance <= max(_RIM_MM, voxel_sizes(affine).max())
+        voxels, parts = voxels[near], new[now][nearest[near]] - 1
+        weights = fractions[tuple(voxels.T)].astype(float)
+        volumes = np.bincount(parts, weights) * _voxel_ml(findings)
+        centres = _centres(voxels, parts, weights + 1e-9, affine)
+        earlier = np.zeros(count + 1, int)
+        earlier[new[now & was]] = old[now & was]
+        for part in np.unique(new[touched & now]):
+            location = sites.get(earlier[part], "unknown")
+            centre, volume_ml = tuple(centres[part - 1].tolist()), float(volumes[part - 1])
+            kept.append(Lesion(index=0, volume_ml=volume_ml, centre=centre, location=location))
+    kept.sort(key=lambda row: -row.volume_ml)
+    return tuple(replace(row, index=n) for n, row in enumerate(kept, 1))
+
+
+def _voxel_ml(findings: Findings) -> float:
+    """Return the mL that a voxel counts for: in a visit, its size without the scanner's scale."""
+    classes = findings.classes
+    return sum(entry.volume_ml for entry in classes) / sum(entry.voxels for entry in classes)
+
+
+def _connected(mask: Array) -> tuple[Array, int]:
+    """Return a mask's parts numbered from 1, joined also by edges and corners, and their count."""
+    return ndimage.label(mask, np.ones((3, 3, 3)))
+
+
+def _centres(voxels: Array, parts: Array, weights: Array, affine: Array) -> Array:
+    """Return the weighted centre in mm of each part, from (m, 3) voxels and their part's index."""
+    sums = np.stack([np.bincount(parts, weights * axis) for axis in voxels.T], axis=1)
+    return apply_affine(affine, sums / np.bincount(parts, weights)[:, None])

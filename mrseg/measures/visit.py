@@ -1,0 +1,118 @@
+"""This module computes the numbers that a visit has because it was fitted with others."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mrseg.image.lattice import Array
+from mrseg.measures.change import changes_between
+from mrseg.measures.growth import Growth
+from mrseg.record import Change, Findings, LesionChange, Parcel, Visit
+
+if TYPE_CHECKING:
+    from mrseg.cortex.measure import Cortex
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class VisitInSeries:
+    """This holds what is needed to measure one visit in the person's template and against others.
+
+    The sequences have an entry for each of the person's visits, in the order of time.
+    """
+
+    growth: Growth
+    names: tuple[str, ...]  # of the classes in `growth`
+    earlier: tuple[Findings, ...]  # of the visits before this one
+    lesion_changes: tuple[LesionChange, ...] | None = None  # still in the scanner's scale
+    checksums: tuple[str, ...]
+    years: Sequence[float] | None
+    scales: Sequence[float | None]  # the scanner's, of volume
+    cavities_ml: Sequence[float | None]  # each skull's, as it was measured alone
+
+    @property
+    def icv_ml(self) -> float | None:
+        """Return the person's intracranial volume: the mean over the visits that show a skull."""
+        pairs = zip(self.cavities_ml, self.scales, strict=True)
+        known = [ml / (scale or 1) for ml, scale in pairs if ml]
+        return math.fsum(known) / len(known) if known else None
+
+    def tissue_volumes(self) -> dict[str, float]:
+        """Return the visit's mL of each class but CSF, whose outer edge the warp cannot follow."""
+        sums = self.growth.amounts.sum(axis=1, dtype=float) * self.growth.region.voxel_ml
+        return {name: float(ml) for name, ml in zip(self.names, sums, strict=True) if name != "CSF"}
+
+    def voxel_ml(self, tissue: str, voxels: Array) -> Array:
+        """Return the visit's mL that each of these template voxels stands for, as this tissue.
+
+        A nucleus that is neither GM nor WM follows the borders of the two together.
+        """
+        made_of = [tissue] if tissue in self.names else ["GM", "WM"]
+        factors = self.growth.factors([self.names.index(name) for name in made_of])
+        return factors[voxels].astype(float) * self.growth.region.voxel_ml
+
+    def with_changes(self, findings: Findings, cortex: Cortex | None) -> Findings:
+        """Return the findings with the visit's parcels, and its changes since earlier visits.
+
+        `cortex` is the template's.
+        """
+        if cortex and cortex.parcels:
+            findings = replace(findings, parcel_table=tuple(self._parcels(cortex, findings)))
+        index, scale, first_scale = len(self.earlier), self.growth.scale, self.scales[0]
+        visit = Visit(
+            number=index + 1,
+            fitted_with=self.checksums,
+            years=self._years_since(0),
+            drift_percent=100 * (scale / first_scale - 1) if first_scale else None,
+            since_previous=self._changes_since(index - 1, findings),
+            since_first=self._changes_since(0, findings),
+        )
+        changed = self.lesion_changes and tuple(
+            replace(row, volume_ml=row.volume_ml / scale) for row in self.lesion_changes
+        )
+        return replace(findings, visit=visit, lesion_changes=changed)
+
+    def _years_since(self, index: int) -> float | None:
+        """Return the years from the visit with this index to this one, if the times are known."""
+        years = self.years
+        return None if years is None else float(years[len(self.earlier)] - years[index])
+
+    def _changes_since(self, index: int, findings: Findings) -> tuple[Change, ...]:
+        """Return each measure's change since the visit with this index, or none for the first."""
+        if not self.earlier:
+            return ()
+        return changes_between(self.earlier[index], findings, self._years_since(index))
+
+    def _parcels(self, cortex: Cortex, findings: Findings) -> Iterator[Parcel]:
+        """Yield the template's parcels with the volume, area and thickness that the visit has.
+
+        Thickness changes as volume over area. A hemisphere's parcels add up to the volume of its
+        cortex in `findings`.
+        """
+        table, growth, grey = cortex.parcels, self.growth, self.names.index("GM")
+        codes = np.array([parcel.index for parcel in table])
+
+        def means(weights: Array, factors: Array) -> Array:
+            """Return each parcel's weighted mean of a factor at the template's voxels."""
+            total, weight = (
+                np.bincount(cortex.labels, each, codes.max() + 1)[codes] + 1e-9
+                for each in (weights * factors, weights)
+            )
+            return total / weight
+
+        volumes = means(growth.fractions[grey], growth.factors([grey]))
+        volumes *= [parcel.volume_ml for parcel in table]
+        widened = means(*growth.areas(self.names.index("WM")))
+        whole = {entry.name: entry.volume_ml for entry in findings.structure_table}
+        for side, hemisphere in ("Left", "lh"), ("Right", "rh"):
+            own = np.array([f"-{hemisphere}-" in parcel.name for parcel in table])
+            volumes[own] *= whole[f"{side}-Cerebral-Cortex"] / (volumes[own].sum() or 1)
+        for parcel, ml, area in zip(table, volumes.tolist(), widened.tolist(), strict=True):
+            mm = parcel.thickness_mm
+            if mm and parcel.volume_ml and area:
+                mm *= ml / parcel.volume_ml / area
+            yield replace(parcel, volume_ml=ml, area_mm2=parcel.area_mm2 * area, thickness_mm=mm)
