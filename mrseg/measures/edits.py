@@ -14,9 +14,9 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from mrseg.findings import Findings, Lesion
 from mrseg.image.lattice import Array, Field, voxel_sizes
 from mrseg.measures.volumes import fluid_left
+from mrseg.record import Findings, Lesion
 
 AnyFindings = TypeVar("AnyFindings", bound=Findings)
 

@@ -1,1 +1,1 @@
-"""From a scan and its warp to MNI space: transforms, resampled maps and volumes by region."""
+"""From a scan and its warp to MNI space: transforms and resampled maps."""
