@@ -7,7 +7,7 @@ scipy.ndimage, whose import alone would take a tenth of a run.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, TypeAlias
@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from mrseg.threads import each, runs
 
 Array: TypeAlias = NDArray[Any]
+Blur: TypeAlias = "float | Callable[[Field], Field]"  # a Gaussian's SD in mm, or any other filter
 _BLOCK, _CHUNK, _LARGE = 16, 32768, 500_000
 
 
@@ -38,6 +39,13 @@ class Field:
 
     def like(self, data: Array) -> Field:
         return Field(data, self.affine)
+
+    def unmasked(self, values: Array, fill: float = 0) -> Field:
+        """Return (..., n) values at the n true voxels of this mask, with `fill` in the others."""
+        data = np.full((*values.shape[:-1], *self.shape), fill, values.dtype)
+        for layer in np.ndindex(values.shape[:-1]):  # several times quicker than all at once
+            data[layer][self.data] = values[layer]
+        return self.like(data)
 
     def points(self, where: Array | None = None) -> Array:
         """The places in mm of all voxels, or of those in a mask: (3, n)."""
@@ -166,6 +174,10 @@ class Field:
         i, j, k = voxels.astype(np.int32)
         return self.data.ravel().take((i * self.shape[1] + j) * self.shape[2] + k)
 
+    def nearest_or_zero(self, points: Array) -> Array:
+        """Return the value of the voxel that holds each of the (3, n) places, or 0 outside."""
+        return self.nearest(points) * self.covers(points)
+
     def covers(self, points: Array) -> Array:
         """Which of the (3, n) places in mm lie in the field of view."""
         voxels = transform(np.linalg.inv(self.affine), points)
@@ -179,6 +191,20 @@ class Field:
                 slopes[axis] = np.gradient(self.data, axis=axis)
         to_world = np.linalg.inv(self.affine[:3, :3]).T.astype(np.float32)
         return np.tensordot(to_world, slopes, 1)
+
+
+def masked_blur(
+    image: Field, blur: Blur, *, weights: Array | None = None, floor: float = 1e-6
+) -> Field:
+    """Return the mean of the known voxels around each voxel, under a blur.
+
+    Voxels are known where they are not NaN, or else count by their `weights`. The mean goes on a
+    little way past them, and falls to 0 where their blurred weight is below `floor`.
+    """
+    weights = np.isfinite(image.data) if weights is None else weights
+    sums = image.like(np.stack([np.where(weights, image.data * weights, 0), weights]))
+    sums = blur(sums) if callable(blur) else sums.blurred(blur)
+    return sums.like(sums.data[0] / (sums.data[1] + floor))
 
 
 def voxel_sizes(affine: Array) -> Array:
@@ -196,6 +222,12 @@ def transform(matrix: Array, points: Array) -> Array:
     """Apply a 4x4 to (3, n) points."""
     matrix = matrix.astype(np.float32)
     return matrix[:3, :3] @ points + matrix[:3, 3:]
+
+
+def determinant(rows: Iterable[Array]) -> Array:
+    """Return the determinant of a 3x3 matrix at each voxel, from its three (3, ...) rows."""
+    (a, b, c), (d, e, f), (g, h, i) = rows
+    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
 
 
 def along_axes(data: Array, matrices: Sequence[Array]) -> Array:
