@@ -1,4 +1,4 @@
-"""The change of every measure between two visits."""
+"""This module computes the change of every measure between two visits."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Every number that a study can use, as rows of one table. All other tables are made from it."""
+"""This module lists a result's numbers as rows, from which all tables are made."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The public functions, which turn their keywords into `Inputs` and `Settings`."""
+"""This module has the public functions, which turn their keywords into `Inputs` and `Settings`."""
 
 from __future__ import annotations
 
@@ -125,7 +125,7 @@ def norms_of_scans(
     age: float | str | None,
     sex: str | None,
 ) -> list[bytes]:
-    """Return `norms_used` for each of a person's scans, or raise InputError if a fact is lacking."""
+    """Return `norms_used` for each of a person's scans. Raise InputError if a fact is lacking."""
     if file is None:
         if age is not None or sex:
             raise InputError("--age and --sex do nothing without --norms. Add that, or drop them.")

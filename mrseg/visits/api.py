@@ -1,4 +1,4 @@
-"""The public function for one person's visits."""
+"""This module has the public function for one person's visits."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Brings a stored result up to date with its edited images.
+"""This module brings a stored result up to date with its edited images.
 
 Edits of label images are always measured against the fit, so that undoing one restores the fit's
 figures. One that was set aside and copied back is measured against the fit that it was painted on,
@@ -42,6 +42,8 @@ _MOST_NAMED = 6  # measures in the account of an edit
 
 
 class _Edit(NamedTuple):
+    """This holds the values of an image that a user saved, and the voxels that were painted."""
+
     values: Array
     where: Array  # they differ from those of the fit that they were painted on
 
@@ -154,6 +156,7 @@ def _set_aside_without_fit(
 
 
 def _with_doubt(record: Record, role: str, folder: Path) -> Record:
+    """Return the result with a warning that an edit came back from `folder` without its fit."""
     text = (
         f"The edit of the {_TITLES.get(role, role)} seems to come from {folder.name}, whose fit "
         "was not kept, so every difference from the new fit counts as painted. To be sure, unpack "
@@ -187,6 +190,7 @@ def _check_maps(sidecar: Sidecar, fit: Record, archive: Mapping[str, bytes]) -> 
 
 
 def _refitted(fit: Record, mask: _Edit, image: str, threads: int) -> Record:
+    """Return the result of fitting the scan again within the edited mask."""
     if fit.visit:
         raise InputError(
             "The mask was edited, but this visit is fitted together with others. Give a copy of "
@@ -213,6 +217,7 @@ def _refitted(fit: Record, mask: _Edit, image: str, threads: int) -> Record:
 
 
 def _found(source: Source, image: str) -> str:
+    """Return the path at which an input still lies unchanged: its own, or one beside `image`."""
     for path in source.path, image, os.path.join(os.path.dirname(image), source.name):
         with suppress(InputError, OSError):
             if path and checksum(path) == source.sha256:
@@ -236,6 +241,7 @@ def _painted(fit: Record, role: str, changed: Mapping[str, _Edit]) -> Array:
 
 
 def _is_equal(record: Record, role: str, values: Array) -> bool:
+    """Return whether the result's image with this role has exactly these values."""
     image = record.maps[LESION] if role == LESION_MAP else getattr(record, role)
     return image is not None and np.array_equal(voxels_of(image), values)
 
