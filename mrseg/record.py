@@ -231,20 +231,20 @@ class Record(Findings):
 
     @property
     def warning_codes(self) -> tuple[str, ...]:
-        """A stable name for each of the warnings, in their order."""
+        """Return a stable name for each of the warnings, in their order."""
         return tuple(self._codes.get(text, "other") for text in self.warnings)
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The classes' names, in the order of their labels."""
+        """Return the classes' names, in the order of their labels."""
         return tuple(entry.name for entry in self.classes)
 
     @property
     def volumes(self) -> dict[str, float]:
-        """Each class's volume in mL."""
+        """Return each class's volume in mL, by its name."""
         return {entry.name: entry.volume_ml for entry in self.classes}
 
     @property
     def structure_volumes(self) -> dict[str, float]:
-        """Each structure's volume in mL."""
+        """Return each structure's volume in mL, by its name."""
         return {entry.name: entry.volume_ml for entry in self.structure_table}

@@ -48,7 +48,7 @@ class Inputs:
             raise InputError("Only one prior was given. Give one for each class, two at least.")
 
     def check_against(self, settings: Settings) -> None:
-        asked = settings.atlas_options + ("--regions",) * (self.regions is not None)
+        asked = settings.atlas_options + (() if self.regions is None else ("--regions",))
         _check_atlas_is_used(asked, settings, priors=bool(self.priors))
         if self.priors and settings.model == "plain":
             raise InputError("--model plain takes no priors. Drop --prior, or use --model tissue.")
@@ -118,7 +118,7 @@ class Settings:
 
     @property
     def atlas_options(self) -> tuple[str, ...]:
-        """The flags of the options that are on and rest on the atlas."""
+        """Return the flags of the options that are on and need the atlas."""
         return tuple(
             f"--{name}"
             for name in ("cortex", "structures", "mni", "lesions")

@@ -124,5 +124,5 @@ def codes_of(warnings: Iterable[str]) -> tuple[str, ...]:
 
 
 def sides_are_known(codes: Iterable[str]) -> bool:
-    """False once the reader has doubted them: the images that mrseg writes no longer show it."""
+    """Return whether none of these warnings doubts which side of the scan is the left."""
     return _SIDES_UNCERTAIN.isdisjoint(codes)

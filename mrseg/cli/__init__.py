@@ -45,7 +45,7 @@ def _about(
 
 
 def build_app(wanted: str | None = None) -> typer.Typer:
-    """With all commands, or only the `wanted` one, which starts sooner."""
+    """Return the app with all commands, or with only the `wanted` one, which starts sooner."""
     app = typer.Typer(
         no_args_is_help=True,
         add_completion=False,

@@ -93,7 +93,7 @@ def announcer(*, quiet: bool) -> Announce | None:
 
 @contextmanager
 def progress(title: str, *, quiet: bool) -> Iterator[Progress | None]:
-    """A bar on a terminal, and a line for each scan in a log."""
+    """Yield a function that shows progress: a bar on a terminal, or a line a scan in a log."""
     if quiet:
         yield None
         return
@@ -117,7 +117,7 @@ def progress(title: str, *, quiet: bool) -> Iterator[Progress | None]:
 
 
 class _Clock:
-    """Kept results and missing files pass at once, and tell nothing of the time left."""
+    """The clock estimates the time left from the scans that were worked on, not those kept."""
 
     def __init__(self) -> None:
         self._start = time.monotonic()

@@ -92,6 +92,6 @@ def command(
 
 
 def unused(tuning: Mapping[str, object]) -> list[str]:
-    """The notice on those of these flags that were given."""
+    """Return a notice that names the flags that were given but have no effect, if any."""
     given = ", ".join(flag for flag, value in tuning.items() if value is not None)
     return [f"Not used, as mrseg has its own method: {given}."] if given else []

@@ -19,7 +19,8 @@ from mrseg.cohort.tables.rows import gather_rows
 from mrseg.errors import InputError
 from mrseg.io.images.dicom.address import split, with_series
 from mrseg.qa.text import amount, printable
-from mrseg.record import CHANGE_COLORS, Change
+from mrseg.record import Change
+from mrseg.reporting.lines import counted
 from mrseg.settings import Inputs, Settings
 
 _SHOWN = ("brain", "GM", "WM", "CSF", "lesion", "Hippocampus", "Thalamus", "Lateral-Ventricle")
@@ -174,9 +175,7 @@ def _print_changes(intervals: Sequence[Interval], run: Run) -> None:
         if len(steps) > 1:
             print(f"  {_in_words(step, of_step[0])}")
         if lesions is not None:
-            kinds = [each.kind for each in lesions]
-            counts = [f"{kinds.count(kind)} {kind}" for kind in CHANGE_COLORS if kind in kinds]
-            print(f"{'    ' if len(steps) > 1 else ''}Lesions: {', '.join(counts) or 'no change'}")
+            print(f"{'    ' if len(steps) > 1 else ''}Lesions: {counted(lesions)}")
 
     shown = [c for c in changes if c.region in _SHOWN or (c.measure == "thickness" and not c.side)]
     lines = [("", "Before", "After", "%", "% a year" if whole.years else "", "")]
@@ -192,12 +191,8 @@ def _print_changes(intervals: Sequence[Interval], run: Run) -> None:
     print()
     change_table = run.table and run.table.with_name(CHANGE_TABLE_NAME)
     files = [("Figure", step.later.change_page) for step in steps if step.later.change_page]
-    for title, path in (
-        *files,
-        ("Change", change_table),
-        ("Table", run.table),
-        ("Report", run.report),
-    ):
+    tables = ("Change", change_table), ("Table", run.table), ("Report", run.report)
+    for title, path in (*files, *tables):
         print(f"{title}: {printable(str(path))}")
 
 

@@ -55,7 +55,7 @@ def _print_regions(title: str, lines: Sequence[Line], centiles: Centiles) -> Non
 
 
 def _print(rows: Sequence[Sequence[str]]) -> None:
-    """Only the columns that the first row heads."""
+    """Print rows as an aligned table, with only as many columns as the first row has."""
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=False))
     for name, *cells in rows:
         padded = (cell.rjust(max(width, 7)) for cell, width in zip(cells, widths, strict=False))

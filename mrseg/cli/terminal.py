@@ -13,7 +13,7 @@ from mrseg.qa.text import printable
 
 
 def tolerate_any_text() -> None:
-    """A file name that the terminal cannot encode must not end the run."""
+    """Have the terminal escape what it cannot encode, so that no file name ends the run."""
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -32,7 +32,7 @@ def remarks(*, warnings: Iterable[str] = (), notes: Iterable[str] = ()) -> None:
 
 @contextmanager
 def progress(*, quiet: bool) -> Iterator[Callable[[str], None]]:
-    """Gives a function that announces a step: a spinner on a terminal, a line in a log."""
+    """Yield a function that announces a step: a spinner on a terminal, or a line in a log."""
     if quiet:
         yield lambda _: None
     elif sys.stderr.isatty():

@@ -39,7 +39,8 @@ def read_cohort(
 ) -> ReadCohort:
     """Return the scans with what their listings, their headers and the participants say of them.
 
-    `further` are listings without a scan. Raises InputError if a fact that the run needs is in doubt.
+    `further` are listings without a scan. Raises InputError if a fact that the run needs is in
+    doubt.
     """
     ids = ledger.ids_of(scans)
     listings = [*_with_subjects(scans, ids), *further]

@@ -17,7 +17,7 @@ from mrseg.settings import Settings
 
 
 def bet_images(path: str, *, all_volumes: bool) -> tuple[dict[str, Any], list[str], list[str]]:
-    """The brain, its mask and its outline, by the suffix of their names; warnings; and notes."""
+    """Return the brain, its mask and its outline by their names' suffix, and any remarks."""
     scan = read_volume(path, role="image", volume=0)
     grid, first = scan.grid, np.nan_to_num(scan.data)
     mask, warnings = find_mask(path, Settings(volume=0))

@@ -32,7 +32,7 @@ class Wanted:
 def fast_images(
     result: Record, inputs: Sequence[str], wanted: Wanted
 ) -> Iterator[tuple[str, Nifti1Image]]:
-    """Each with the suffix of its name. Files count classes from 0, and labels from 1."""
+    """Yield each of FAST's images with its name's suffix. Files count from 0, and labels from 1."""
     grid = grid_of(result.labels)
     labels = voxels_of(result.labels)
     brain = labels > 0
@@ -67,7 +67,7 @@ def fast_images(
 
 
 def mixel_types(fractions: NDArray[Any]) -> NDArray[Any]:
-    """For (classes, voxels) fractions: a pure voxel's class, or a code for its two largest.
+    """Return each voxel's class if it is pure, or else a code for its two largest fractions.
 
     The pairs follow the classes, in order.
 

@@ -58,7 +58,7 @@ def is_dicom(head: bytes) -> bool:
 
 
 def describe(head: bytes) -> str | None:
-    """What a file that begins with `head` is and what to do about it, if it is a known kind."""
+    """Return what a file that begins with `head` is and what to do, if it is of a known kind."""
     if not head:
         return f"is empty. {COPY_AGAIN}"
     if is_dicom(head):

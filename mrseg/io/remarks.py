@@ -30,7 +30,7 @@ class Remarks:
         return InputError(f"{self.path or self.name} {predicate}")
 
     def about(self, path: str) -> Remarks:
-        """The same lists, for another file of the same image."""
+        """Return remarks that share these lists, for another file of the same image."""
         if path == self.path:
             return self
         return replace(self, path=f"{path} (part of {self.name})")

@@ -55,7 +55,7 @@ class Norm:
         return 100 * float(self.regression.probability_below(*terms, modelled)[0])
 
     def curve(self, person: Subject, ages: Array, centile: float) -> Array:
-        """The value at this centile over `ages`, for the person's sex and head size."""
+        """Return the value at this centile at each age, for the person's sex and head size."""
         modelled = self.regression.quantile(*self._terms(person, ages), centile / 100)
         return modelled if self.shift is None else np.maximum(np.exp(modelled) - self.shift, 0)
 
@@ -81,12 +81,12 @@ class Norms:
         return next((n for n in self.models.get(measure.key, ()) if n.covers(person)), None)
 
     def centiles(self, person: Subject) -> dict[Key, float]:
-        """From 0 to 100, for each measure that has a norm for such a person."""
+        """Return a person's centile, from 0 to 100, for each measure that has a norm for them."""
         norms = ((each, self.norm_for(person, each)) for each in person.measures)
         return {each.key: norm.centile(person, each.value) for each, norm in norms if norm}
 
     def caveats(self, person: Subject) -> list[str]:
-        """How the person or the scan is unlike the controls."""
+        """Return a sentence for each way in which the person or the scan is unlike the controls."""
         if person.age is None or person.sex is None:
             return [f"There are no centiles without {person.lacks}."]
         if person.sex not in self.sexes:
@@ -119,7 +119,7 @@ class Norms:
 
 
 def fit_norms(people: Sequence[Subject]) -> tuple[Norms, list[str]]:
-    """The norms of these controls, each a different person, and what the user should be told."""
+    """Return the norms of these controls, each a different person, and notices for the user."""
     notices = [
         f"Left out for want of {lack}: {listed([p.id for p in people if p.lacks == lack])}."
         for lack in dict.fromkeys(person.lacks for person in people if person.lacks)

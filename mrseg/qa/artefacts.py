@@ -20,7 +20,7 @@ _LEAST_AIR_ML = 30  # the mean of less would be that of a single ear or vessel
 
 
 def saturation(name: str, brain: Array) -> list[CodedWarning]:
-    """Whether the bright end was clipped. Only the `brain` counts: fat often is, harmlessly."""
+    """Return a warning if the brain's bright end was clipped. Fat often is, and does not count."""
     values = brain[:: 1 + brain.size // _SAMPLE]
     values = values[np.isfinite(values)].astype(float)
     if not values.size:
@@ -39,7 +39,7 @@ def saturation(name: str, brain: Array) -> list[CodedWarning]:
 
 
 def ghosting(image: Levelled, brain: Region) -> float | None:
-    """The ghost-to-signal ratio, or None if the scan shows too little air.
+    """Return the ghost-to-signal ratio, or None if the scan shows too little air.
 
     Motion spreads copies of the head along the axes of phase encoding. So the air in line with the
     brain along one axis is brighter than the quietest air, which holds noise alone.
@@ -68,6 +68,6 @@ def ghosting(image: Levelled, brain: Region) -> float | None:
 
 
 def _between(mask: Array, axis: int) -> Array:
-    """From the first true voxel of each line to the last."""
+    """Return a mask that is set from the first true voxel of each line to the last."""
     after = np.logical_or.accumulate(mask, axis)
     return after & np.flip(np.logical_or.accumulate(np.flip(mask, axis), axis), axis)

@@ -107,7 +107,7 @@ def channel_measures(
     fractions: NDArray[Any],
     ghosting: Sequence[float | None],
 ) -> dict[str, float | None]:
-    """Each channel's ghosting, and the CJVs of each of several, from (channels, n) values."""
+    """Return each channel's ghosting and, if there are several, each one's CJVs."""
     measures = {key_of("ghosting", channel): ratio for channel, ratio in enumerate(ghosting)}
     sample = slice(None, None, max(1, intensities.shape[1] // _SAMPLE))
     for channel, values in enumerate(intensities if len(intensities) > 1 else ()):
@@ -120,7 +120,7 @@ def channel_measures(
 
 
 def key_of(measure: str, channel: int) -> str:
-    """A measure's name for one of the channels.
+    """Return a quality measure's name for one of the channels.
 
     >>> key_of("cjv", 0), key_of("cjv", 1)
     ('cjv', 'cjv_channel2')
@@ -147,7 +147,7 @@ def _cjv(first: _Summary, second: _Summary) -> float | None:
 
 
 def _rising_without_spikes(values: NDArray[Any]) -> NDArray[Any]:
-    """Indices that sort the values, less those so wild that they alone would set an SD."""
+    """Return the indices that sort the values, without those that alone would set an SD."""
     order = np.argsort(values)[: np.isfinite(values).sum()]
     if not len(order):
         return order

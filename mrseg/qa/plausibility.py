@@ -34,7 +34,7 @@ _MOST_LISTED = 8
 
 
 def implausibilities(record: Record) -> list[CodedWarning]:
-    """A warning for each thing about the result that looks wrong."""
+    """Return a warning for each thing about the result that looks wrong."""
     empty = _nearly_empty(record)
     found = [*_of_the_fit(record, empty), *_of_ghosts(record)]
     has_priors = any(source.role.startswith("prior:") for source in record.sources)
@@ -59,7 +59,7 @@ def _of_the_fit(record: Record, empty: dict[str, int]) -> Iterator[CodedWarning]
         listed = ", ".join(
             f"{name} ({voxels:,})" for name, voxels in list(empty.items())[:_MOST_LISTED]
         )
-        listed += ", ..." * (len(empty) > _MOST_LISTED)
+        listed += ", ..." if len(empty) > _MOST_LISTED else ""
         yield CodedWarning(
             "empty_class",
             f"Almost no voxels are labelled {listed}. The image may hold fewer classes than were "
@@ -76,14 +76,17 @@ def _of_the_fit(record: Record, empty: dict[str, int]) -> Iterator[CodedWarning]
 
 
 def _of_poor_contrast(record: Record) -> Iterator[CodedWarning]:
-    """Every T1 must part GM from WM, or else the best channel. The others must part some pair."""
+    """Yield a warning for each channel that does not tell the tissues apart well enough.
+
+    Every T1, or else the best channel, must part GM from WM. The others must part some pair.
+    """
     contrasts = record.contrasts
     cjvs = [record.quality.get(key_of("cjv", channel)) or 0 for channel in range(len(contrasts))]
     for channel, (contrast, cjv) in enumerate(zip(contrasts, cjvs, strict=True)):
         least = record.quality.get(key_of("least_cjv", channel)) or 0
         best = "T1w" not in contrasts and cjv == min(cjvs)
         if (contrast == "T1w" or best) and cjv > _WORST_CJV:
-            where = f" in the {_name_of(record, channel)}" * (len(contrasts) > 1)
+            where = f" in the {_name_of(record, channel)}" if len(contrasts) > 1 else ""
             advice = "look for noise or motion" if contrast == "T1w" else "add a T1 scan"
             yield CodedWarning(
                 "poor_contrast",
@@ -99,8 +102,9 @@ def _of_poor_contrast(record: Record) -> Iterator[CodedWarning]:
 
 
 def _name_of(record: Record, channel: int) -> str:
-    several = len(record.contrasts) > 1
-    return f"{record.contrasts[channel]} scan" + f" (channel {channel + 1})" * several
+    """Return what a warning calls one of a result's channels."""
+    name = f"{record.contrasts[channel]} scan"
+    return f"{name} (channel {channel + 1})" if len(record.contrasts) > 1 else name
 
 
 def _of_ghosts(record: Record) -> Iterator[CodedWarning]:
@@ -116,7 +120,7 @@ def _of_ghosts(record: Record) -> Iterator[CodedWarning]:
 
 
 def _of_the_anatomy(record: Record, empty: dict[str, int]) -> Iterator[CodedWarning]:
-    """What holds for a whole human brain. A single slice is not judged as one."""
+    """Yield a warning for each way in which the result is unlike a whole human brain."""
     labels, mask = voxels_of(record.labels), voxels_of(record.mask)
     tissue = sum(record.volumes.values())
     total = tissue + (record.excluded_ml or 0)

@@ -21,7 +21,7 @@ def is_single_slice(mask: NDArray[Any]) -> bool:
 
 
 def flat_face(mask: NDArray[Any]) -> float:
-    """The largest step in area between neighbouring slices, as a share of the largest slice.
+    """Return the largest step in area between neighbouring slices, over the largest area.
 
     A whole brain tapers at every end. One that is cut through the middle gives 1.
     """
@@ -31,7 +31,7 @@ def flat_face(mask: NDArray[Any]) -> float:
 def share_of_rim(
     labels: NDArray[Any], mask: NDArray[Any], zooms: Sequence[float], label: int
 ) -> float:
-    """The share of the mask's outer surface that has this label there and a little deeper.
+    """Return the share of the mask's outer surface that has this label there and just beneath.
 
     The outermost voxels alone would mislead: on T2 they mix with bone, and look like WM.
     """
@@ -49,7 +49,7 @@ def share_of_rim(
 
 
 def lopsidedness(labels: NDArray[Any], label: int) -> float:
-    """How far a label's centre lies from that of all labels, in their standard deviations."""
+    """Return how far a label's centre lies from that of all labels, in standard deviations."""
     sample = labels[_lattice(labels)]
     points = np.argwhere(sample)
     own = points[sample[sample != 0] == label]

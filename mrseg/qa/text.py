@@ -11,7 +11,7 @@ _FOLDERS = re.compile(rf"""(?<![^\s'"(=])(?:[A-Za-z]:)?[/\\]+(?:{_NAME}(?<![\s'"
 
 
 def without_folders(text: str) -> str:
-    """With each absolute path cut down to its last name, since folders often name people.
+    """Return the text with each absolute path cut to its last name, as folders often name people.
 
     >>> without_folders("/data/Dr. Ann Lee/a.nii and/or '/x/b.nii' is 1/2 empty.")
     "a.nii and/or 'b.nii' is 1/2 empty."
@@ -20,12 +20,12 @@ def without_folders(text: str) -> str:
 
 
 def printable(text: str) -> str:
-    """Without control characters, or the stray bytes of a file name that is not UTF-8."""
+    """Return the text without control characters, or the stray bytes of a name not in UTF-8."""
     return "".join(char if char.isprintable() else " " if char.isspace() else "�" for char in text)
 
 
 def shorten(text: str, length: int) -> str:
-    """Cut in the middle, because names differ at their ends.
+    """Return the text cut to a length, in the middle, because names differ at their ends.
 
     >>> shorten("sub-0001_ses-02", 9)
     'sub-…s-02'
@@ -37,7 +37,7 @@ def shorten(text: str, length: int) -> str:
 
 
 def amount(value: float) -> str:
-    """A volume or thickness to three digits, since a rescan already moves the third.
+    """Return a volume or thickness to three digits, since a rescan already moves the third.
 
     >>> amount(1234.56), amount(4.1), amount(99.96), amount(0.012345), amount(0)
     ('1,235', '4.10', '100', '0.0123', '0')
@@ -46,7 +46,7 @@ def amount(value: float) -> str:
 
 
 def number(value: float) -> str:
-    """A quality measure.
+    """Return a quality measure as text, to two or three digits.
 
     >>> number(0.4567), number(23.456), number(0.0123)
     ('0.46', '23.5', '0.012')

@@ -6,17 +6,17 @@ from collections.abc import Iterable
 
 
 def kind_of(name: str) -> str:
-    """A structure's name without its side."""
+    """Return a structure's name without its side."""
     return name.removeprefix("Left-").removeprefix("Right-")
 
 
 def is_outlined(name: str) -> bool:
-    """The cerebral cortex and WM show as tissues, and their outlines would bury the scan."""
+    """Return whether to outline a structure. The cerebral cortex and WM would bury the scan."""
     return "Cerebral" not in name
 
 
 def by_kind(names: Iterable[str]) -> dict[str, list[str]]:
-    """The names of each kind of structure, the left before the right.
+    """Return the names of each kind of structure, the left before the right.
 
     >>> by_kind(["Right-Caudate", "Brain-Stem", "Left-Caudate"])
     {'Caudate': ['Left-Caudate', 'Right-Caudate'], 'Brain-Stem': ['Brain-Stem']}

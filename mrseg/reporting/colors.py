@@ -23,7 +23,7 @@ _RAMP = ("#463480", "#365d8d", "#27808e", "#1fa287", "#4cc26c", "#a0da39", "#fde
 
 
 def class_colors(names: Sequence[str]) -> tuple[str, ...]:
-    """A different "#rrggbb" for each class. Among up to eight, a tissue or lesion has its own.
+    """Return a different "#rrggbb" for each class. Up to eight, each tissue has a fixed one.
 
     >>> class_colors(["WM", "lesion"])[0] == class_colors(["CSF", "GM", "WM"])[2]
     True
@@ -37,10 +37,12 @@ def class_colors(names: Sequence[str]) -> tuple[str, ...]:
 
 
 def rgb(color: str) -> tuple[int, int, int]:
+    """Return the red, green and blue of a "#rrggbb" colour, each from 0 to 255."""
     return int(color[1:3], 16), int(color[3:5], 16), int(color[5:7], 16)
 
 
 def _ramp(count: int) -> tuple[str, ...]:
+    """Return `count` colours that are evenly spaced from dark to light."""
     anchors = np.array([rgb(color) for color in _RAMP])
     along = np.r_[0, np.abs(np.diff(anchors, axis=0)).max(axis=1).cumsum()]
     stops = np.linspace(0, along[-1], count)

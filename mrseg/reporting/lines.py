@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 
 from mrseg.measures.rows import WEAK_MARK, WEAK_NOTE, WEAK_PARCELS, WEAK_REGIONS, Measure
 from mrseg.qa.text import amount
-from mrseg.record import Findings
+from mrseg.record import CHANGE_COLORS, Findings, LesionChange
 
 WEAK_FOOTNOTE = f"{WEAK_MARK} {WEAK_NOTE}"
-WEAK_PARCEL_FOOTNOTE = f"{WEAK_MARK} Too weak to publish: the volumes of the parcels {', '.join(sorted(WEAK_PARCELS))}."
+_WEAK_PARCELS = ", ".join(sorted(WEAK_PARCELS))
+WEAK_PARCEL_FOOTNOTE = f"{WEAK_MARK} Too weak to publish: the volumes of {_WEAK_PARCELS}."
 WHOLES = {
     "total": "Total",
     "excluded": "Excluded",
@@ -21,7 +22,7 @@ WHOLES = {
 
 @dataclass(frozen=True)
 class Line:
-    """One kind of measure of one region."""
+    """A line holds one kind of measure of one region, for each side that it has."""
 
     region: str
     measure: str
@@ -29,14 +30,17 @@ class Line:
 
     @property
     def title(self) -> str:
+        """Return the region's name for readers, marked if its volume is too weak to publish."""
         return WHOLES.get(self.region) or marked(self.region)
 
     @property
     def sided(self) -> bool:
+        """Return whether the line has a left or a right value."""
         return set(self.cells) != {""}
 
     @property
     def unit(self) -> str:
+        """Return the unit of the line's values, such as "mL"."""
         return next(iter(self.cells.values())).unit
 
     @property
@@ -49,7 +53,7 @@ class Line:
 
 
 def lines_of(measures: Iterable[Measure], findings: Findings) -> list[Line]:
-    """Without the cortical parcels, which are too many to read: their lobes stand for them."""
+    """Group measures into lines. The parcels are left out, as their lobes are easier to read."""
     parcels = {parcel.name.split("-", 2)[-1] for parcel in findings.parcel_table}
     lines: dict[tuple[str, str], Line] = {}
     for each in measures:
@@ -67,22 +71,35 @@ def weak_footnotes(measures: Iterable[Measure]) -> list[str]:
 
 
 def marked(region: str) -> str:
+    """Return a region's name, with a mark if its volume is too weak to publish."""
     return f"{region} {WEAK_MARK}" if region in WEAK_REGIONS else region
 
 
 def shown(measure: Measure) -> str:
+    """Return a measure's value as text, with the digits that suit its unit."""
     if measure.unit == "%":
         return f"{round(measure.value, 1) + 0:+.1f}%"
     return amount(measure.value) if measure.unit else f"{measure.value:.0f}"
 
 
 def shown_share(volume: float, findings: Findings) -> str:
-    """Of the classes' total, which excluded voxels are no part of."""
+    """Return a volume as a percentage of all classes' volumes, without excluded voxels."""
     return f"{volume / (sum(entry.volume_ml for entry in findings.classes) or 1):.1%}"
 
 
+def new_first(changes: Iterable[LesionChange]) -> list[LesionChange]:
+    """Return the lesions' changes sorted: new lesions first, and the largest first among each."""
+    return sorted(changes, key=lambda each: (each.kind != "new", -each.volume_ml))
+
+
+def counted(changes: Iterable[LesionChange]) -> str:
+    """Return how many lesions changed in each way, as in "2 new, 1 shrunk", or "no change"."""
+    kinds = [each.kind for each in changes]
+    return ", ".join(f"{kinds.count(k)} {k}" for k in CHANGE_COLORS if k in kinds) or "no change"
+
+
 def shown_centile(centile: float | None) -> str:
-    """No few controls tell the far tails apart. Rounding never carries one over the 5th or 95th.
+    """Return a centile as a whole number, which is never rounded across the 5th or the 95th.
 
     >>> [shown_centile(each) for each in (0.7, 4.8, 49.6, 95.2, 99.4, None)]
     ['<1', '4', '50', '96', '>99', '']

@@ -43,6 +43,7 @@ _NOT_OF_THE_METHOD = ("max_voxels", "posteriors", "save_bias", "figure")
 
 
 def _tissue_model(row: Row) -> bool:
+    """Return whether a result was made by the tissue model, and not by a plain mixture."""
     return row.settings.model == "tissue"
 
 
@@ -86,6 +87,7 @@ _STEPS: dict[str, Callable[[Row], object]] = {
 
 
 def methods_text(rows: Sequence[Row], norms: Norms | None) -> str:
+    """Return methods.md for a cohort: what was run, on how many scans, and the references."""
     done = [row for row in rows if row.status == "ok"]
     sentences = [*_how(done)] if done else []
     sentences += _how_many(rows, done)
@@ -109,6 +111,7 @@ def methods_text(rows: Sequence[Row], norms: Norms | None) -> str:
 
 
 def _how(done: Sequence[Row]) -> Iterator[str]:
+    """Yield the sentences that say how these finished results were acquired and processed."""
     facts = (
         " or ".join(seen) if len(seen) <= _MAX_LISTED else f"{len(seen)} {name}s"
         for name, seen in acquisitions_of(done).items()
@@ -126,6 +129,7 @@ def _how(done: Sequence[Row]) -> Iterator[str]:
 
 
 def _how_many(rows: Sequence[Row], done: Sequence[Row]) -> Iterator[str]:
+    """Yield the sentences that count the scans, the failures, the warnings and the ratings."""
     statuses = Counter(row.status for row in rows)
     scans = [row for row in rows if row.status != "missing"]
     people = _count(len({row.subject for row in scans}), "participant")
@@ -135,8 +139,8 @@ def _how_many(rows: Sequence[Row], done: Sequence[Row]) -> Iterator[str]:
     if waiting := statuses["stale"] + statuses["pending"]:
         outcomes.append(f"{waiting} had no up-to-date result")
     yield f"Of {_count(len(scans), 'scan')} from {people}, {_and(outcomes)}."
-    if statuses["missing"]:
-        yield f"A further {_count(statuses['missing'], 'participant')} had no usable scan, or no result."
+    if missing := statuses["missing"]:
+        yield f"A further {_count(missing, 'participant')} had no usable scan, or no result."
     if warned := sum(bool(row.warnings) for row in done):
         yield f"The automatic checks gave a warning for {_count(warned, 'result')}."
     ratings = Counter(row.rating for row in done if row.rating)
@@ -152,7 +156,7 @@ def _how_many(rows: Sequence[Row], done: Sequence[Row]) -> Iterator[str]:
 
 
 def _options(settings: Settings) -> str:
-    """The flags that give these settings.
+    """Return a phrase with the command's flags that give these settings.
 
     >>> _options(Settings(bias=False, lesions=True, lesion_threshold=0.3, figure=False))
     'the options `--no-bias --lesions --lesion-threshold 0.3`'
@@ -167,6 +171,7 @@ def _options(settings: Settings) -> str:
 
 
 def _tally(kinds: Iterable[str]) -> str:
+    """Return the one phrase that all scans share, or else each phrase with its count of scans."""
     counts = Counter(kinds).most_common()
     if len(counts) == 1:
         return counts[0][0]
@@ -174,13 +179,15 @@ def _tally(kinds: Iterable[str]) -> str:
 
 
 def _count(count: int, noun: str) -> str:
+    """Return a number with its noun, in the plural unless it is 1."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def _and(parts: Sequence[str]) -> str:
+    """Join words into a list such as "a, b and c"."""
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
 def _plain(text: str) -> str:
-    """A header's words must not become Markdown or HTML."""
+    """Escape text from a scan's header, so that it does not become Markdown or HTML."""
     return re.sub(r"[\\`*_\[\]<>&$]", r"\\\g<0>", printable(text))

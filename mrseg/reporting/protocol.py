@@ -64,7 +64,7 @@ def protocol_of(row: Row) -> dict[str, str]:
 
 
 def subject_of(row: Row) -> Subject:
-    """Return a scan as the norms see it: the person's age and sex, the measures and the protocol."""
+    """Return a scan as the norms see it: the person's age and sex, its measures and protocol."""
     age = row.facts.age
     return Subject(
         id=row.id,

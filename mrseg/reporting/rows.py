@@ -73,7 +73,7 @@ class Row(ReportRow):
 
     @property
     def place_in_time(self) -> tuple[float, ...]:
-        """Return a key that sorts one person's scans, and is equal where nothing tells their order."""
+        """Return a key that sorts a person's scans, and is equal where their order is unknown."""
         known = self.facts.years, self.facts.order, self.facts.age
         years, order, age = (value_of(fact) or 0 for fact in known)  # type: ignore[arg-type]
         return years, self.visit.number if self.visit else 0, order, age

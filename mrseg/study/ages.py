@@ -35,7 +35,7 @@ def is_age_column(column: Column) -> bool:
 def age_readings(
     columns: Mapping[Column, Cells], options: TableOptions, *, for_time: bool = False
 ) -> Iterator[Reading]:
-    """Yield a reading for each column of ages, to give the age or, `for_time`, the visits' times."""
+    """Yield a reading for each column of ages: of the age, or `for_time`, of the visits' times."""
     for column, cells in columns.items():
         is_named = column.is_named(options.age_column)
         if is_named or (is_age_column(column) and not options.age_column):
@@ -83,7 +83,7 @@ def settle_ages(
 
 
 def _doubts_from_time(ages: Reading, timing: Timing) -> Iterator[str]:
-    """Yield a doubt if these ages disagree with the visits' times, as ages in another unit would."""
+    """Yield a doubt if the ages disagree with the visits' times, as those in another unit would."""
     if ages.example.source in timing.doubt:
         yield timing.doubt
     elif how := disagreement(ages, Reading(dict(enumerate(timing.years)))):

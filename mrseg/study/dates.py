@@ -74,7 +74,7 @@ def date_of(year: str, month: str, day: str) -> date | None:
 
 
 def spreadsheet_date(cell: str) -> date | None:
-    """Return the date for a count of days, which a spreadsheet's date becomes without its format."""
+    """Return the date for a count of days, as a spreadsheet stores one without its format."""
     if re.fullmatch(r"[2-6]\d{4}([.,]\d+)?", cell):
         return _SPREADSHEET_EPOCH + timedelta(int(cell[:5]))
     return None
@@ -106,7 +106,7 @@ def hour_of(text: str) -> float | None:
 def field_order(pattern: str) -> str:
     """Return the order of year, month and day that a pattern spells out, or "" if it is none.
 
-    >>> [field_order(each) for each in ("dd/mm/yyyy", "%m-%d-%Y %H:%M", "TT.MM.JJ", "JJ/MM/AA", "a")]
+    >>> list(map(field_order, ["dd/mm/yyyy", "%m-%d-%Y %H:%M", "TT.MM.JJ", "JJ/MM/AA", "a"]))
     ['dmy', 'mdy', 'dmy', 'dmy', '']
     """
     letters = re.sub(r"[\W_]|h.*", "", pattern.lower())

@@ -102,7 +102,7 @@ def identify(
 
 
 def subject_and_session(subject: str, session: str, name: str) -> tuple[str, str]:
-    """Return these two, but where no table tells more, take them from a name such as sub-1_ses-a."""
+    """Return the subject and session, from a name such as sub-1_ses-a if no table gives them."""
     entities = entities_of(name)
     if subject not in ("", name) or "sub" not in entities:
         return subject, session

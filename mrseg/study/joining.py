@@ -59,7 +59,7 @@ def _reading_of(records: Sequence[ScanFacts], topic: Topic) -> Reading:
 
 
 def _completed(settled: ScanFacts, own: ScanFacts, more: ScanFacts) -> ScanFacts:
-    """Return a settled record with its two sources' covariates, and their doubts that still hold."""
+    """Return a settled record with both sources' covariates, and those doubts that still hold."""
     doubts = {
         topic: why
         for topic, why in {**own.doubts, **more.doubts}.items()

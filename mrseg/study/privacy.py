@@ -102,7 +102,8 @@ def left_out_notices(kinds: Mapping[Column, str]) -> list[str]:
     for column, kind in kinds.items():
         headings.setdefault(column.table, []).append(f"{column.heading!r} ({kind})")
     return [
-        f"No output holds these columns of {table}, as they seem to identify people: {', '.join(own)}."
+        f"No output holds these columns of {table}, as they seem to identify people: "
+        f"{', '.join(own)}."
         for table, own in headings.items()
     ]
 

@@ -50,7 +50,7 @@ def is_date_column(column: Column, cells: Cells) -> bool:
 
 
 def calendars_in(columns: Columns) -> list[dict[str, Column]]:
-    """Return each set of columns that spell a date between them, by "years", "months" and "days"."""
+    """Return each set of columns that together spell a date, by "years", "months" and "days"."""
     groups: dict[tuple[str, str], dict[str, Column]] = {}
     for column, cells in columns.items():
         if cells and (named := _CALENDAR_HEADING.fullmatch(column.name)):

@@ -29,7 +29,7 @@ class Timing:
 
 
 def settle_timing(visits: Sequence[Listing], readings: Sequence[Reading]) -> Timing:
-    """Return one person's timing from the most exact reading, or a doubt if others contradict it."""
+    """Return a person's timing from the most exact reading, or a doubt if others contradict it."""
     if len(visits) < 2:
         return Timing()
     notices = []
@@ -113,13 +113,8 @@ def _doubts_about_time(
         source = one.example.source
         if source == other.example.source and not one.is_settled and one.facts != other.facts:
             if not (best and best.example.is_chosen and not one.example.is_chosen):
-                yield (
-                    (
-                        f"{source} may have the year, the day or the month first. Add --date-format "
-                        "ymd, dmy or mdy, or write dates as YYYY-MM-DD."
-                    ),
-                    False,
-                )
+                advice = "Add --date-format ymd, dmy or mdy, or write dates as YYYY-MM-DD."
+                yield f"{source} may have the year, the day or the month first. {advice}", False
         elif best in (None, one, other) and (how := disagreement(one, other)):
             yield f"{how}. Correct the wrong one, or {_how_to_choose(one, other)}", True
     if not best or best.is_settled or best.example.is_chosen:
@@ -127,13 +122,9 @@ def _doubts_about_time(
     others = (each for each in clocks if each.example.source != best.example.source)
     is_confirmed = any(span_of(each) > span_of(best) / 2 for each in others)
     if span_of(best) > LONGEST_FOLLOW_UP and not is_confirmed:
-        yield (
-            (
-                f"{best.example.source} puts {span_of(best):.0f} years between two visits, as a dummy "
-                f"date or a wrong unit would. Correct it, or {_how_to_choose(best)}"
-            ),
-            True,
-        )
+        gap = f"{best.example.source} puts {span_of(best):.0f} years between two visits"
+        advice = f"Correct it, or {_how_to_choose(best)}"
+        yield f"{gap}, as a dummy date or a wrong unit would. {advice}", True
 
 
 def _doubts_about_order(
@@ -142,7 +133,7 @@ def _doubts_about_order(
     best: Reading | None,
     clocks: Sequence[Reading],
 ) -> Iterator[tuple[str, bool]]:
-    """Yield each source that puts the visits in another order, and whether a flag would settle it."""
+    """Yield each source that puts the visits in another order, and whether a flag settles that."""
     if best is None:
         ranks = [fact.value for fact in order] or [visit.line for visit in visits]
         for clock in clocks:

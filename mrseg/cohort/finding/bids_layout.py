@@ -31,7 +31,7 @@ class Found:
 
 
 def participant_names(labels: str | Iterable[str] | None) -> list[str] | None:
-    """Each label once, with its "sub-". None stands for all participants."""
+    """Return each label once, with its "sub-", or None for all participants."""
     if labels is None:
         return None
     listed = [labels] if isinstance(labels, str) else labels
@@ -107,7 +107,7 @@ def _subjects(root: Path, names: list[str] | None) -> list[Path]:
 
 
 def _bidsignore(root: Path) -> Callable[[Path], bool]:
-    """Whether a file or folder is listed. The patterns are those of a .gitignore."""
+    """Return a function that says whether the data set's .bidsignore lists a file or folder."""
     path = root / ".bidsignore"
     if not path.exists():
         return lambda _: False

@@ -16,7 +16,7 @@ _SUFFIX = re.compile(r"[_-](T1w|T2w|PDw|FLAIR|dwi|ADC)_")  # or space-FLAIR
 
 
 def with_lesion_masks(scans: Sequence[ListedScan], notices: list[str]) -> list[ListedScan]:
-    """Each scan excludes its mask. Where names leave open whose a mask is, it is not used."""
+    """Return the scans, each excluding its lesion mask unless names leave its owner open."""
     of_subject: dict[str, list[str]] = {}
     for scan in scans:
         of_subject.setdefault(scan.origin, []).append(scan.image)
@@ -52,7 +52,7 @@ def with_lesion_masks(scans: Sequence[ListedScan], notices: list[str]) -> list[L
 
 
 def _may_be_on(mask: Path, image: Path) -> bool:
-    """A mask whose name has no suffix is drawn on the T1w."""
+    """Return whether a mask's name fits this scan. One without a suffix belongs to the T1w."""
     suffix = named[1] if (named := _SUFFIX.search(mask.name)) else "T1w"
     entities = set(entities_of(mask.name).items()) - {("space", "orig"), ("space", suffix)}
     needed = {(key, value) for key, value in entities if key not in ("label", "desc")}

@@ -45,7 +45,7 @@ class DicomFinder:
         self._beside = cache(self._find_beside)
 
     def structural_series(self, files: Sequence[str], images: Sequence[str]) -> list[str]:
-        """The addresses of those in `files`, less any that one of the `images` was made from."""
+        """Return the addresses of the structural series in `files`, but for those in `images`."""
         conversions = _Conversions(images)
         addresses = []
         for export in self._exports(files):
@@ -61,7 +61,7 @@ class DicomFinder:
         return addresses
 
     def by_its_series(self, scan: ListedScan) -> ListedScan | None:
-        """A DICOM file stands for its series. Its own name, often the patient's, is not kept.
+        """Return the scan with a DICOM file's series as its image. The file may name the patient.
 
         None for a file that is of no series, where the files beside it make one.
         """
@@ -89,7 +89,7 @@ class DicomFinder:
         )
 
     def with_single_series(self, scan: ListedScan) -> ListedScan:
-        """For a manifest's row, whose folder or zip must leave no doubt which series is meant.
+        """Return a manifest's scan with its one structural series, or a fault if that is unclear.
 
         A fault is stored, so the series' descriptions go only into the notices.
         """
@@ -112,7 +112,7 @@ class DicomFinder:
         return scan if inputs is scan.inputs else replace(scan, inputs=inputs)
 
     def _is_in_export(self, path: str) -> bool:
-        """A file that is cut short or overwritten no longer looks like DICOM."""
+        """Return whether a file is DICOM, or lies among DICOM files and may be a damaged one."""
         if not os.path.isfile(path) or is_zip(path) or os.path.basename(path).upper() == "DICOMDIR":
             return False
         if is_dicom_file(path) or path.lower().endswith(_DICOM_ENDINGS):
@@ -129,7 +129,7 @@ class DicomFinder:
         return {}
 
     def _exports(self, files: Sequence[str]) -> Iterator[dict[str, Series]]:
-        """Series by their address: those of the loose files, and then those of each zip."""
+        """Yield the series by address: those of the loose files, and then those of each zip."""
         members = self._members(files)
         loose = {}
         for series in group(members):
@@ -146,12 +146,12 @@ class DicomFinder:
                     self._notices.append(f"Passed over a zip: {error}")
 
     def _find_addresses_in(self, folder: str) -> dict[str, str]:
-        """By each file's path."""
+        """Return, by each DICOM file's path in a folder, the address of its series."""
         found = _addressed(folder, series_in(folder))
         return {member.path: address for address, series in found for member in series.members}
 
     def _find_beside(self, folder: str) -> dict[SeriesId, str]:
-        """The addresses of the series in a folder itself."""
+        """Return the addresses of the series whose files lie directly in a folder."""
         names = []
         with suppress(OSError):
             names = sorted(os.listdir(folder))
@@ -177,13 +177,13 @@ class DicomFinder:
 
 def _addressed(container: str, numbered: dict[str, Series]) -> list[tuple[str, Series]]:
     return [
-        (str(Address(container, number * (len(numbered) > 1))), series)
+        (str(Address(container, number if len(numbered) > 1 else "")), series)
         for number, series in numbered.items()
     ]
 
 
 class _Conversions:
-    """Labs keep both the DICOM and its NIfTI, and one scan must not become two rows."""
+    """This finds a series' NIfTI copy, so that a scan that a lab keeps twice gets one row."""
 
     def __init__(self, images: Sequence[str]) -> None:
         self._images = images

@@ -132,7 +132,7 @@ def _images(
 
 
 def _matches(pattern: str) -> list[str]:
-    """As typed, since the working folder's own name may hold brackets."""
+    """Return the paths that match a pattern as typed, as the working folder may hold brackets."""
     try:
         matches = glob.glob(os.path.expanduser(pattern), recursive=True)
     except RecursionError:
@@ -147,7 +147,7 @@ def _is_dicom(path: str) -> bool:
 
 
 def _is_output(path: str, output: Path) -> bool:
-    """On a second run, a pattern also matches what the first one wrote."""
+    """Return whether a file is one that mrseg wrote, which a second run's pattern also matches."""
     folder, name = os.path.split(path)
     if name in SUMMARY_NAMES:
         return Path(folder).resolve() == output.resolve()

@@ -60,8 +60,10 @@ def choose_ids(images: Sequence[str], taken: set[str]) -> list[str]:
 def with_own_folder(name: str, image: str, taken: set[str]) -> str:
     """Return a scan's id: its name, after the name of its folder if it says only what kind it is.
 
-    >>> with_own_folder("T1w", "/raw/P1/anat/T1w.nii", set()), with_own_folder("a", "/b/a.nii", set())
-    ('P1_anat_T1w', 'a')
+    >>> with_own_folder("T1w", "/raw/P1/anat/T1w.nii", set())
+    'P1_anat_T1w'
+    >>> with_own_folder("a", "/b/a.nii", set())
+    'a'
     """
     if not _ONLY_A_KIND.fullmatch(name):
         return name

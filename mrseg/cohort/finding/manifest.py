@@ -54,7 +54,7 @@ _NOTHING = ("", "-", "na", "n/a", "#n/a", "nan", "none", "null")
 def read_manifest(
     path: str, shared: Inputs, notices: list[str], options: RunOptions
 ) -> list[ListedScan]:
-    """Return a manifest's scans in order. A row's own images take the place of those in `shared`."""
+    """Return a manifest's scans in order. A row's own images replace those in `shared`."""
     folder, table = os.path.dirname(path), _table_whose_files_exist(path, options.encoding)
     notices += table.warnings
     others = [heading for heading in table[0].others if not _CHANNEL.fullmatch(heading)]

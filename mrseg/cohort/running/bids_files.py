@@ -70,7 +70,7 @@ def check_is_ours(output: Path) -> None:
 
 
 def describe_dataset(output: Path, source: Path) -> None:
-    """Add what is missing. What the user has added to these files stays."""
+    """Add to the data set's description and README what they lack, and keep users' additions."""
     path, link = output / DESCRIPTION_NAME, _link_to(source, output)
     with explained(path):
         before = json.loads(path.read_bytes()) if path.exists() else {}
@@ -105,7 +105,7 @@ def hide_from_validator(output: Path) -> None:
 
 
 def _link_to(source: Path, output: Path) -> str:
-    """Where the input data set is, without the names of the folders above it."""
+    """Return a link to the input data set that names none of the folders above it."""
     source, output = source.resolve(), output.resolve()
     if source.is_relative_to(output) or output.is_relative_to(source.parent):
         return quote(Path(os.path.relpath(source, output)).as_posix())

@@ -24,7 +24,7 @@ _idle: dict[int, queue.SimpleQueue[ChildProcess]] = {}  # in a Dask worker, by n
 
 @contextmanager
 def connected(client: Any) -> Iterator[Any]:
-    """A Client (or None) as it is; for a scheduler's address, a Client that is closed after.
+    """Yield a Client or None as it is, or for an address a new Client that is closed afterwards.
 
     Raises InputError if one of its workers lacks this version of mrseg.
     """
@@ -56,7 +56,7 @@ def _check_workers(client: Any) -> None:
 
 
 def _guard() -> Callable[..., Any]:
-    """The function that workers are sent: it runs a pickled task, or says why it may not.
+    """Return the function that workers are sent: it runs a pickled task, or says why it may not.
 
     Being local, it travels as code. One that travelled by name could not be unpacked where mrseg
     is missing, and Dask would wait for ever.
@@ -93,7 +93,7 @@ def run_on_cluster(
     threads: int | None,
     timeout: float | None = TIMEOUT_SECONDS,
 ) -> Generator[Reply | Outcome, None, None]:
-    """Each task's outcome as it comes. Dask itself reruns those of a worker that is lost."""
+    """Yield each task's outcome as it comes. Dask itself reruns those of a worker that is lost."""
     from distributed import as_completed
 
     guard, waiting = _guard(), iter(tasks)
@@ -130,7 +130,7 @@ def run_on_cluster(
 
 
 def run_in_child(task: Task[Reply], threads: int, timeout: float | None) -> Reply | Outcome:
-    """Runs on a Dask worker.
+    """Run a task in a child process of this Dask worker, and return its reply.
 
     In a child process, a scan that crashes cannot bring down one Dask worker after another, and
     the threads of one Dask worker share neither the GIL nor matplotlib.

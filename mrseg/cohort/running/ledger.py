@@ -41,7 +41,7 @@ STATE_FOLDER = ".mrseg"
 
 @dataclass(frozen=True)
 class Entry:
-    """A scan's place in the output folder."""
+    """An entry is a scan's place in the output folder, with what its last run knew of it."""
 
     id: str
     image: str
@@ -69,6 +69,8 @@ class Entry:
 
 
 class Ledger:
+    """The ledger reads and writes what an output folder remembers between runs."""
+
     def __init__(self, output: Path) -> None:
         self.output = output
         self._state = output / STATE_FOLDER
@@ -171,7 +173,7 @@ class Ledger:
             atomic.write_bytes(json.dumps(problem, indent=1).encode(), path)
 
     def problem(self, entry: Entry) -> Outcome | None:
-        """Why the scan failed or is stale, unless it has had a new result since."""
+        """Return why a scan failed or is stale, or None if it has had a new result since."""
         with suppress(OSError, ValueError, LookupError, TypeError):
             problem = json.loads(self._problem_path(entry.id).read_bytes())
             if problem["sidecar"] == self._sidecar_digest(entry):
@@ -217,7 +219,7 @@ class Ledger:
         known: dict[str, Entry],
         settings: Settings,
     ) -> None:
-        """A scan that a manifest has named anew keeps its result, and is not listed twice."""
+        """Move an entry to its new id where a manifest has renamed a scan, to keep its result."""
         newcomers = [scan for scan in scans if scan.id and not scan.place and scan.id not in known]
         origins = {scan.origin for scan in newcomers}
         left: dict[str, list[Entry]] = {}  # by the checksum of the result's scan
@@ -238,7 +240,7 @@ class Ledger:
                     break
 
     def _moved(self, entries: list[Entry]) -> dict[tuple[str, str], list[str]]:
-        """The ids of results whose scan is no longer where it was, by its name and checksum."""
+        """Return the ids of results whose scan is no longer in place, by its name and checksum."""
         moved: dict[tuple[str, str], list[str]] = {}
         for entry in entries:
             if not os.path.lexists(entry.image):
@@ -253,7 +255,7 @@ class Ledger:
                 self._problem_path(known.pop(entry.id).id).unlink(missing_ok=True)
 
     def _is_withdrawn(self, entry: Entry, origins: set[str]) -> bool:
-        """Whether a scan without a result was deleted, or taken off its manifest."""
+        """Return whether a scan without a result was deleted, or taken off its manifest."""
         gone = entry.origin in origins or not os.path.lexists(entry.origin)
         return gone and not os.path.lexists(entry.sidecar(self.output))
 
@@ -268,7 +270,7 @@ class Ledger:
 
 
 def ledgers_in(folder: Path) -> Iterator[Ledger]:
-    """That of the folder, and those of any batches that were written to folders below it."""
+    """Yield the folder's ledger, and those of any batches that were written to folders below it."""
     for parent, folders, _ in tree(folder):
         if STATE_FOLDER in folders:
             yield Ledger(Path(parent))

@@ -26,7 +26,7 @@ def check_timeout(timeout: float | None) -> None:
 
 
 def share_cores(jobs: int, threads: int | None) -> tuple[int, int]:
-    """How many workers, and how many threads each, so that together they fit the cores."""
+    """Return the numbers of workers and of threads for each that together fit the cores."""
     cores = usable_cores()
     jobs = min(jobs, cores)
     if threads is None:
@@ -41,7 +41,7 @@ def run_locally(
     threads: int | None,
     timeout: float | None = TIMEOUT_SECONDS,
 ) -> Generator[Reply | Outcome, None, None]:
-    """Each task's outcome as it comes. Closing the generator stops the workers."""
+    """Yield each task's outcome as it comes. Closing the generator stops the workers."""
     if not tasks:
         return
     jobs, threads = share_cores(min(jobs, len(tasks)), threads)

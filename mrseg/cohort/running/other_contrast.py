@@ -17,7 +17,7 @@ from mrseg.record import Source
 
 
 def check_no_result_is_displaced(output: Path, scans: Sequence[ListedScan]) -> None:
-    """sub-01_T2w must not take the place of sub-01_T1w, whose row would turn stale."""
+    """Raise OutputError if a scan such as sub-01_T2w would replace the result of sub-01_T1w."""
     places = {entry.id: entry.sidecar(output) for entry in Ledger(output).entries()}
     places |= {s.id: output / s.place[0] / sidecar_name(s.place[1]) for s in scans if s.place}
     for scan in scans:
@@ -27,7 +27,7 @@ def check_no_result_is_displaced(output: Path, scans: Sequence[ListedScan]) -> N
 
 
 def check_suffix_belongs(output: Path, suffix: str) -> None:
-    """A derivatives folder that has results takes more only of a suffix that it has."""
+    """Raise OutputError if a derivatives folder has results, but none of this suffix."""
     other = None
     for source in _scans_behind(path for at in output.glob("sub-*") for path in find_sidecars(at)):
         if without_extensions(source.name).endswith(f"_{suffix}"):
@@ -44,7 +44,7 @@ def _scans_behind(sidecars: Iterable[Path]) -> Iterator[Source]:
 
 
 def _differs(scan: ListedScan, earlier: Source) -> bool:
-    """False for a scan that has only been renamed."""
+    """Return whether a scan's content differs from the earlier one's, and not just its name."""
     return checksum_if_readable(scan.image) != earlier.sha256
 
 

@@ -25,7 +25,7 @@ _NAMES = "region names"
 
 
 class Place(NamedTuple):
-    """A scan's place among the visits that are to be fitted together. By default it is alone."""
+    """A place is a scan's number among the visits that are fitted together; by default, alone."""
 
     number: int = 1
     images: tuple[str, ...] = ("",)  # every visit's checksum; "" where it is not known
@@ -33,12 +33,13 @@ class Place(NamedTuple):
 
     @classmethod
     def of_each(cls, visits: Sequence[Inputs]) -> list[Place]:
-        """Raises InputError if a file cannot be read."""
+        """Return each visit's place, or raise InputError if one of the files cannot be read."""
         sums = [{role: checksum(path) for role, path in roles_of(v).items()} for v in visits]
         images, whole = tuple(each["image"] for each in sums), digest(repr(sums))
         return [cls(number, images, whole) for number in range(1, len(visits) + 1)]
 
     def changes_since(self, visit: Visit | None) -> list[str]:
+        """Return how this place differs from that with which a stored result was fitted."""
         then = Place(visit.number, visit.fitted_with, visit.inputs_sha256) if visit else Place()
         if len(then.images) != len(self.images):
             before, now = (_company(len(place.images)) for place in (then, self))
@@ -90,9 +91,7 @@ def changes_since(sidecar: Sidecar, request: Request | None) -> list[str]:
     if request is None:
         return changes
     then = _by_role((each.role, each) for each in sidecar.sources if each.role != _NAMES)
-    if (
-        request.stamp
-    ):  # without one it is from an earlier release, which noted the first image alone
+    if request.stamp:  # an earlier release's has none, and noted the first image alone
         changes += [f"the {role} is no longer given" for role in then if role not in request.paths]
     for role, path in request.paths.items():
         if role not in then:
@@ -112,7 +111,7 @@ def as_reason(changes: Sequence[str]) -> str:
 
 @dataclass(frozen=True)
 class Request:
-    """The inputs that the last run asked for, which a table can hold against a result's own.
+    """A request holds the inputs that the last run asked for, to compare with a result's own.
 
     A run may be killed before it has looked at a result, or another job may write one.
     """
@@ -123,7 +122,7 @@ class Request:
 
     @classmethod
     def of(cls, inputs: Inputs, stamps: dict[str, str]) -> Request:
-        """`stamps` remembers those of files and folders that several scans share."""
+        """Return the request for these inputs. `stamps` remembers files that scans share."""
         paths = {role: str(path) for role, path in roles_of(inputs).items()}
         containers = [split(path).container for path in paths.values()]
         stamps |= {each: _stamp(each) for each in containers if each not in stamps}
@@ -136,7 +135,7 @@ class Request:
         return Request(self.paths, self.stamp, sums)
 
     def is_same(self, role: str, source: Source) -> bool:
-        """Return whether the input of this role is still `source`, opening it only as a last resort."""
+        """Return whether this role's input is still `source`, opening it only as a last resort."""
         path, path_then, sha256 = self.paths[role], source.path or "", source.sha256
         if role in self.checksums:
             return self.checksums[role] == sha256

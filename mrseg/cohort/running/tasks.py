@@ -59,7 +59,7 @@ class Segment:
         return self._finish("segmented", record)
 
     def _earlier_outcome(self) -> Outcome | None:
-        """None if the scan is to be segmented."""
+        """Return "kept" or "stale" for a stored result that stays, or None to segment the scan."""
         sidecar = self.entry.sidecar(self.output)
         if not os.path.lexists(sidecar):
             return None
@@ -159,7 +159,7 @@ class SegmentVisits:
     def _segment(
         self, visits: list[Segment], due: list[Segment], threads: int
     ) -> dict[str, Outcome]:
-        """All are fitted, but those that a killed run has already saved stay untouched."""
+        """Fit all the visits, save those that are due, and return their outcomes by id."""
         for visit in due:
             visit._check_destination()
         years = [time for visit in visits if (time := visit.years) is not None]

@@ -26,7 +26,7 @@ _GROUP_HEADING = "group|diagnosis|dx|condition|patient|case"
 
 @dataclass(frozen=True)
 class Centiles:
-    """By the rows' ids. Without norms, both are empty."""
+    """This holds each row's centiles and caveats by its id. Without norms, both are empty."""
 
     values: Mapping[str, Mapping[Key, float]] = field(default_factory=dict)
     caveats: Mapping[str, Sequence[str]] = field(default_factory=dict)
@@ -50,7 +50,7 @@ class Centiles:
 
 
 def norms_of(rows: Sequence[Row], where: Mapping[str, str]) -> tuple[Norms, list[str]]:
-    """The norms of the rows whose covariates are as in `where`, and what to tell of them."""
+    """Return the norms of the rows whose covariates are as in `where`, and notices about them."""
     for name, value in where.items():
         rows = _having(rows, name, value)
     if mixed := mixed_models(rows):
@@ -87,7 +87,7 @@ def write_norms(norms: Norms, path: Path) -> None:
 
 
 def norms_in(output: Path) -> Norms | None:
-    """Those last given for this folder, so that a later run does not blank the centiles."""
+    """Return the norms that were last given for this folder, or None."""
     return read_norms(output / NORMS_NAME) if os.path.lexists(output / NORMS_NAME) else None
 
 

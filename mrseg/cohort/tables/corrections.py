@@ -68,7 +68,7 @@ class Renewal:
 
 @dataclass(frozen=True)
 class Corrections:
-    """What came of a folder's edits."""
+    """This says which of a folder's edits were refused, and what to tell of the others."""
 
     refused: Mapping[str, str]  # why, by id
     notices: tuple[str, ...]
@@ -93,7 +93,7 @@ class Corrections:
         return cls(refused, (*told, *_without_effect(rows, older)))
 
     def without_refused(self, rows: Sequence[Row]) -> list[Row]:
-        """Return the rows, but as failed where an edit was refused: their numbers no longer hold."""
+        """Return the rows, but as failed and without numbers where an edit was refused."""
         return [
             without_numbers(row, "failed", self.refused[row.id]) if row.id in self.refused else row
             for row in rows

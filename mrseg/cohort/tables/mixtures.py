@@ -10,13 +10,13 @@ from mrseg.reporting.rows import Row
 
 
 def notices_on(rows: Sequence[Row]) -> list[str]:
-    """All that a reader of the table must know before comparing or counting its rows."""
+    """Return the notices that a reader needs before comparing or counting the table's rows."""
     checks = mixed_models, mixed_settings, repeated_scans, without_covariates
     return [notice for check in checks if (notice := check(rows))]
 
 
 def mixed_models(rows: Sequence[Row]) -> str:
-    """A notice, or "" if one version of the model made all the results."""
+    """Return a notice if several versions of the model made the results, or else ""."""
     counts = Counter(row.model_version for row in rows if row.model_version is not None)
     if len(counts) < 2:
         return ""
@@ -29,7 +29,7 @@ def mixed_models(rows: Sequence[Row]) -> str:
 
 
 def mixed_settings(rows: Sequence[Row]) -> str:
-    """A notice, or "" if all the settings that move volumes are the same."""
+    """Return a notice if the results differ in a setting that moves volumes, or else ""."""
     kinds = Counter(row.method for row in rows if row.status == "ok")
     if len(kinds) < 2:
         return ""
@@ -43,7 +43,7 @@ def mixed_settings(rows: Sequence[Row]) -> str:
 
 
 def repeated_scans(rows: Sequence[Row]) -> str:
-    """A notice, or "" if no two results are of the same image."""
+    """Return a notice if two results are of the same image, or else ""."""
 
     def key(row: Row) -> tuple[str, object]:
         return row.checksum, dict(row.method).get("volume")
@@ -63,7 +63,7 @@ def repeated_scans(rows: Sequence[Row]) -> str:
 
 
 def without_covariates(rows: Sequence[Row]) -> str:
-    """A notice, or "" if a table of the study was found for all results, or for none."""
+    """Return a notice if only some of the results have covariates, or else ""."""
     bare = [row.id for row in rows if row.status == "ok" and not row.facts.covariates]
     if not bare or not any(row.facts.covariates for row in rows):
         return ""

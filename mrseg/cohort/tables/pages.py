@@ -70,7 +70,7 @@ def pages_of(output: Path, rows: Sequence[Row], norms: Norms | None) -> list[Pag
 
 
 def remove_other_pages(output: Path, current: Collection[Path]) -> None:
-    """An outdated page would show numbers that the tables no longer have."""
+    """Remove mrseg's pages but the current ones, as their numbers are out of date."""
     for path in set((output / PAGE_FOLDER).glob("*.html")) - set(current):
         if is_ours(path, PAGE_HEADING.encode()):
             path.unlink(missing_ok=True)

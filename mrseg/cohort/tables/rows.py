@@ -118,7 +118,7 @@ def _of_entry(ledger: Ledger, entry: Entry, unreadable: Mapping[Path, str]) -> R
 
 
 def _of_other_results(output: Path, sidecars: Sequence[Path], taken: set[str]) -> Iterator[Row]:
-    """Yield the rows of results that no ledger lists, with the facts that their names and fits tell."""
+    """Yield the rows of results that no ledger lists, with the facts of their names and fits."""
     stems = {path: path.name.removesuffix(SIDECAR_ENDING) for path in sidecars}
     repeats, first_ids = Counter([*stems.values(), *taken]), dict[object, str]()
     for path, stem in stems.items():
@@ -158,7 +158,7 @@ def _of_sidecar(path: Path, scan_id: str, entry: Entry | None) -> Row | None:
 
 
 def _of_absent(participants: Sequence[ScanFacts], taken: set[str]) -> Iterator[Row]:
-    """Yield a row for each listed participant without a scan. One who is listed by name is numbered."""
+    """Yield a row for each listed participant without a scan, numbered if listed by name."""
     for number, facts in enumerate(participants, 1):
         name = "_".join(filter(None, [facts.subject, facts.session]))
         name = name if facts.subject and name not in taken else f"unmatched-{number}"
@@ -167,7 +167,7 @@ def _of_absent(participants: Sequence[ScanFacts], taken: set[str]) -> Iterator[R
 
 
 def _checked_for_order(rows: Sequence[Row], output: Path) -> Iterator[Row]:
-    """Yield the rows with their pages of change, but stale if times now contradict a fit's order."""
+    """Yield the rows with their pages of change, but stale if times contradict a fit's order."""
     times: dict[object, list[tuple[int, float]]] = {}
     for row in rows:
         if row.visit and row.facts.years:

@@ -260,5 +260,5 @@ def _of_norms(centiles: Centiles) -> list[Column]:
 
 
 def _tsv(headings: Sequence[str], lines: Iterable[Sequence[Any]]) -> bytes:
-    """Return a table with empty cells, the one missing value that pandas, R and spreadsheets share."""
+    """Return a table's bytes. Missing values are empty, as pandas, R and spreadsheets expect."""
     return table_bytes("", chain([headings], lines), missing="", digits=7)

@@ -37,7 +37,7 @@ def bids_metadata(path: str) -> dict[str, Any]:
 
 
 def merged_json(files: Iterable[Path]) -> dict[str, Any]:
-    """Return the keys of those of these JSON files that can be read. A later file's value stands."""
+    """Return the keys of those of these JSON files that can be read. A later file's value wins."""
     metadata: dict[str, Any] = {}
     for file in files:
         with suppress(OSError, ValueError, TypeError, RecursionError):

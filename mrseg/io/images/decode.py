@@ -19,7 +19,7 @@ _LEAST_RELATIVE_SPREAD = 1e-4  # float32 resolves this into about 1000 levels
 
 
 def decode(unread: UnreadImage, volume: int, remarks: Remarks) -> NDArray[np.float32]:
-    """One volume as a flat array, scaled as its header says, with NaN for what is not finite."""
+    """Return one volume as a flat array, scaled as its header says, with NaN if not finite."""
     data = np.empty(math.prod(unread.shape[:3]), dtype=np.float32)
     sample = _fill(data, unread, volume)
     shift, factor = _to_fit_float32(sample)

@@ -44,7 +44,7 @@ _TEMPLATE_BOXES = np.array(  # mm; ANTs, SPM and others keep a template's grid, 
 
 
 def grid_of(image: SpatialImage) -> Grid:
-    """The grid of a nibabel image, by the rules for files, without touching its voxels."""
+    """Return the grid of a nibabel image, by the rules for files, without touching its voxels."""
     name = image.get_filename() or "The image"
     return locate(image.header, image.affine, image.shape, Remarks(name))
 
@@ -56,7 +56,7 @@ def locate(
     remarks: Remarks,
     space: str = "scanner",
 ) -> Grid:
-    """The grid that a header describes. An `affine` overrules it, as when nibabel saves.
+    """Return the grid that a header describes. An `affine` overrules it, as when nibabel saves.
 
     Wherever left and right are not certain, it warns with a code that `sides_are_known` knows.
     """
@@ -112,7 +112,7 @@ def note_template_space(grid: Grid, remarks: Remarks) -> None:
 
 
 def _is_usable(affine: NDArray[Any] | None) -> bool:
-    """Whether an affine is finite, of a size that float32 holds, and far from singular."""
+    """Return whether an affine is finite, of a size that float32 holds, and far from singular."""
     if affine is None or not (np.abs(affine) < 1e9).all():
         return False
     sizes = np.linalg.norm(affine[:3, :3], axis=0)
@@ -159,7 +159,7 @@ def _foreign_placing(
 def _nifti_placing(
     source: Nifti1Header, affine: NDArray[Any] | None, shape: tuple[int, ...], remarks: Remarks
 ) -> Nifti1Header:
-    """A copy of the placing fields, in which every form that is set can be trusted."""
+    """Return a copy of the header's placing fields, in which every form that is set is sound."""
     header = Nifti2Header()
     header.set_data_shape(shape)
     copy_placing(source, header)

@@ -43,18 +43,18 @@ class Grid:
 
     @property
     def zooms(self) -> tuple[float, float, float]:
-        """The length in mm of a step along each axis."""
+        """Return the length in mm of a step along each axis."""
         x, y, z = voxel_sizes(self.affine).tolist()
         return x, y, z
 
     @property
     def voxel_ml(self) -> float:
-        """One voxel's volume, which under shear is less than the product of its sides."""
+        """Return one voxel's volume in mL, which under shear is less than its sides' product."""
         x, y, z = self.affine[:3, :3].T
         return abs(float(np.cross(x, y) @ z)) / 1000
 
     def matches(self, other: Grid) -> bool:
-        """Whether both have the same voxels in the same order, up to rounding."""
+        """Return whether both grids have the same voxels in the same order, up to rounding."""
         if self.shape != other.shape:
             return False
         return largest_gap(self.affine, other.affine, self.shape) <= ROUNDING * min(self.zooms)
@@ -78,7 +78,7 @@ class Grid:
 
 
 def header_for(affine: NDArray[Any], code: str = "aligned") -> Nifti1Header:
-    """A header that states an affine in mm in both of NIfTI's ways, as far as it can."""
+    """Return a header that states an affine in mm in both of NIfTI's ways, as far as it can."""
     header = Nifti2Header()
     # NIfTI-2's own tolerance is finer than the rounding of a half turn, as in FreeSurfer's files.
     header.quaternion_threshold = np.float64(Nifti1Header.quaternion_threshold)

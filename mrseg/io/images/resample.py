@@ -31,7 +31,7 @@ _MASK_LOSS_TO_REFUSE = 0.25
 def onto_grid(
     volume: Volume, grid: Grid, *, kind: Kind, move: NDArray[Any] | None = None
 ) -> Volume:
-    """`volume` as it looks on `grid`. `move` maps the grid's world mm to the volume's.
+    """Return a volume resampled onto `grid`. `move` maps the grid's world mm to the volume's.
 
     Flips, swapped axes and shifts by whole voxels are exact. Otherwise labels take the nearest
     voxel, and the rest is interpolated linearly, and averaged where the new voxels are larger.

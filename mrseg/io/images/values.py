@@ -44,7 +44,7 @@ def check_values(data: NDArray[np.float32], grid: Grid, role: str, remarks: Rema
 
 
 def marked_voxels(data: NDArray[Any], role: str) -> tuple[NDArray[np.bool_], MaskKind]:
-    """The voxels that an image marks, and what kind of image it seems to be."""
+    """Return the voxels that an image marks, and what kind of image it seems to be."""
     marked = (data > 0) | (data < 0)
     inside = data.T[marked.T]  # in memory order
     if inside.size == 0 or inside.min() == inside.max():

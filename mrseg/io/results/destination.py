@@ -32,7 +32,7 @@ def check_names(stem: str, names: Iterable[str]) -> None:
 
 
 def earlier_result(folder: Path, stem: str, image: Source, *, overwrite: bool) -> Sidecar | None:
-    """The result that this one would replace. Raises OutputError if it may not."""
+    """Return the result that this one would replace, or raise OutputError if it may not."""
     path = folder / sidecar_name(stem)
     if not os.path.lexists(path):
         return None
@@ -77,7 +77,7 @@ def files_to_replace(
     inputs: Iterable[Path],
     overwrite: bool,
 ) -> list[Path]:
-    """What must go to make way for the `wanted` names: the earlier result, or its leftovers.
+    """Return the files that must make way for the `wanted` names: a result, or its leftovers.
 
     The sidecar comes first. Raises OutputError if something is in the way that may not go.
     """
@@ -122,7 +122,7 @@ def _each_file_once(paths: list[Path]) -> list[Path]:
 
 
 def _files_of_relatives(folder: Path, stem: str, present: Iterable[str]) -> dict[str, str]:
-    """The files of results such as sub-01_desc-posterior, whose names can look like sub-01's."""
+    """Return the files of results such as sub-01_desc-posterior, which can look like sub-01's."""
     owners: dict[str, str] = {}
     for name in present:
         other = name.removesuffix(SIDECAR_ENDING)

@@ -32,7 +32,7 @@ _UNREADABLE = (OSError, EOFError, ValueError, zlib.error, ImageFileError, Header
 
 
 def load_records(folder: str | os.PathLike[str]) -> list[Record]:
-    """The finished results in a folder and below it, or the one of a given sidecar."""
+    """Return the finished results in a folder and below it, or the one of a given sidecar."""
     path = Path(folder)
     if path.is_file() and path.name.endswith(SIDECAR_ENDING):
         return [load_record(path)]
@@ -60,7 +60,7 @@ def record_of(sidecar: Sidecar) -> Record:
 
 
 def _open_images(sidecar: Sidecar) -> dict[str, Any]:
-    """The fields of a Record that hold images."""
+    """Return the fields of a Record that hold images, by their names."""
     if missing := sidecar.missing_files():
         raise InputError(
             f"The result {sidecar.path} lacks {', '.join(missing)}. "
@@ -100,7 +100,7 @@ def _read_saved(path: Path) -> NDArray[Any]:
 
 
 def _find_scan(sidecar: Sidecar, labels: nib.Nifti1Image) -> nib.Nifti1Image | None:
-    """The first input, if it is unchanged where it was, or beside the result or its folder."""
+    """Return the first input, if it is unchanged in its place, or near the result."""
 
     source, folder = sidecar.sources[0], sidecar.path.absolute().parent
     if source.path is None:

@@ -43,7 +43,7 @@ def has_image_extension(name: str) -> bool:
 
 
 def without_extensions(name: str) -> str:
-    """A file's name up to its image extension.
+    """Return a file's name up to its image extension.
 
     >>> without_extensions("scan v1.2.NII.GZ")
     'scan v1.2'
@@ -54,7 +54,7 @@ def without_extensions(name: str) -> str:
 
 
 def stem_of(source: ImageSource) -> str:
-    """What the names of the results of this image begin with.
+    """Return the text with which the names of this image's results begin.
 
     >>> stem_of("T1w.nii.gz"), stem_of("anat/sub-01_run-2_T1w.nii.gz")
     ('T1w', 'sub-01_run-2')
@@ -68,7 +68,7 @@ def stem_of(source: ImageSource) -> str:
 
 
 def _stem_of_series(path: str) -> str:
-    """The name of its folder or zip, and its number if that was given or is needed."""
+    """Return the name of a series' folder or zip, with its number if given or needed."""
     named = address.split(path)
     if address.is_dicom_file(named.container):
         with suppress(InputError):  # reading it will say so

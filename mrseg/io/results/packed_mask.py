@@ -21,14 +21,14 @@ _MOST_VOXELS = 1 << 27
 
 
 def pack(mask: Nifti1Image) -> dict[str, Any]:
-    """One bit a voxel in C order, deflated, in base64."""
+    """Return a mask for a sidecar: one bit a voxel in C order, deflated, in base64."""
     bits = np.packbits(np.asanyarray(mask.dataobj) != 0)
     text = base64.b64encode(zlib.compress(bits.tobytes())).decode()
     return {"shape": mask.shape, "affine": mask.affine, "bits": text}
 
 
 def unpack(packed: Mapping[str, Any], sidecar: Path) -> Nifti1Image:
-    """The mask, whose voxels are decoded only when they are asked for."""
+    """Return the mask that `pack` stored. Its voxels are decoded only when they are asked for."""
     try:
         shape = tuple(map(int, packed["shape"]))
         affine = np.array(packed["affine"], dtype=float).reshape(4, 4)

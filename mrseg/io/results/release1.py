@@ -83,7 +83,7 @@ _WARNINGS: dict[Code, str] = {
 
 
 def as_behaved(recorded: dict[str, Any]) -> dict[str, Any]:
-    """All the settings, with the values that say what the release that recorded these did."""
+    """Return all the settings, with values that say what the release that recorded these did."""
     settings = SETTINGS_IF_ABSENT | recorded
     # Release 1 took any value for its truth, even "no", and only False itself for --no-strip.
     strip = settings["strip"]

@@ -29,7 +29,7 @@ _BIDS_LABELS = {"GM": 1, "WM": 2, "CSF": 3, "BONE": 4, "LESION": 7}  # its stand
 
 
 def class_table(classes: Sequence[TissueClass]) -> bytes:
-    """The look-up table of the labels. Channels after the first have mean_2, sd_2 and so on."""
+    """Return the look-up table of the labels. Later channels have mean_2, sd_2 and so on."""
     endings = ["", *(f"_{channel + 1}" for channel in range(1, len(classes[0].mean)))]
     moments = "".join(f"\tmean{ending}\tsd{ending}" for ending in endings)
     rows = (
@@ -73,7 +73,7 @@ def lesion_change_table(changes: Sequence[LesionChange]) -> bytes:
 
 
 def change_label_table(changes: Sequence[LesionChange]) -> bytes:
-    """The look-up table of the image of changes, with each kind's total."""
+    """Return the look-up table of the image of changes, with each kind's total."""
     rows = []
     for index, (kind, color) in enumerate(CHANGE_COLORS.items(), 1):
         volumes = [each.volume_ml for each in changes if each.kind == kind]

@@ -23,7 +23,7 @@ def is_workbook(raw: bytes) -> bool:
 
 
 def sheets_as_text(raw: bytes, remarks: Remarks) -> dict[str, str]:
-    """The visible sheets by name. Line n of the text is row n of the sheet."""
+    """Return the visible sheets as text, by name. Line n of the text is row n of the sheet."""
     archive = None
     with suppress(Exception):  # the reader will say what is wrong
         archive = zipfile.ZipFile(io.BytesIO(raw))

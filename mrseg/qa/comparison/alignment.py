@@ -19,7 +19,7 @@ _MARGIN = 0.1  # of the box: the background around the labels, which shows their
 
 
 def alignment_warnings(a: NDArray[Any], b: NDArray[Any], affine: NDArray[Any]) -> Iterator[str]:
-    """For two label images on one grid."""
+    """Yield a warning if two label images on one grid seem not to be aligned."""
     smaller = max(1, min(int(np.count_nonzero(a)), int(np.count_nonzero(b))))
     common = np.count_nonzero((a != 0) & (b != 0)) / smaller
     if common < _LEAST_COMMON_GROUND:
@@ -37,7 +37,7 @@ def alignment_warnings(a: NDArray[Any], b: NDArray[Any], affine: NDArray[Any]) -
 
 
 def best_rigid_move(a: NDArray[Any], b: NDArray[Any], axes: NDArray[Any]) -> tuple[float, float]:
-    """How far the labels move to fit best, in mm, and by what share their disagreement falls."""
+    """Return how many mm the labels move to fit best, and by what share they then differ less."""
     shape, to_voxels = np.array(a.shape)[:, None], np.linalg.inv(axes)
 
     def labels_at(image: NDArray[Any], places: NDArray[Any]) -> NDArray[Any]:

@@ -21,7 +21,7 @@ from mrseg.settings import MAX_VOXELS, ImageSource
 def read_labels(
     source: ImageSource | Record, max_voxels: int = MAX_VOXELS
 ) -> tuple[Volume, dict[int, str]]:
-    """A label image with whole numbers and 0 for background, and such names as are known."""
+    """Return a label image, as whole numbers with 0 for background, and its labels' known names."""
     if isinstance(source, Record):
         volume = read_volume(source.labels, role="labels", max_voxels=max_voxels)
         name = f"{source.stem} ({source.settings.model})"
@@ -32,7 +32,7 @@ def read_labels(
 
 
 def _names_beside(path: str | None) -> dict[int, str]:
-    """The names in the table that BIDS puts beside a label image, if there is a sound one."""
+    """Return the names in the table that BIDS puts beside a label image, if it has a sound one."""
     if path is None:
         return {}
     table = Path(re.sub(r"\.\w+(\.gz)?$", "", path, flags=re.IGNORECASE) + ".tsv")
@@ -46,7 +46,7 @@ def _names_beside(path: str | None) -> dict[int, str]:
 
 
 def on_one_grid(first: Volume, second: Volume) -> tuple[Volume, Volume]:
-    """Both on the finer one's grid, widened so that none of the other's labels falls off it."""
+    """Return both images on the finer one's grid, widened to hold all of the other's labels."""
     if second.grid.voxel_ml < 0.99 * first.grid.voxel_ml:
         second, first = on_one_grid(second, first)
         return first, second

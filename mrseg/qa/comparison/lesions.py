@@ -39,7 +39,7 @@ class LesionComparison:
 
 
 def compare_lesions(a: NDArray[Any], b: NDArray[Any]) -> LesionComparison:
-    """Of two boolean arrays on one grid."""
+    """Return how the lesions of two masks on one grid agree, by voxel and by lesion."""
     (count_a, matched_a), (count_b, matched_b) = _counts(a, b), _counts(b, a)
     recall = matched_a / count_a if count_a else None
     precision = matched_b / count_b if count_b else None
@@ -69,7 +69,7 @@ def lesion_label(names: Mapping[int, str]) -> int | None:
 
 
 def lesion_labels(names_a: Mapping[int, str], names_b: Mapping[int, str]) -> tuple[int, int] | None:
-    """The lesions' label on each side. One that names none shares the other's, if that is free."""
+    """Return the lesions' label on each side. One that names none shares the other's, if free."""
     in_a, in_b = lesion_label(names_a), lesion_label(names_b)
     if in_a and in_b:
         return in_a, in_b
@@ -78,7 +78,7 @@ def lesion_labels(names_a: Mapping[int, str], names_b: Mapping[int, str]) -> tup
 
 
 def is_lesion_mask(labels: Collection[int], names: Mapping[int, str]) -> bool:
-    """Whether an image could be one: it has a single label, which is not named anything else."""
+    """Return whether an image could be a lesion mask: it has one label, with no other name."""
     return len(labels) == 1 and all(
         label not in names or label == lesion_label(names) for label in labels
     )

@@ -34,7 +34,7 @@ class Overlap:
         return dict(zip(self.labels, np.diag(self._dice).tolist(), strict=True))
 
     def agreement(self) -> float:
-        """The share of the voxels labelled in either that have the same label in both."""
+        """Return the share of the voxels labelled in either that have the same label in both."""
         background = self._shared[(self.labels.index(0),) * 2] if 0 in self.labels else 0
         labelled = self._shared.sum() - background
         return float((np.trace(self._shared) - background) / max(1, labelled))
@@ -66,7 +66,7 @@ class Overlap:
 def surface_distances(
     a: NDArray[Any], b: NDArray[Any], affine: NDArray[Any]
 ) -> dict[int, Distances]:
-    """For each label in both, the distances in mm between the centres of its surface voxels."""
+    """Return for each label in both images the distances in mm between its two surfaces."""
 
     def directed(start: NDArray[Any], end: NDArray[Any]) -> NDArray[Any]:
         distances = np.zeros(len(start))
@@ -92,7 +92,7 @@ def surface_distances(
 
 
 def surface_of(labels: NDArray[Any]) -> NDArray[Any]:
-    """The labelled voxels that share a face with another label, the background or the outside."""
+    """Return the labelled voxels that share a face with another label, or with none."""
     surface = np.zeros_like(labels, dtype=bool)
     for axis, length in enumerate(labels.shape):
         if length > 1:  # a single slice has an outline, not two faces
@@ -105,7 +105,7 @@ def surface_of(labels: NDArray[Any]) -> NDArray[Any]:
 
 
 def _surfaces(labels: NDArray[Any]) -> dict[int, NDArray[Any]]:
-    """Each label's surface voxels, as flat indices."""
+    """Return each label's surface voxels, as flat indices."""
     surface = surface_of(labels)
     flat, owners = np.flatnonzero(surface), labels[surface]
     order = np.argsort(owners, kind="stable")

@@ -37,7 +37,7 @@ __all__ = ["Comparison", "LabelComparison", "LesionComparison", "compare"]
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Comparison:
-    """What `compare` found. In a notebook it shows itself as its figure and table."""
+    """A comparison holds what `compare` found. In a notebook it shows as a figure and a table."""
 
     a: str
     b: str
@@ -51,11 +51,11 @@ class Comparison:
 
     @property
     def dice(self) -> dict[int, float]:
-        """Each label's Dice coefficient."""
+        """Return each label's Dice coefficient, from 0 to 1, by its number."""
         return {entry.label: entry.dice for entry in self.labels}
 
     def as_dict(self) -> dict[str, Any]:
-        """All the numbers, as JSON can hold them."""
+        """Return all the numbers, in a form that JSON can hold."""
         return {
             "a": self.a,
             "b": self.b,
@@ -68,7 +68,7 @@ class Comparison:
         }
 
     def plot(self) -> SheetFigure:
-        """A matplotlib figure of the slices in which A and B differ most."""
+        """Return a matplotlib figure of the slices in which A and B differ most."""
         from mrseg.reporting.figures.difference import draw_difference
         from mrseg.reporting.figures.sheet_figure import SheetFigure
 
@@ -101,15 +101,27 @@ def compare(
     scan: ImageSource | None = None,
     max_voxels: int = MAX_VOXELS,
 ) -> Comparison:
-    """Dice, surface distances and volume differences for each label of two label images.
-
-    `a` and `b` are paths, nibabel images or mrseg's results, on any grids in one space. `mapping`
-    renumbers labels of `b` first: {3: 1, 1: 3} swaps two, {41: 2} merges, {4: 0} drops one, and
-    "auto" matches them by overlap. `scan` is drawn beneath the labels in the figure. Images
-    larger than `max_voxels` are refused.
+    """Measure how two label images agree: each label's Dice, surface distances and volumes.
 
     Where a side has a class named "lesion", lesions are also counted, with `a` as the reference.
     A binary mask is then compared with that class alone, unless `mapping` pairs the labels.
+
+    Parameters
+    ----------
+    a, b
+        Paths, nibabel images or mrseg's results, on any grids in one space.
+    mapping
+        New numbers for the labels of `b`: {3: 1, 1: 3} swaps two, {41: 2} merges, {4: 0} drops
+        one, and "auto" matches them by overlap.
+    scan
+        An image to draw beneath the labels in the figure.
+    max_voxels
+        The number of voxels above which an image is refused.
+
+    Returns
+    -------
+    Comparison
+        Each label's Dice from 0 to 1, its distances in mm and its volumes in mL.
     """
     (own_a, names_a), (own_b, names_b) = read_labels(a, max_voxels), read_labels(b, max_voxels)
     first, second = on_one_grid(own_a, own_b)
@@ -167,7 +179,7 @@ def compare(
 
 
 def _telling_names(a: Source, b: Source) -> tuple[str, str]:
-    """The files' names, with as much of their folders as tells them apart."""
+    """Return the two files' names, with as much of their folders as tells them apart."""
     if a.name != b.name or a.path is None or b.path is None:
         return a.name, b.name
     first, second = Path(a.path).parts, Path(b.path).parts
@@ -218,7 +230,7 @@ def _checked(mapping: object) -> dict[int, int]:
 def _mask_pairing(
     in_a: Collection[int], in_b: Collection[int], names_a: dict[int, str], names_b: dict[int, str]
 ) -> tuple[dict[int, int], dict[int, int], list[str]] | None:
-    """New numbers for A and B that set a lesion mask against the other's lesions, and a note."""
+    """Return new numbers for A and B that pair a lesion mask with the lesions, and a note."""
     sides = {"A": (in_a, names_a), "B": (in_b, names_b)}
     for mask, other in ("B", "A"), ("A", "B"):
         labels, names = sides[other]
@@ -239,7 +251,7 @@ def _mask_pairing(
 def _renumbered(
     image: Volume, counts: dict[int, int], names: dict[int, str], mapping: Mapping[int, int]
 ) -> tuple[Volume, dict[int, int], dict[int, str]]:
-    """An image with new numbers, its labels' voxel counts, and the names that still hold."""
+    """Return an image with new numbers, its labels' voxel counts, and the names that still hold."""
     if not mapping:
         return image, counts, names
     present = np.unique(image.data)
@@ -292,8 +304,9 @@ def _numbering_warnings(
 def _one_sided(in_a: Mapping[int, float], in_b: Mapping[int, float]) -> Iterator[str]:
     for side, only in ("A", in_a.keys() - in_b.keys()), ("B", in_b.keys() - in_a.keys()):
         if only:
-            listed = ", ".join(map(str, sorted(only)[:12])) + ", ..." * (len(only) > 12)
-            yield f"Only {side} has label{'s' * (len(only) > 1)} {listed}, with a Dice of 0."
+            listed = ", ".join(map(str, sorted(only)[:12])) + (", ..." if len(only) > 12 else "")
+            noun = "labels" if len(only) > 1 else "label"
+            yield f"Only {side} has {noun} {listed}, with a Dice of 0."
 
 
 def _as_option(mapping: Mapping[int, int]) -> str:

@@ -9,7 +9,7 @@ from mrseg.qa.text import amount
 
 @dataclass(frozen=True, kw_only=True)
 class LabelComparison:
-    """How A and B agree on one label.
+    """This says how A and B agree on one label.
 
     Distances are None if only one of them has it. Volumes count labelled voxels, so they differ
     from a result's own, which sum tissue fractions.
@@ -31,7 +31,7 @@ HEADINGS = ("label", "Dice", "mean mm", "95% mm", "max mm", "A mL", "B mL", "B-A
 
 
 def cells_of(entry: LabelComparison) -> tuple[str, ...]:
-    """One line of the table under HEADINGS."""
+    """Return one label's line of the table under HEADINGS."""
     distances = entry.mean_distance_mm, entry.hausdorff95_mm, entry.hausdorff_mm
     return (
         f"{entry.label} {entry.name or ''}".strip(),
@@ -39,6 +39,6 @@ def cells_of(entry: LabelComparison) -> tuple[str, ...]:
         *("n/a" if distance is None else f"{distance:.2f}" for distance in distances),
         amount(entry.volume_a_ml),
         amount(entry.volume_b_ml),
-        "+" * (entry.difference_ml > 0) + amount(entry.difference_ml),
+        ("+" if entry.difference_ml > 0 else "") + amount(entry.difference_ml),
         "n/a" if entry.difference_percent is None else f"{entry.difference_percent:+.1f}",
     )

@@ -69,7 +69,7 @@ _QUALITY = {
 
 
 def compare_brains(rows: Sequence[ReportRow]) -> Iterator[Distribution]:
-    """By the measures of the whole brain. Like is compared only with like."""
+    """Yield each whole-brain measure's distribution and outliers, among scans made alike."""
     peers: dict[tuple[str, str, str, str, tuple[str, ...]], dict[int, float]] = defaultdict(dict)
     for position, row in enumerate(rows):
         for column, label, unit, value in _measures(row):
@@ -92,7 +92,7 @@ def compare_brains(rows: Sequence[ReportRow]) -> Iterator[Distribution]:
 
 
 def departures_by_row(comparisons: Iterable[Distribution]) -> dict[int, list[Departure]]:
-    """The largest first."""
+    """Return each row's departures from the cohort, the largest first."""
     found = defaultdict(list)
     pairs = (pair for comparison in comparisons for pair in comparison.departures.items())
     for position, departure in sorted(pairs, key=lambda pair: -pair[1].score):
@@ -105,14 +105,14 @@ def group_of(row: ReportRow) -> str:
 
 
 def robust_spread(values: np.ndarray, least: float) -> float:
-    """A standard deviation of at least `least`, and the nearer to that the fewer the values."""
+    """Return a standard deviation of at least `least`, and nearer to that for few values."""
     measured = MAD_TO_SD * float(np.median(np.abs(values - np.median(values))))
     trust = len(values) / (len(values) + _HALF_TRUSTED)
     return least + trust * max(0.0, measured - least)
 
 
 def _measures(row: ReportRow) -> Iterator[tuple[str, str, str, float]]:
-    """The column, label, unit and value of each."""
+    """Yield the column, label, unit and value of each of a row's whole-brain measures."""
     total = sum(row.volumes.values())
     if 0 < total < math.inf:
         for name, volume in row.volumes.items():

@@ -22,7 +22,7 @@ _TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}Z")
 
 
 def with_ratings(folder: Path, rows: Sequence[AnyRow]) -> tuple[list[AnyRow], list[str]]:
-    """The rows with the ratings of the folder's files, and notices of all that did not count."""
+    """Return the rows with the ratings in the folder's files, and notices of any not counted."""
     scans, notices = _Scans(rows), []
     ratings: dict[str, list[Rating]] = defaultdict(list)
     for path in sorted(folder.iterdir()):
@@ -47,7 +47,7 @@ def with_ratings(folder: Path, rows: Sequence[AnyRow]) -> tuple[list[AnyRow], li
 
 
 def notes_of(row: ReportRow) -> str:
-    """With who said what, if there are several reviewers."""
+    """Return a result's notes as one text, with who said what if there are several reviewers."""
     ratings = row.current_ratings
     if len(ratings) == 1:
         return ratings[0].note
@@ -92,13 +92,13 @@ def _read(path: Path) -> Iterator[tuple[str, Rating]]:
 
 
 def _plain(cell: str, blank: str = "") -> str:
-    """On one line, and without the apostrophe that kept a spreadsheet from running it."""
+    """Return a cell on one line, without the apostrophe that kept a spreadsheet from running it."""
     text = re.sub(r"^'(?=\s*[=+\-@])", "", " ".join(cell.split()))
     return "" if text == blank else text
 
 
 def _latest(ratings: list[Rating]) -> tuple[Rating, ...]:
-    """Each reviewer's last word on each result. Two of one time, as after an edit, both stand."""
+    """Return each reviewer's last rating of each result. Two of the same time both stand."""
     ratings = sorted(set(ratings), key=lambda each: (each.time, each))
     last = {(each.result, each.reviewer): each.time for each in ratings}
     return tuple(sorted(each for each in ratings if each.time == last[each.result, each.reviewer]))

@@ -38,7 +38,7 @@ Peers = dict[int, ReportRow]
 
 
 def compare_regions(rows: Sequence[ReportRow]) -> Iterator[Distribution]:
-    """Only results of one contrast and model are compared."""
+    """Yield each region's distribution and outliers, among results of one contrast and model."""
     groups: dict[tuple[str, frozenset[str]], Peers] = defaultdict(dict)
     for position, row in enumerate(rows):
         groups[group_of(row), frozenset(row.structures)][position] = row

@@ -61,7 +61,10 @@ class ReportRow:
 
     @property
     def fingerprint(self) -> str:
-        """Names this result, and changes with its numbers. The letter keeps spreadsheets off it."""
+        """Return a short name for this result that changes with its numbers.
+
+        It starts with a letter, so that no spreadsheet takes it for a number.
+        """
         values = [*self.volumes.values(), *self.structures.values()]
         values += [each.value for each in self.cortical]
         content = json.dumps(list(map(rounded, values)) or [self.id, self.status])
@@ -74,7 +77,7 @@ class ReportRow:
 
     @property
     def rating(self) -> str:
-        """The reviewers' verdict on this result: "pass", "fail", "disputed" or ""."""
+        """Return the reviewers' verdict on this result: "pass", "fail", "disputed" or ""."""
         given = {each.rating for each in self.current_ratings} - {""}
         return "disputed" if len(given) > 1 else "".join(given)
 

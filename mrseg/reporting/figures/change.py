@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import io
-from base64 import b64encode
 from dataclasses import replace
-from importlib.resources import files
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +17,8 @@ from mrseg.reporting.figures.paint import Scene, tint
 from mrseg.reporting.figures.raster import png_of
 from mrseg.reporting.figures.sheet import FAINT, MARGIN, WIDTH, Sheet
 from mrseg.reporting.figures.slices import AXIAL, CORONAL, take
+from mrseg.reporting.lines import counted, new_first
+from mrseg.reporting.pages import data_url, render
 from mrseg.warning_codes import sides_are_known
 
 LAYERS = {"before": "The visit before", "after": "This visit", "change": "What changed"}
@@ -31,7 +30,7 @@ _ROW, _CAPTION, _KEY = 330, 30, 56  # pixels
 
 
 class _Strip(NamedTuple):
-    """A row of slices, in each of the `LAYERS`."""
+    """A strip is a row of slices, drawn once for each of the `LAYERS`."""
 
     mosaic: Mosaic
     pictures: dict[str, Image.Image]
@@ -39,7 +38,7 @@ class _Strip(NamedTuple):
 
 
 def change_files(record: Record) -> dict[str, bytes]:
-    """By their roles among a result's files. None for a first visit, or without figures."""
+    """Return the figure and the page of change by role, or nothing for a first visit."""
     if not (record.previous and record.settings.figure):
         return {}
     views = _Views(record)
@@ -47,11 +46,13 @@ def change_files(record: Record) -> dict[str, bytes]:
 
 
 def change_png(record: Record) -> bytes:
-    """Of a result that has `previous`."""
+    """Return the figure of change as a PNG, for a result that has an earlier visit."""
     return _figure(_Views(record))
 
 
 class _Views:
+    """The views are the strips of slices that compare two visits: the brain's and the lesions'."""
+
     def __init__(self, record: Record) -> None:
         assert record.volume_change is not None
         self.record, self.sides_known = record, sides_are_known(record.warning_codes)
@@ -61,8 +62,7 @@ class _Views:
         self._fluid = record.names.index("CSF") + 1 if "CSF" in record.names else 0
         labels = record.change_labels
         self._changes = None if labels is None else turn(voxels_of(labels))
-        changes = record.lesion_changes or ()
-        self.changes = sorted(changes, key=lambda each: (each.kind != "new", -each.volume_ml))
+        self.changes = changes = new_first(record.lesion_changes or ())
         self.brain = self._strip(self._pair(scene, 0), _overview(scene))
 
         flair = record.contrasts.index("FLAIR") if "FLAIR" in record.contrasts else 0
@@ -74,7 +74,10 @@ class _Views:
             self.lesions.append(strip._replace(captions=captions))
 
     def _pair(self, scene: Scene, channel: int) -> dict[str, Scene]:
-        """Both visits in one window. Without a bias field, only the first channel was kept."""
+        """Return a channel's scenes "before" and "after", in one window of intensities.
+
+        Without a bias field only the first channel was kept, so that one is shown.
+        """
         record = self.record
         if record.corrected:
             now = voxels_of(record.corrected[channel])
@@ -87,6 +90,7 @@ class _Views:
         return {"before": before, "after": after}
 
     def _strip(self, pair: dict[str, Scene], cuts: list[Cut], *, close: bool = False) -> _Strip:
+        """Draw these slices before, after and with the change marked. `close` is for lesions."""
         width = (WIDTH - 2 * MARGIN) * (len(cuts) if close else _IN_FIGURE) // _IN_FIGURE
         mosaic = arrange([cuts], width=width, max_height=width // len(cuts) - 6 if close else _ROW)
         pictures = {
@@ -97,7 +101,7 @@ class _Views:
         return _Strip(mosaic, pictures | {"change": change})
 
     def _marked(self, scene: Scene, cut: Cut, scale: float, close: bool) -> Image.Image:
-        """The tissue's change in colour, unless it is a `close` view, and the lesions' outlines."""
+        """Draw a slice with changed lesions outlined, and unless `close`, tissue loss and gain."""
         plane, picture = cut.frame.plane, _grey(scene, cut, scale)
         if not close:
             percent, labels = (take(a, plane, cut.index) for a in (self._percent, scene.labels))
@@ -116,14 +120,17 @@ class _Views:
 
 
 def _grey(scene: Scene, cut: Cut, scale: float) -> Image.Image:
+    """Draw one slice of the scan alone."""
     return scene.picture(cut.frame, cut.index, scale, opacity=0)
 
 
 def _opacity(percent: np.ndarray) -> np.ndarray:
+    """Return how strongly to colour a local change of volume in %, from 0 up to 0.85."""
     return np.interp(np.abs(percent), (CLEAR, FULL), (0, 0.85))
 
 
 def _overview(scene: Scene) -> list[Cut]:
+    """Return the slices that show the whole brain's change: four axial and one coronal."""
     if len(scene.planes) == 1:
         return cuts_through(scene, scene.planes[0], 1)
     axial = [
@@ -133,7 +140,7 @@ def _overview(scene: Scene) -> list[Cut]:
 
 
 def _close_up(scene: Scene, change: LesionChange) -> Cut:
-    """In the plane of the scan's slices, if those are thick."""
+    """Return a close view of a changed lesion, in the scan's own plane if its slices are thick."""
     voxel, zooms = np.linalg.solve(scene.anatomy.affine, [*change.centre, 1]), scene.anatomy.zooms
     plane = max(scene.planes, key=lambda plane: round(2 * zooms[plane.through]))
     frame = scene.frame(plane)
@@ -143,26 +150,27 @@ def _close_up(scene: Scene, change: LesionChange) -> Cut:
 
 
 def _summary(record: Record) -> str:
+    """Return one line with the brain's change, the scanner's drift and the lesions' changes."""
     parts, visit = [], record.visit
     for row in visit.since_previous[:1] if visit else ():
         if row.percent is not None:
             rate = "" if row.percent_per_year is None else f", {row.percent_per_year:+.1f}% a year"
-            within = ", within what rescans show" * (row.beyond_rescan is False)
+            within = ", within what rescans show" if row.beyond_rescan is False else ""
             parts.append(f"{row.region} {row.percent:+.2f}%{rate}{within}")
     if visit and visit.drift_percent is not None:
         parts.append(f"drift of {visit.drift_percent:+.2f}% since visit 1 taken out")
     if record.lesion_changes is not None:
-        kinds = [each.kind for each in record.lesion_changes]
-        counts = ", ".join(f"{kinds.count(k)} {k}" for k in CHANGE_COLORS if k in kinds)
-        parts.append(f"lesions: {counts or 'no change'}")
+        parts.append(f"lesions: {counted(record.lesion_changes)}")
     return " · ".join(parts)
 
 
 def _warnings(record: Record) -> list[str]:
+    """Return the result's warnings without the names of folders, which may name the person."""
     return [without_folders(text) for text in record.warnings]
 
 
 def _figure(views: _Views) -> bytes:
+    """Draw the figure of change, and return it as a PNG."""
     record, strips = views.record, [views.brain, *views.lesions[:1]]
     body = sum(len(LAYERS) * (strip.mosaic.height + _CAPTION) + _KEY for strip in strips)
     title = f"{record.stem}: change since the visit before"
@@ -186,6 +194,7 @@ def _figure(views: _Views) -> bytes:
 
 
 def _draw_key(sheet: Sheet, top: int, *, lesions: bool) -> None:
+    """Draw the colour scale of loss and gain, and if asked the colours of the lesions' changes."""
     left, width = 330, 400
     sheet.write(MARGIN, top + 8, "Tissue lost or gained, in %")
     for x, percent in enumerate(np.linspace(-FULL, FULL, width)):
@@ -199,17 +208,18 @@ def _draw_key(sheet: Sheet, top: int, *, lesions: bool) -> None:
 
 
 def _page(views: _Views) -> str:
-    from jinja2 import Environment, StrictUndefined  # 25 ms, which a single scan is spared
+    """Return the HTML page on which a reader flips between the two visits."""
 
     def urls(strip: _Strip) -> dict[str, str]:
+        """Return each of a strip's pictures as a data URL, by layer."""
         marked = (
             strip.mosaic.with_sides(strip.pictures[n], known=views.sides_known) for n in LAYERS
         )
-        return dict(zip(LAYERS, map(_url, marked), strict=True))
+        return dict(zip(LAYERS, map(data_url, marked), strict=True))
 
-    source = files("mrseg.reporting.figures").joinpath("change.html").read_text(encoding="utf-8")
-    template = Environment(autoescape=True, undefined=StrictUndefined).from_string(source)
-    return template.render(
+    return render(
+        "figures/change.html",
+        {},
         stem=printable(views.record.stem),
         summary=_summary(views.record),
         warnings=map(printable, _warnings(views.record)),
@@ -228,9 +238,3 @@ def _page(views: _Views) -> str:
         gained=GAINED,
         full=FULL,
     )
-
-
-def _url(picture: Image.Image) -> str:
-    file = io.BytesIO()
-    picture.save(file, "JPEG", quality=88, subsampling=0)
-    return f"data:image/jpeg;base64,{b64encode(file.getvalue()).decode()}"

@@ -35,6 +35,8 @@ _WALL = 150  # the grey of what is not cortex
 
 
 class CortexPictures:
+    """This draws a result's cortical parcels and thickness."""
+
     def __init__(self, record: Record, scene: Scene) -> None:
         assert record.parcels is not None
         self._record, self._scene = record, scene
@@ -44,20 +46,23 @@ class CortexPictures:
             self._palette[parcel.index] = rgb(parcel.color)
 
     def slices(self) -> list[Cut]:
+        """Return the six slices on which the parcels are shown."""
         scene = self._scene
         return [Cut(scene.frame(plane), scene.slice_at(plane, part)) for plane, part in _SLICES]
 
     def views(self) -> list[Cut]:
+        """Return the four views of the hemispheres, each from the side and from the middle."""
         frame = self._scene.frame(SAGITTAL)
         turned = replace(frame, plane=replace(SAGITTAL, sides=("A", "P")))
         return [Cut(turned if left else frame, 0, name) for name, (_, left) in _VIEWS.items()]
 
     def parcels(self, cut: Cut, scale: float, opacity: float) -> Image.Image:
+        """Draw one slice with each parcel in its colour."""
         codes = take(self.regions, cut.frame.plane, cut.index).astype(np.intp)
         return self._slice(cut, scale, self._palette.take(codes, 0, mode="clip"), opacity)
 
     def thickness(self, cut: Cut, scale: float, opacity: float) -> Image.Image:
-        """One of the `views`, or any slice."""
+        """Draw the thickness in colour with its scale, on one of the `views` or on a slice."""
         if cut.layer not in _VIEWS:
             colors = _colors(take(self._thickness, cut.frame.plane, cut.index))
             return _with_scale(self._slice(cut, scale, colors, opacity))
@@ -71,16 +76,18 @@ class CortexPictures:
 
     @cached_property
     def _thickness(self) -> Array:
+        """Return the map of thickness in mm, in the scene's order of axes."""
         assert self._record.thickness is not None
         return self._scene.anatomy.turn(voxels_of(self._record.thickness))
 
     def _slice(self, cut: Cut, scale: float, colors: Array, opacity: float) -> Image.Image:
+        """Draw one slice of the scan with these colours over its cortex."""
         plane = cut.frame.plane
         weight = _OPACITY * opacity * (take(self.regions, plane, cut.index) > 0)
         return cut.frame.show(tint(self._scene.grey(plane, cut.index), colors, weight), scale)
 
     def _rendered(self, side: str, from_left: bool, opacity: float) -> Array:
-        """The first voxels of one hemisphere that rays along the left-right axis meet, lit."""
+        """Return a shaded view of a hemisphere from the left or right, coloured by thickness."""
         assert self._record.structures is not None
         codes = [
             entry.index
@@ -107,10 +114,12 @@ class CortexPictures:
 
 
 def _colors(mm: Array) -> Array:
+    """Return the RGB colour of each thickness in mm."""
     return np.stack([np.interp(mm, _THICKNESS_MM, channel) for channel in _SCALE.T], axis=-1)
 
 
 def _with_scale(picture: Image.Image) -> Image.Image:
+    """Draw the colour scale of thickness at the foot of a picture, and return the picture."""
     width, first, last = 120, _THICKNESS_MM[0], _THICKNESS_MM[-1]
     left, top = (picture.width - width) // 2, picture.height - 26
     bar = _colors(np.linspace(first, last, width)[None]).astype(np.uint8)

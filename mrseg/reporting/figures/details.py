@@ -42,7 +42,7 @@ _APART_MM = 6  # nearer slices would show the same lesions again
 
 @dataclass(frozen=True)
 class Detail:
-    """Regions to outline, and a row of slices through them."""
+    """A detail is a set of regions to outline, with a row of slices through them."""
 
     name: str
     caption: str
@@ -55,6 +55,7 @@ class Detail:
     painter: Callable[[Cut, float, float], Image.Image] | None = None  # in place of outlines
 
     def picture(self, cut: Cut, scale: float, *, opacity: float = 1) -> Image.Image:
+        """Draw one slice of the scan with the regions' outlines at this opacity."""
         if self.painter:
             return self.painter(cut, scale, opacity)
         bare = self.scene.picture(cut.frame, cut.index, scale, opacity=0)
@@ -69,10 +70,12 @@ class Detail:
         return picture if opacity == 1 else Image.blend(bare, picture, opacity)
 
     def compose(self, mosaic: Mosaic, *, opacity: float = 1) -> Image.Image:
+        """Draw all the slices of a mosaic, with the outlines, as one picture."""
         return mosaic.compose(lambda cut: self.picture(cut, mosaic.scale, opacity=opacity))
 
 
 def details_of(record: Record, scene: Scene) -> list[Detail]:
+    """Return a detail for each thing that a result has beyond tissues, such as lesions."""
     details = []
     if record.unexplained is not None:
         details.append(_unexplained(voxels_of(record.unexplained), scene))
@@ -86,7 +89,7 @@ def details_of(record: Record, scene: Scene) -> list[Detail]:
 
 
 def _channel(record: Record, scene: Scene, number: int) -> Detail:
-    """With what was segmented, which shows both the alignment and where a mask was laid."""
+    """Return the detail of a further channel, with WM's edge to show how well it is aligned."""
     cuts = [key_cut(scene, plane) for plane in scene.planes]
     excluded = (scene.mask != 0) & (scene.labels == 0)
     plane = scene.planes[0]
@@ -95,13 +98,15 @@ def _channel(record: Record, scene: Scene, number: int) -> Detail:
     white = [entry.index for entry in record.classes if entry.name == "WM"]
     regions = np.where(excluded, np.uint8(2), np.isin(scene.labels, white))
     caption = f"Channel {number + 1} ({record.contrasts[number]}) within the mask, with WM's edge"
-    caption += " and what was excluded" * bool(counts.any())
+    if counts.any():
+        caption += " and what was excluded"
     over = scene.over(voxels_of(record.corrected[number]))
     colors = {1: EDGE, 2: EXCLUDED}
     return Detail(f"channel {number + 1}", caption, over, regions, colors, cuts, around=True)
 
 
 def _structures(labels: NDArray[Any], table: Sequence[Structure], scene: Scene) -> Detail:
+    """Return the detail of the structures, in close views of the slices that have most of them."""
     regions = scene.anatomy.turn(labels)
     colors = {entry.index: entry.color for entry in table if is_outlined(entry.name)}
     # Every other millimetre is enough to choose slices by.
@@ -121,6 +126,7 @@ def _structures(labels: NDArray[Any], table: Sequence[Structure], scene: Scene) 
 
 
 def _cortex(record: Record, scene: Scene) -> Iterator[Detail]:
+    """Yield the detail of the parcels, and that of the thickness if it was measured."""
     pictures = CortexPictures(record, scene)
     parcels = Detail(
         "parcels", "Cortical parcels", scene, pictures.regions, {}, pictures.slices(), around=False
@@ -134,11 +140,13 @@ def _cortex(record: Record, scene: Scene) -> Iterator[Detail]:
 
 
 def _close_up(frame: Panel, shown: NDArray[Any]) -> Panel:
+    """Return the frame narrowed to a square around the pixels that are set in `shown`."""
     ends = np.array([span(np.asarray(shown.any(axis=axis))) for axis in (0, 1)])
     return replace(frame, centre=frame.to_mm @ ends.mean(axis=1), extent=np.full(2, _CLOSE_UP_MM))
 
 
 def _lesions(record: Record, scene: Scene) -> Detail:
+    """Return the detail of the lesions, on the FLAIR if any, in the slices that have most."""
     entry = record.classes[record.names.index(LESION)]
     channel = record.contrasts.index("FLAIR") if "FLAIR" in record.contrasts else 0
     if 0 < channel < len(record.corrected):
@@ -161,6 +169,7 @@ def _lesions(record: Record, scene: Scene) -> Detail:
 
 
 def _unexplained(mask: NDArray[Any], scene: Scene) -> Detail:
+    """Return the detail of the region that no tissue explains, in its largest slices."""
     region = scene.anatomy.turn(mask)
     cuts = [
         Cut(scene.frame(plane), int(region.sum(axis=(plane.across, plane.up)).argmax()))
@@ -171,6 +180,7 @@ def _unexplained(mask: NDArray[Any], scene: Scene) -> Detail:
 
 
 def _fullest(counts: NDArray[Any], apart: float) -> list[int]:
+    """Return the indices of up to five slices with the highest counts, `apart` slices apart."""
     chosen: list[int] = []
     while counts.any() and len(chosen) < _LESION_SLICES:
         chosen.append(int(counts.argmax()))
@@ -179,7 +189,7 @@ def _fullest(counts: NDArray[Any], apart: float) -> list[int]:
 
 
 def _draw_rim(picture: Image.Image, region: Image.Image, color: str, *, around: bool) -> None:
-    """A line two pixels wide along a region's edge."""
+    """Draw a line two pixels wide along a region's edge, inside it or `around` it."""
     if not (box := region.getbbox()):
         return
     left, top, right, bottom = box

@@ -42,6 +42,7 @@ def draw_difference(
     agreement: float,
     warnings: Sequence[str],
 ) -> Sheet:
+    """Return the figure of two label images side by side, with their differences and scores."""
     anatomy = Upright(a.grid)
     scene = Scene(
         anatomy,
@@ -66,6 +67,7 @@ def draw_difference(
     palette = np.array([rgb(color) for color in colors])
 
     def picture(cut: Cut) -> Image.Image:
+        """Draw one slice of A, of B, or of their difference, as the cut's layer says."""
         slices = {side: take(turned[side], cut.frame.plane, cut.index) for side in turned}
         grey = scene.grey(cut.frame.plane, cut.index)
         if cut.layer == "difference":
@@ -100,7 +102,7 @@ def draw_difference(
 
 
 def _worst_slices(scene: Scene, differs: NDArray[Any], plane: Plane) -> list[int]:
-    """The slice with most differences, and the worst one well away from it."""
+    """Return the slice with most differences, and the worst of those well away from it."""
     counts = differs.sum(axis=(plane.across, plane.up))
     first, last = scene.spans[plane.through]
     worst = int(counts.argmax()) if counts.any() else scene.slice_at(plane, 0.45)
@@ -110,6 +112,7 @@ def _worst_slices(scene: Scene, differs: NDArray[Any], plane: Plane) -> list[int
 
 
 def _differences(grey: NDArray[Any], a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
+    """Return a grey slice with each voxel where the labels differ coloured by how they do."""
     kinds = np.select([b == 0, a == 0], [1, 2], default=0)
     return tint(grey, np.array([rgb(color) for color in _KINDS.values()])[kinds], a != b)
 
@@ -117,6 +120,7 @@ def _differences(grey: NDArray[Any], a: NDArray[Any], b: NDArray[Any]) -> NDArra
 def _draw_table(
     sheet: Sheet, entries: Sequence[LabelComparison], colors: tuple[str, ...], top: int
 ) -> None:
+    """Draw each label's scores, or the lowest ten, and the key to the differences' colours."""
     listed = list(zip(entries, colors, strict=True))
     if len(listed) > _MAX_LISTED:
         remark = f"The {_MAX_LISTED} lowest Dice scores of {len(listed)} labels"
@@ -124,6 +128,7 @@ def _draw_table(
         listed = sorted(listed, key=lambda pair: pair[0].dice)[:_MAX_LISTED]
 
     def write_line(y: int, cells: tuple[str, ...], **style: Any) -> None:
+        """Write one line of the table with its middle at the height `y`."""
         sheet.write(MARGIN + 28, y, shorten(cells[0], 24), **style)
         for column, cell in enumerate(cells[1:]):
             sheet.write(370 + 120 * column, y, cell, ha="right", **style)

@@ -19,6 +19,7 @@ _ACROSS_MM, _LENGTH_MM = 42.0, 60.0
 
 
 def hippocampi(details: Sequence[Detail], table: Sequence[Structure]) -> Iterator[Detail]:
+    """Yield a detail with close views of both hippocampi, if the result has structures."""
     codes = [
         each.index
         for each in sorted(table, key=lambda each: each.name)
@@ -39,6 +40,7 @@ def hippocampi(details: Sequence[Detail], table: Sequence[Structure]) -> Iterato
 
 
 def _cut(scene: Scene, voxels: np.ndarray, plane: Plane, share: float, width: float) -> Cut:
+    """Return a view `width` mm wide of the slice below which `share` of these voxels lie."""
     index = int(np.quantile(voxels[:, plane.through], share, method="nearest"))
     seen = voxels[voxels[:, plane.through] == index][:, [plane.across, plane.up]]
     frame = scene.frame(plane)

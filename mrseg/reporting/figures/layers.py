@@ -25,7 +25,7 @@ from mrseg.warning_codes import sides_are_known
 
 @dataclass(frozen=True)
 class Layer:
-    """A value for each voxel, and how to colour it."""
+    """A layer is a value for each voxel, with the colour map and the range to show it in."""
 
     title: str
     values: NDArray[Any]
@@ -34,6 +34,7 @@ class Layer:
     high: float
 
     def picture(self, scene: Scene, cut: Cut, scale: float, *, opacity: float) -> Image.Image:
+        """Draw one slice of the scan with the layer's colours over its labelled voxels."""
         plane = cut.frame.plane
         values = take(scene.anatomy.turn(self.values), plane, cut.index)
         weight = opacity * (take(scene.labels, plane, cut.index) != 0)
@@ -42,11 +43,13 @@ class Layer:
         )
 
     def colours(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Return the RGB colour of each value, from 0 to 255."""
         shades = np.nan_to_num((values - self.low) / (self.high - self.low))
         return colormaps[self.colormap](shades, bytes=True)[..., :3]
 
 
 def layer_names(record: Record) -> list[str]:
+    """Return the names of the layers that this result has the images for."""
     names = list(record.maps)
     if record.corrected:
         names.append("corrected")
@@ -58,6 +61,7 @@ def layer_names(record: Record) -> list[str]:
 
 
 def layer_of(record: Record, name: str) -> Layer:
+    """Return a result's layer of this name, or raise InputError if it has none."""
     if name not in layer_names(record):
         advice = " Segment with posteriors=True for that one." if name == "uncertainty" else ""
         raise InputError(
@@ -82,6 +86,7 @@ def layer_of(record: Record, name: str) -> Layer:
 
 
 def _bias_field(record: Record) -> NDArray[Any]:
+    """Return the first channel's bias field: the stored one, or the scan over its correction."""
     if record.bias or record.scan is None:
         return voxels_of(record.bias[0])
     scan, corrected = voxels_of(record.scan), voxels_of(record.corrected[0])
@@ -90,7 +95,20 @@ def _bias_field(record: Record) -> NDArray[Any]:
 
 
 def draw_layer(record: Record, layer: str) -> Figure:
-    """Slices through a class's map (by its name), "corrected", "bias" or "uncertainty"."""
+    """Draw one of a result's maps in colour on slices through the brain.
+
+    Parameters
+    ----------
+    record
+        A result of `mrseg.segment` or `mrseg.load`.
+    layer
+        A class's name, "corrected", "bias" or "uncertainty".
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The slices with a colour scale. It needs no pyplot.
+    """
     scene, shown = Scene.of(record), layer_of(record, layer)
     rows = [cuts_through(scene, plane, 5) for plane in scene.planes]
     mosaic = arrange(rows, width=WIDTH - 2 * MARGIN, max_height=780)

@@ -23,7 +23,7 @@ _SIDE = 24
 
 @dataclass(frozen=True)
 class Cut:
-    """One slice to show."""
+    """A cut is one slice to show, with the part of it that is in view."""
 
     frame: Panel
     index: int
@@ -32,7 +32,7 @@ class Cut:
 
 @dataclass(frozen=True)
 class Tile:
-    """Where a cut lies in a mosaic, in pixels from its top left."""
+    """A tile says where a cut lies in a mosaic, in pixels from its top left."""
 
     cut: Cut
     left: int
@@ -43,12 +43,15 @@ class Tile:
 
 @dataclass(frozen=True)
 class Mosaic:
+    """A mosaic is a layout of slices in rows, all at one scale."""
+
     rows: tuple[tuple[Tile, ...], ...]
     width: int
     height: int
     scale: float  # pixels a mm
 
     def compose(self, picture: Callable[[Cut], Image.Image]) -> Image.Image:
+        """Return one picture of all the tiles, each drawn by the function `picture`."""
         sheet = Image.new("RGB", (self.width, self.height))
         for row in self.rows:
             for tile in row:
@@ -56,7 +59,7 @@ class Mosaic:
         return sheet
 
     def side_marks(self, *, known: bool) -> Iterator[tuple[float, float, str]]:
-        """Where to write L and R (or P and A): at the ends of each run of slices of one plane."""
+        """Yield the x, y and letter (L, R, P or A) to write at each end of a run of slices."""
         mark = "" if known else "?"
         for row in self.rows:
             for plane, run in groupby(row, key=lambda tile: tile.cut.frame.plane):
@@ -68,7 +71,7 @@ class Mosaic:
                 yield last.left + last.width + shift, first.top + y, plane.sides[1] + mark
 
     def with_sides(self, picture: Image.Image, *, known: bool) -> Image.Image:
-        """The composed picture between margins that name each row's sides."""
+        """Return the composed picture between margins that name each row's sides."""
 
         picture = ImageOps.expand(picture, (_SIDE, 0))
         pen, font = ImageDraw.Draw(picture), ImageFont.load_default(18)
@@ -78,19 +81,19 @@ class Mosaic:
 
 
 def key_cut(scene: Scene, plane: Plane) -> Cut:
-    """The one slice that tells most."""
+    """Return the one slice of this plane that shows most of the brain's anatomy."""
     return cuts_through(scene, plane, 1)[0]
 
 
 def cuts_through(scene: Scene, plane: Plane, count: int) -> list[Cut]:
-    """Up to `count` (at most 5) different slices through the brain, in order."""
+    """Return up to `count` (at most 5) different slices through the brain, in order."""
     frame = scene.frame(plane)
     indices = sorted({scene.slice_at(plane, part) for part in _QUANTILES[plane][:count]})
     return [Cut(frame, index) for index in indices]
 
 
 def arrange(rows: Sequence[Sequence[Cut]], *, width: int, max_height: int) -> Mosaic:
-    """The largest mosaic of these rows that fits, with each row spread evenly over the width."""
+    """Return the largest mosaic of these rows that fits, each spread evenly over the width."""
     widest = max(sum(cut.frame.extent[0] for cut in row) for row in rows)
     tall = sum(max(cut.frame.extent[1] for cut in row) for row in rows)
     scale = float(min(width / widest, max_height / tall))

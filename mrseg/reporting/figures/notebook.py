@@ -14,7 +14,7 @@ __all__ = ["result_html"]
 
 
 def result_html(record: Record) -> str:
-    """The figure, the table of volumes, and any warnings and notes."""
+    """Return HTML with a result's figure, its table of volumes, and any warnings and notes."""
 
     rows = [
         (str(entry.index), entry.name, amount(entry.volume_ml), f"{entry.voxels:,}")
@@ -35,11 +35,13 @@ def result_html(record: Record) -> str:
 
 
 def figure_html(png: bytes, description: str) -> str:
+    """Return an HTML image that holds this PNG, with the description as its alternative text."""
     source = f"data:image/png;base64,{b64encode(png).decode()}"
     return f'<img src="{source}" style="max-width:100%" alt="{_text(description)}">'
 
 
 def table_html(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Return an HTML table of these cells, whose text is escaped."""
     head = "".join(f"<th>{_text(cell)}</th>" for cell in header)
     body = "".join(
         "<tr>" + "".join(f"<td>{_text(cell)}</td>" for cell in row) + "</tr>" for row in rows
@@ -48,6 +50,7 @@ def table_html(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def remarks_html(kind: str, remarks: Iterable[str]) -> str:
+    """Return an HTML paragraph for each remark, headed by its kind, such as "Warning"."""
     # The classes keep MathJax from reading a name between dollar signs as a formula.
     return "".join(
         f'<p class="tex2jax_ignore mathjax_ignore"><b>{kind}:</b> {_text(remark)}</p>'
@@ -56,4 +59,5 @@ def remarks_html(kind: str, remarks: Iterable[str]) -> str:
 
 
 def _text(text: str) -> str:
+    """Escape a user's text for HTML, and replace what cannot be printed."""
     return escape(printable(text))

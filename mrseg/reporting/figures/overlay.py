@@ -44,30 +44,26 @@ _MASKING = {
 }
 _MAX_LISTED = 12
 _TABLE = 930  # where the volumes begin
-_ROWS = {
-    "unexplained": 300,
-    "structures": 250,
-    "parcels": 300,
-    "thickness": 340,
-    "lesions": 400,
-}  # their greatest heights
+# The greatest height of each row of details, in pixels.
+_ROWS = {"unexplained": 300, "structures": 250, "parcels": 300, "thickness": 340, "lesions": 400}
 _FOOTNOTES = {"structures": WEAK_FOOTNOTE, "parcels": WEAK_PARCEL_FOOTNOTE}  # by row of slices
 _CAPTION, _LINE, _COLUMNS = 44, 24, 4  # of the structures and lesions
 
 
 def overlay_png(record: Record) -> bytes:
-    """The figure as the bytes of a PNG file."""
+    """Return a result's figure as the bytes of a PNG file."""
     return png_of(_draw(record))
 
 
 def draw_overlay(record: Record) -> Figure:
-    """The figure, which needs no pyplot: show it in a notebook, or call its `savefig`."""
+    """Return a result's figure for matplotlib, to show in a notebook or to `savefig`."""
     from mrseg.reporting.figures.sheet_figure import SheetFigure
 
     return SheetFigure.of(_draw(record))
 
 
 def _draw(record: Record) -> Sheet:
+    """Lay out a result's figure: its slices, histogram and volumes, and a row for each detail."""
     scene = Scene.of(record)
     mosaic = arrange(_rows(scene), width=WIDTH - 2 * MARGIN, max_height=860)
     picture = mosaic.compose(
@@ -115,7 +111,7 @@ def _draw(record: Record) -> Sheet:
 
 
 def _rows(scene: Scene) -> list[list[Cut]]:
-    """Each row starts with its most telling slice bare, beside the same slice with labels."""
+    """Return a row of slices for each plane, whose first is shown both bare and with labels."""
     rows = []
     for plane in scene.planes:
         first = key_cut(scene, plane)
@@ -126,6 +122,7 @@ def _rows(scene: Scene) -> list[list[Cut]]:
 
 
 def _subtitle(record: Record, scene: Scene) -> str:
+    """Return one line with the scan's contrasts and voxel size, the model, and the kind of mask."""
     parts = [
         " + ".join(record.contrasts),
         " × ".join(f"{zoom:.3g}" for zoom in scene.anatomy.zooms) + " mm",
@@ -138,7 +135,7 @@ def _subtitle(record: Record, scene: Scene) -> str:
 
 
 def _entries(record: Record) -> list[tuple[str, str, float]]:
-    """The name, colour and volume of each line of the table."""
+    """Return the name, colour and volume in mL of each class in the figure's table."""
     entries = [(entry.name, entry.color, entry.volume_ml) for entry in record.classes]
     if len(entries) > _MAX_LISTED:
         rest = entries[_MAX_LISTED - 1 :]
@@ -149,7 +146,7 @@ def _entries(record: Record) -> list[tuple[str, str, float]]:
 
 
 def _wholes(record: Record) -> list[tuple[str, str | None, float]]:
-    """The lines below the classes, with the colour of the outline that each has in the slices."""
+    """Return the name, outline colour and mL of the mask, the ICV and its CSF, where known."""
     lines = [
         ("mask", EDGE, sum(record.volumes.values()) + (record.excluded_ml or 0)),
         ("intracranial (ICV)", INTRACRANIAL, record.icv_ml),
@@ -159,6 +156,7 @@ def _wholes(record: Record) -> list[tuple[str, str | None, float]]:
 
 
 def _draw_histogram(sheet: Sheet, record: Record, top: int, height: int) -> None:
+    """Draw the histogram of the intensities in the mask, with each class's fitted curve."""
     corrected = ", bias-corrected" if record.corrected else ""
     sheet.write(MARGIN, top + 28, f"Intensities in the mask{corrected}, and the fit", color=FAINT)
     edges, counts, curves = record.histogram.edges, record.histogram.counts, record.histogram.curves
@@ -170,6 +168,7 @@ def _draw_histogram(sheet: Sheet, record: Record, top: int, height: int) -> None
     centres = (sides[:-1] + sides[1:]) / 2
 
     def y_of(voxels: NDArray[Any]) -> NDArray[Any]:
+        """Return the height on the sheet of each count of voxels."""
         return base - (height - 88) * np.minimum(1, voxels / (1.05 * peak or 1))
 
     for (left, right), y in zip(pairwise(sides), y_of(counts), strict=True):
@@ -181,7 +180,7 @@ def _draw_histogram(sheet: Sheet, record: Record, top: int, height: int) -> None
 
 
 def _without_flat_tails(curve: NDArray[Any]) -> NDArray[Any]:
-    """NaN where the curve would only paint the baseline in its colour."""
+    """Return a curve with NaN where it is nearly 0, so that it does not paint the baseline."""
     raised = np.convolve(curve > 0.003 * curve.max(), np.ones(3))[1:-1] > 0
     return np.where(raised, curve, np.nan)
 
@@ -189,6 +188,7 @@ def _without_flat_tails(curve: NDArray[Any]) -> NDArray[Any]:
 def _draw_volumes(
     sheet: Sheet, record: Record, entries: list[tuple[str, str, float]], top: int, height: int
 ) -> None:
+    """Draw the table of volumes, with a bar for each class and the quality measures below."""
     right = WIDTH - MARGIN
     sheet.write(_TABLE, top + 28, "Volumes", color=FAINT)
     largest = max(volume for _, _, volume in entries) or 1
@@ -219,6 +219,7 @@ def _draw_volumes(
 
 
 def _draw_structures(sheet: Sheet, record: Record, top: int, lines: int) -> None:
+    """Draw the legend of the structures, with each one's left and right volumes in mL."""
     table = {entry.name: entry for entry in record.structure_table}
     gap = 56
     pitch = (WIDTH - 2 * MARGIN + gap) / _COLUMNS

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from mrseg.image.boxes import profiles, span
+from mrseg.image.morphology import dilated
 from mrseg.io.images.grid import voxels_of
 from mrseg.reporting.colors import EDGE, EXCLUDED, INTRACRANIAL, rgb
 from mrseg.reporting.figures.slices import PLANES, Plane, SmoothMask, Upright, half_level_line, take
@@ -30,7 +31,7 @@ _BLOCKY = 4  # pixels a voxel from which voxels are drawn as the squares that th
 
 @dataclass(frozen=True)
 class Panel:
-    """The part of a plane that is shown, in mm from the slice's first voxel."""
+    """A panel is the part of a plane that is shown, in mm from the slice's first voxel."""
 
     plane: Plane
     to_mm: NDArray[Any]  # (2, 2)
@@ -38,18 +39,18 @@ class Panel:
     extent: NDArray[Any]
 
     def size(self, scale: float) -> tuple[int, int]:
-        """Width and height in pixels, at `scale` pixels a mm."""
+        """Return the panel's width and height in pixels, at `scale` pixels a mm."""
         width, height = np.maximum(1, self.extent * scale + 1e-6).astype(int)
         return int(width), int(height)
 
     def show(self, pixels: NDArray[Any], scale: float, *, smooth: bool = True) -> Image.Image:
-        """A uint8 slice (up, across[, colour]) as it is seen."""
+        """Return the part of a uint8 slice (up, across[, colour]) in view, in true proportions."""
         smooth = smooth and scale * np.diag(self.to_mm).min() < _BLOCKY
         method = Image.Resampling.BILINEAR if smooth else Image.Resampling.NEAREST
         return self._resampled(pixels, scale, method)
 
     def contour(self, surface: SmoothMask, index: int, scale: float) -> Image.Image:
-        """The line in which a slice cuts a surface, as a mask to paint through."""
+        """Return the line in which a slice cuts a surface, as a mask to paint through."""
         axes = [self.plane.across, self.plane.up]
         to_mm = self.to_mm / surface.steps[axes]
         coarse = Panel(self.plane, to_mm, self.centre + to_mm @ surface.origin[axes], self.extent)
@@ -60,6 +61,7 @@ class Panel:
     def _resampled(
         self, pixels: NDArray[Any], scale: float, method: Image.Resampling
     ) -> Image.Image:
+        """Return a slice's pixels resampled to the panel, at `scale` pixels a mm."""
         width, height = self.size(scale)
         to_voxels = np.linalg.inv(self.to_mm)
         linear = to_voxels * (1 / scale, -1 / scale)
@@ -73,7 +75,7 @@ class Panel:
 
 
 class Scene:
-    """Labels and the scan beneath them, turned to anatomical order and framed on the masks."""
+    """A scene holds labels and the scan beneath them, turned upright and framed on the mask."""
 
     def __init__(
         self,
@@ -97,6 +99,7 @@ class Scene:
 
     @classmethod
     def of(cls, record: Record) -> Scene:
+        """Return the scene of a result's labels over its scan, or else over its corrected scan."""
         scan = record.scan if record.scan is not None else next(iter(record.corrected), None)
         return cls(
             Upright.of(record),
@@ -108,7 +111,7 @@ class Scene:
         )
 
     def over(self, scan: NDArray[Any]) -> Scene:
-        """The same labels and frames over another channel."""
+        """Return a scene with the same labels and frames over another scan of the same grid."""
         other = copy(self)
         other.scan = self.anatomy.turn(scan)
         other._window, _ = other._survey()
@@ -116,7 +119,7 @@ class Scene:
 
     @property
     def planes(self) -> tuple[Plane, ...]:
-        """The planes worth showing: a single slice has only its own."""
+        """Return the three anatomical planes, or only its own plane for a single slice."""
         flat = [
             plane
             for plane in PLANES
@@ -125,6 +128,7 @@ class Scene:
         return tuple(flat[:1]) or PLANES
 
     def frame(self, plane: Plane) -> Panel:
+        """Return the panel that shows the whole brain in this plane, and any skull around it."""
         spans, margin = self.spans, _HEAD_MARGIN if self._has_head else _MARGIN
         if self._skull:
             both = np.hstack([spans, self._skull.spans])
@@ -138,12 +142,12 @@ class Scene:
         return Panel(plane, to_mm, centre, np.abs(to_mm) @ lengths[axes] + 2 * margin)
 
     def slice_at(self, plane: Plane, share: float) -> int:
-        """The slice below which this share of the mask lies."""
+        """Return the index of the slice below which this share of the mask lies."""
         cumulative = np.cumsum(self.profiles[plane.through])
         return int(np.searchsorted(cumulative, share * cumulative[-1]))
 
     def grey(self, plane: Plane, index: int) -> NDArray[Any]:
-        """A slice of the scan from 0 to 255."""
+        """Return a slice of the scan as grey values from 0 to 255."""
         if self.scan is None:
             return np.zeros(take(self.labels, plane, index).shape, dtype=np.float32)
         low, high = self._window
@@ -152,7 +156,7 @@ class Scene:
         return ((values - low) * (255 / (high - low))).astype(np.float32)
 
     def picture(self, frame: Panel, index: int, scale: float, *, opacity: float) -> Image.Image:
-        """One slice. With an opacity of 0 it is the scan alone, without any outline."""
+        """Draw one slice with its labels and outlines, or the scan alone at an opacity of 0."""
         grey = self.grey(frame.plane, index)
         if opacity == 0:
             return frame.show(grey.astype(np.uint8), scale).convert("RGB")
@@ -170,7 +174,7 @@ class Scene:
         return picture
 
     def _survey(self) -> tuple[tuple[float, float], bool]:
-        """The intensities shown as black and white, and whether a head surrounds the mask."""
+        """Return the intensities to show as black and white, and whether there is a whole head."""
         if self.scan is None:
             return (0.0, 1.0), False
         lattice = tuple(
@@ -191,17 +195,12 @@ class Scene:
 
 
 def tint(grey: NDArray[Any], colours: NDArray[Any], weight: NDArray[Any]) -> NDArray[Any]:
-    """A grey slice with colours (..., 3) laid over it, as far as `weight` says."""
+    """Return a grey slice with colours (..., 3) laid over it, each with the opacity `weight`."""
     grey = grey[..., None]
     return (grey + weight[..., None] * (colours - grey) + 0.5).astype(np.uint8)
 
 
 def _outline(frame: Panel, inside: NDArray[Any], scale: float) -> Image.Image:
-    """The pixels just outside a region, so that the line hides none of it."""
+    """Return a mask of the pixels just outside a region, for a line that hides none of it."""
     region = np.asarray(frame.show(inside * np.uint8(255), scale)) > 127
-    grown = region.copy()
-    grown[1:] |= region[:-1]
-    grown[:-1] |= region[1:]
-    grown[:, 1:] |= region[:, :-1]
-    grown[:, :-1] |= region[:, 1:]
-    return Image.fromarray(grown & ~region)
+    return Image.fromarray(dilated(region[None])[0] & ~region)

@@ -17,6 +17,7 @@ _FINER = 3  # Pillow's lines are jagged, so they are drawn this much larger and 
 
 
 def png_of(sheet: Sheet) -> bytes:
+    """Draw a sheet's marks, and return the picture as the bytes of a PNG file."""
     page = Image.new("RGB", (WIDTH, sheet.height))
     for box in sheet.boxes:
         page.paste(box.color, (box.left, box.top, box.right, box.bottom))
@@ -31,12 +32,14 @@ def png_of(sheet: Sheet) -> bytes:
 
 
 def encoded(picture: Image.Image) -> bytes:
+    """Return a picture as the bytes of a PNG file, compressed lightly for speed."""
     file = io.BytesIO()
     picture.save(file, "PNG", compress_level=1)  # higher levels take longer than the drawing
     return file.getvalue()
 
 
 def _draw_curve(page: Image.Image, curve: Curve) -> None:
+    """Draw a curve on the page with smooth edges, and with a gap at each NaN."""
     drawn = np.isfinite(curve.points).all(axis=1)
     if not drawn.any():
         return
@@ -51,7 +54,7 @@ def _draw_curve(page: Image.Image, curve: Curve) -> None:
 
 @cache
 def _font(points: float) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
-    """matplotlib's font, found without importing it. Pillow also looks among the system's."""
+    """Return matplotlib's font at this size without importing matplotlib, or else Pillow's own."""
     package = find_spec("matplotlib")
     folder = Path((package and package.origin) or "").parent / "mpl-data/fonts/ttf"
     size = points * DPI / 72

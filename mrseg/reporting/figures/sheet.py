@@ -35,6 +35,8 @@ Alignment = Literal["left", "center", "right"]
 
 
 class Box(NamedTuple):
+    """A box is a filled rectangle, with its edges in pixels."""
+
     left: int
     top: int
     right: int
@@ -43,18 +45,24 @@ class Box(NamedTuple):
 
 
 class Picture(NamedTuple):
+    """A picture is an image with the place of its top left corner, in pixels."""
+
     left: int
     top: int
     image: Image.Image
 
 
 class Curve(NamedTuple):
+    """A curve is a line through points, with its width in pixels."""
+
     points: NDArray[Any]  # (n, 2); NaN lifts the pen
     width: float
     color: str
 
 
 class Text(NamedTuple):
+    """A text is one line of words, with the place of its baseline in pixels."""
+
     x: float
     baseline: float
     text: str
@@ -65,7 +73,7 @@ class Text(NamedTuple):
 
 @dataclass(frozen=True)
 class Sheet:
-    """Each kind of mark is drawn over the kinds before it."""
+    """A sheet lists a figure's marks: boxes lie lowest, then pictures, curves and texts."""
 
     height: int
     boxes: list[Box] = field(default_factory=list)
@@ -77,7 +85,7 @@ class Sheet:
     def headed(
         cls, title: str, subtitle: str, alerts: Sequence[str], *, body: int
     ) -> tuple[Sheet, int]:
-        """A sheet with `body` pixels of room below its heading and warnings, and their top."""
+        """Return a sheet with a heading and warnings, and the top of the `body` pixels below."""
         lines = _wrapped(alerts)
         band = len(lines) * _LINE + 20 if lines else 0
         top = _HEADER + band + 8
@@ -102,11 +110,12 @@ class Sheet:
         color: str = INK,
         ha: Alignment = "left",
     ) -> None:
-        """One line of text, exactly as given, with its middle at `y`."""
+        """Add one line of text, exactly as given, with its middle at the height `y`."""
         baseline = y + _MIDDLE * size * DPI / 72
         self.texts.append(Text(x, baseline, printable(text), size, color, ha))
 
     def box(self, x: float, y: float, width: float, height: float, color: str) -> None:
+        """Add a filled rectangle with its top left corner at `x` and `y`, unless it is empty."""
         box = Box(round(x), round(y), round(x + width), round(y + height), color)
         if box.right > box.left and box.bottom > box.top:
             self.boxes.append(box)
@@ -114,6 +123,7 @@ class Sheet:
     def curve(
         self, x: NDArray[Any], y: NDArray[Any], color: str, *, width: float, dashed: bool = False
     ) -> None:
+        """Add a solid or dashed line through these points."""
         if dashed:
             along = np.r_[0, np.hypot(np.diff(x), np.diff(y)).cumsum()]
             steps = np.arange(0, along[-1], 2)
@@ -122,7 +132,7 @@ class Sheet:
         self.curves.append(Curve(np.column_stack([x, y]), width, color))
 
     def axis(self, x: float, y: float, width: float, low: float, high: float) -> None:
-        """A baseline from `low` to `high`, with round numbers beneath it."""
+        """Add a horizontal axis from `low` to `high`, with round numbers beneath it."""
         self.box(x, y, width, 1, RULE)
         for value in round_numbers(low, high):
             place = x + width * (value - low) / (high - low)
@@ -130,7 +140,7 @@ class Sheet:
             self.write(place, y + 16, f"{value:g}", size=11, color=FAINT, ha="center")
 
     def slices(self, mosaic: Mosaic, picture: Image.Image, *, top: int, sure: bool = True) -> None:
-        """A composed mosaic with each row's sides marked; `sure`: the file says which is which."""
+        """Add a mosaic's picture with each row's sides named, with a "?" unless `sure` of them."""
         left = (WIDTH - mosaic.width) // 2
         self.pictures.append(Picture(left, top, picture))
         for x, y, side in mosaic.side_marks(known=sure):
@@ -138,7 +148,7 @@ class Sheet:
 
 
 def round_numbers(low: float, high: float) -> list[float]:
-    """Up to seven, evenly spaced, from `low` to `high`.
+    """Return up to seven round numbers, evenly spaced, between `low` and `high`.
 
     >>> round_numbers(-7, 431)
     [0, 100, 200, 300, 400]
@@ -152,6 +162,7 @@ def round_numbers(low: float, high: float) -> list[float]:
 
 
 def _wrapped(alerts: Sequence[str]) -> list[str]:
+    """Return warnings broken into lines that fit the sheet, and cut short if they are too many."""
     lines = [
         line
         for alert in alerts

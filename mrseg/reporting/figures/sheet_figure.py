@@ -19,10 +19,11 @@ from mrseg.reporting.figures.sheet import DPI, WIDTH, Sheet
 
 
 class SheetFigure(Figure):
-    """Shows itself in a notebook without pyplot."""
+    """This matplotlib figure is drawn from a sheet, and shows in a notebook without pyplot."""
 
     @classmethod
     def of(cls, sheet: Sheet) -> SheetFigure:
+        """Return a figure with all of a sheet's marks."""
         figure = cls(figsize=(WIDTH / DPI, sheet.height / DPI), dpi=DPI, facecolor="black")
         figure.set_layout_engine("none")
         FigureCanvasAgg(figure)
@@ -52,7 +53,7 @@ class SheetFigure(Figure):
         return figure
 
     def encoded(self, kind: str = "png") -> bytes:
-        """The figure as a file of one of matplotlib's formats."""
+        """Return the figure as the bytes of a file, in a format such as "png", "pdf" or "svg"."""
         with warnings.catch_warnings():
             # A name in a script that the font lacks is drawn as boxes, which says it already.
             warnings.filterwarnings("ignore", message="Glyph .* missing|.*does not support")
@@ -65,11 +66,12 @@ class SheetFigure(Figure):
         return file.getvalue()
 
     def _repr_png_(self) -> bytes:
+        """Return the figure as the PNG that a notebook shows."""
         return self.encoded()
 
 
 class _Picture(Artist):
-    """Finished pixels, handed straight to the renderer: imshow would spend 0.1 s on them."""
+    """This artist hands finished pixels to the renderer, which saves the 0.1 s of imshow."""
 
     zorder = 1.5  # over boxes, under curves
 
@@ -78,6 +80,7 @@ class _Picture(Artist):
         self._picture, self._place = picture, place
 
     def draw(self, renderer: Any) -> None:
+        """Draw the picture at its place, resized to the renderer's resolution."""
         size = np.abs(self._place.size) * renderer.get_image_magnification()
         width, height = np.rint(size).astype(int)
         picture = self._picture.resize((max(1, width), max(1, height))).convert("RGBA")

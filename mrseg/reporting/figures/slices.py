@@ -28,7 +28,7 @@ _HALF_WIDTH = 0.7  # of the line, in pixels
 
 @dataclass(frozen=True)
 class Plane:
-    """An anatomical plane, by the RAS axes that run through, across and up its picture."""
+    """A plane is named by anatomy, and has the RAS axes that run through, across and up it."""
 
     name: str
     through: int
@@ -44,7 +44,7 @@ PLANES = (AXIAL, CORONAL, SAGITTAL)
 
 
 class Upright:
-    """Turns the arrays of one grid so that their axes run right, forward and up."""
+    """This turns the arrays of one grid so that their axes run right, forward and up."""
 
     def __init__(self, grid: Grid) -> None:
         self._frame = Orientation(grid.shape, grid.affine)
@@ -54,13 +54,15 @@ class Upright:
 
     @classmethod
     def of(cls, record: Record) -> Upright:
+        """Return the turn for the grid of a result's labels."""
         return cls(grid_of(record.labels))
 
     def turn(self, array: NDArray[Any]) -> NDArray[Any]:
+        """Return a view of an array whose axes run right, forward and up."""
         return self._frame.view(array).T
 
     def in_plane(self, plane: Plane) -> NDArray[Any]:
-        """The 2x2 from voxel steps (across, up) to mm in the picture; triangular under shear."""
+        """Return the 2 × 2 matrix from steps of voxels (across, up) to mm in a plane's picture."""
         across, up = self.steps[:, plane.across], self.steps[:, plane.up]
         width = self.zooms[plane.across]
         lean = across @ up / width
@@ -68,12 +70,12 @@ class Upright:
 
 
 def take(turned: NDArray[Any], plane: Plane, index: int) -> NDArray[Any]:
-    """One slice of a turned array, with axes (up, across)."""
+    """Return one slice of a turned array, with the axes (up, across)."""
     return turned.transpose(plane.through, plane.up, plane.across)[index]
 
 
 class SmoothMask:
-    """A coarse mask as a smooth surface, to be cut by the slices of a finer grid.
+    """This is a coarse mask as a smooth surface, to be cut by the slices of a finer grid.
 
     Its axes are parallel to those of `anatomy`, in any order and direction.
     """
@@ -93,7 +95,7 @@ class SmoothMask:
             self._blurred = 2 * self._blurred + neighbours
 
     def section(self, plane: Plane, index: int) -> NDArray[Any]:
-        """From 0 outside to 1 inside, on the mask's own lattice, at a slice of the anatomy."""
+        """Return the blurred mask where a slice of the anatomy cuts it: 0 outside and 1 inside."""
         place = self.steps[plane.through] * index + self.origin[plane.through]
         below, share = divmod(np.clip(place, 0, self._blurred.shape[plane.through] - 1.001), 1)
         first, second = (take(self._blurred, plane, int(below) + step) for step in (0, 1))
@@ -101,7 +103,7 @@ class SmoothMask:
 
 
 def half_level_line(field: NDArray[Any]) -> Image.Image:
-    """How much of each pixel is covered by a thin line along where a smooth field is 1/2."""
+    """Return a thin line along where a smooth field is 1/2, as each pixel's cover up to 255."""
     if min(field.shape) < 2:
         return Image.new("L", field.shape[::-1])
     distance = np.abs(field - _LEVEL) / (np.hypot(*np.gradient(field)) + 1e-6)

@@ -23,7 +23,18 @@ _WIDTH, _HEIGHT = 1200, 520
 
 
 def view(record: Record) -> Any:
-    """A widget that scrolls through a result's slices, with labels, outlines or any map."""
+    """Make a notebook widget that scrolls through a result's slices. It needs ipywidgets.
+
+    Parameters
+    ----------
+    record
+        A result of `mrseg.segment` or `mrseg.load`.
+
+    Returns
+    -------
+    ipywidgets.VBox
+        Three slices with sliders, and a choice of labels, outlines or any map to lay over them.
+    """
     try:
         import ipywidgets as widgets
     except ImportError as error:
@@ -49,6 +60,7 @@ def view(record: Record) -> Any:
     screen = widgets.Image(format="png", layout={"max_width": "100%", "object_fit": "contain"})
 
     def picture(cut: Cut, scale: float) -> Image.Image:
+        """Draw one slice with the layer and the opacity that are chosen."""
         if choice.index == 0:
             return scene.picture(cut.frame, cut.index, scale, opacity=opacity.value)
         if choice.index <= len(details):
@@ -58,6 +70,7 @@ def view(record: Record) -> Any:
         return layer_named(choice.value).picture(scene, cut, scale, opacity=opacity.value)
 
     def redraw(_change: object = None) -> None:
+        """Draw the three slices again, after a control has changed."""
         cuts = [Cut(scene.frame(plane), slider.value) for plane, slider in sliders.items()]
         mosaic = arrange([cuts], width=_WIDTH, max_height=_HEIGHT)
         composed = mosaic.compose(partial(picture, scale=mosaic.scale))

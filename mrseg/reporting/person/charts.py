@@ -17,6 +17,8 @@ _LEFT, _RIGHT, _TOP, _BOTTOM = 26, 174, 5, 80  # in page.html's view box
 
 
 class Chart(NamedTuple):
+    """A chart holds the SVG coordinates of a measure's centile bands, visits and ticks."""
+
     outer: str  # the points of the band from the 5th to the 95th centile
     inner: str  # from the 25th to the 75th
     median: str
@@ -26,7 +28,10 @@ class Chart(NamedTuple):
 
 
 def chart_of(norm: Norm, measure: Measure, visits: Sequence[Subject]) -> Chart:
-    """The curves are for the last visit's head size, and end where the controls' ages do."""
+    """Return the chart of a person's visits over the controls' centile curves for one measure.
+
+    The curves are for the last visit's head size, and end where the controls' ages do.
+    """
     points = np.array(
         [(v.age, m.value) for v in visits for m in v.measures if m.key == measure.key and v.age]
     )
@@ -37,12 +42,15 @@ def chart_of(norm: Norm, measure: Measure, visits: Sequence[Subject]) -> Chart:
     up = _span(np.r_[curves[5], curves[95], points[:, 1]], 0.06)
 
     def x(age: Array | float) -> Any:
+        """Return the horizontal coordinate of an age in years."""
         return np.interp(age, across, (_LEFT, _RIGHT)).round(1)
 
     def y(value: Array | float) -> Any:
+        """Return the vertical coordinate of a value of the measure."""
         return np.interp(value, up, (_BOTTOM, _TOP)).round(1)
 
     def line(centile: int, step: int = 1) -> str:
+        """Return a centile's curve as SVG points, from right to left if `step` is -1."""
         places = zip(x(ages)[::step], y(curves[centile])[::step], strict=True)
         return " ".join(f"{a},{b}" for a, b in places)
 
@@ -57,5 +65,6 @@ def chart_of(norm: Norm, measure: Measure, visits: Sequence[Subject]) -> Chart:
 
 
 def _span(values: Array, margin: float) -> tuple[float, float]:
+    """Return the range of the values, widened at each end by the share `margin` of its length."""
     room = margin * np.ptp(values)
     return float(values.min() - room), float(values.max() + room)

@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import io
-from base64 import b64encode
 from collections.abc import Callable, Iterator, Sequence
-from importlib.resources import files
 from typing import Any, TypeVar
 
-from jinja2 import Environment, StrictUndefined
 from PIL import Image
 
 from mrseg._version import __version__
@@ -17,12 +14,13 @@ from mrseg.measures.rows import Measure
 from mrseg.norms.model import Norms
 from mrseg.qa.text import amount, printable, without_folders
 from mrseg.qa.twins import is_outlined, kind_of
-from mrseg.record import Change, Findings, LesionChange, Record
+from mrseg.record import Change, Findings, Record
 from mrseg.reporting import lines
 from mrseg.reporting.figures.change import change_png
 from mrseg.reporting.figures.details import details_of
 from mrseg.reporting.figures.mosaic import Cut, arrange, cuts_through
 from mrseg.reporting.figures.paint import OPACITY, Scene
+from mrseg.reporting.pages import data_url, render
 from mrseg.reporting.person.charts import chart_of
 from mrseg.reporting.protocol import acquisition_of, subject_of
 from mrseg.reporting.rows import Row, years_between
@@ -42,7 +40,7 @@ _Row = TypeVar("_Row", Measure, Change)
 
 
 def page_html(name: str, scans: Sequence[Row], norms: Norms | None, record: Record) -> str:
-    """Return the page about one person's scans, in the order of time. `record` is the last one's."""
+    """Return the page about a person's scans, given in order. `record` is the last one's."""
     latest, visits = scans[-1], [subject_of(scan) for scan in scans]
     person = visits[-1]
     centiles = norms.centiles(person) if norms else {}
@@ -51,17 +49,16 @@ def page_html(name: str, scans: Sequence[Row], norms: Norms | None, record: Reco
         for each in _main([each for each in person.measures if each.key in centiles])
         if norms and (norm := norms.norm_for(person, each))
     ]
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    environment.filters |= {
+    filters: dict[str, Callable[..., str]] = {
         "amount": amount,
         "shown": lines.shown,
         "centile": lines.shown_centile,
         "text": lambda text: printable(without_folders(text)),
     }
-    template = environment.from_string(
-        (files("mrseg.reporting.person") / "page.html").read_text(encoding="utf-8")
-    )
-    return template.render(
+    changed = latest.findings.lesion_changes
+    return render(
+        "person/page.html",
+        filters,
         name=printable(name),
         version=__version__,
         person=person,
@@ -78,8 +75,8 @@ def page_html(name: str, scans: Sequence[Row], norms: Norms | None, record: Reco
         centiles=centiles,
         weak=lines.weak_footnotes(person.measures),
         changes=list(_changes(scans)),
-        change_figure=record.previous and _data_url(Image.open(io.BytesIO(change_png(record)))),
-        lesions=_changed_lesions(latest.findings),
+        change_figure=record.previous and data_url(Image.open(io.BytesIO(change_png(record)))),
+        lesions=None if changed is None else lines.new_first(changed),
         most_lesions=_LESIONS_LISTED,
     )
 
@@ -114,12 +111,13 @@ def _main(rows: Sequence[_Row]) -> list[_Row]:
 
 
 def _title(region: str, side: str, measure: str) -> str:
+    """Return a measure's heading, such as "Hippocampus, left" or "cortex thickness"."""
     kind = "" if measure == "volume" else f" {measure}"
     return f"{lines.Line(region, measure).title}{kind}{side and ', '}{side}"
 
 
 def _colors(findings: Findings) -> dict[str, str]:
-    """Of the regions that the pictures show."""
+    """Return by name the colour of each class and structure that the pictures show."""
     outlined = [entry for entry in findings.structure_table if is_outlined(entry.name)]
     colors = {kind_of(entry.name): entry.color for entry in outlined}
     return colors | {entry.name: entry.color for entry in findings.classes}
@@ -144,24 +142,19 @@ def _changes(scans: Sequence[Row]) -> Iterator[dict[str, Any]]:
         }
 
 
-def _changed_lesions(findings: Findings) -> list[LesionChange] | None:
-    """The new ones first, and the largest of them."""
-    if findings.lesion_changes is None:
-        return None
-    return sorted(findings.lesion_changes, key=lambda each: (each.kind != "new", -each.volume_ml))
-
-
 def _pictures(record: Record) -> Iterator[tuple[str, str]]:
-    """Each row of slices, as its caption and a data URL."""
+    """Yield each row of slices on the page, as its caption and a data URL."""
     scene = Scene.of(record)
     known = sides_are_known(record.warning_codes)
 
     def row(cuts: Sequence[Cut], draw: Callable[[Cut, float], Image.Image]) -> str:
+        """Draw these slices side by side, and return them as a data URL."""
         mosaic = arrange([cuts], width=_PICTURE_WIDTH, max_height=_PICTURE_HEIGHT)
         picture = mosaic.compose(lambda cut: draw(cut, mosaic.scale))
-        return _data_url(mosaic.with_sides(picture, known=known))
+        return data_url(mosaic.with_sides(picture, known=known))
 
     def tissues(cut: Cut, scale: float) -> Image.Image:
+        """Draw one slice with the tissues' labels over the scan."""
         return scene.picture(cut.frame, cut.index, scale, opacity=OPACITY)
 
     cuts = [cut for plane in scene.planes for cut in cuts_through(scene, plane, 2)]
@@ -170,9 +163,3 @@ def _pictures(record: Record) -> Iterator[tuple[str, str]]:
         if not detail.name.startswith("channel"):  # their alignment is for the report to show
             caption = "Structures" if detail.name == "structures" else detail.caption
             yield caption, row(detail.cuts, detail.picture)
-
-
-def _data_url(picture: Image.Image) -> str:
-    file = io.BytesIO()
-    picture.convert("RGB").save(file, "JPEG", quality=85, subsampling=0)
-    return f"data:image/jpeg;base64,{b64encode(file.getvalue()).decode()}"

@@ -7,12 +7,12 @@ import math
 import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 from mrseg._version import __version__
+from mrseg.io.atomic import write_bytes
 from mrseg.io.images.dicom.address import may_be_dicom
 from mrseg.qa.measures import DESCRIPTIONS, HEADLINE, LABELS
 from mrseg.qa.review.outliers import Departure, Distribution, compare_brains, departures_by_row
@@ -21,6 +21,7 @@ from mrseg.qa.review.rows import ReportRow, rounded
 from mrseg.qa.text import without_folders
 from mrseg.qa.twins import by_kind, is_outlined
 from mrseg.reporting.colors import EDGE, EXCLUDED, INTRACRANIAL, class_colors
+from mrseg.reporting.pages import asset, render
 from mrseg.reporting.report.previews import (
     PREVIEW_FOLDER,
     has_preview,
@@ -39,26 +40,15 @@ def write_report(
     folder: str | os.PathLike[str], rows: Iterable[ReportRow], *, notices: Sequence[str] = ()
 ) -> Path:
     """Write `folder`/report.html, with the pictures that `write_preview` has left there."""
-    from jinja2 import Environment
-
-    from mrseg.io.atomic import write_bytes
-
-    assets = files("mrseg.reporting.report") / "page"
-    template, style, *scripts = (
-        (assets / name).read_text(encoding="utf-8")
-        for name in ("report.html", "report.css", *_SCRIPTS)
-    )
-    page = (
-        Environment(autoescape=True)
-        .from_string(template)
-        .render(
-            title=Path(folder).resolve().name,
-            version=__version__,
-            notices=list(map(without_folders, notices)),
-            style=style,
-            script="\n".join(scripts),
-            cohort=_cohort(Path(folder), list(rows)),
-        )
+    page = render(
+        "report/page/report.html",
+        {},
+        title=Path(folder).resolve().name,
+        version=__version__,
+        notices=list(map(without_folders, notices)),
+        style=asset("report/page/report.css"),
+        script="\n".join(asset(f"report/page/{name}") for name in _SCRIPTS),
+        cohort=_cohort(Path(folder), list(rows)),
     )
     path = Path(folder, "report.html")
     write_bytes(page.encode("utf-8", "replace"), path)
@@ -66,7 +56,7 @@ def write_report(
 
 
 def _cohort(folder: Path, rows: Sequence[ReportRow]) -> dict[str, Any]:
-    """All that the page shows, with the scans in the order in which to look at them."""
+    """Return the data that the page shows, with the scans in the order in which to review them."""
     columns = _columns(rows)
     comparisons, regional = list(compare_brains(rows)), list(compare_regions(rows))
     departures = departures_by_row([*comparisons, *regional])
@@ -93,12 +83,13 @@ def _cohort(folder: Path, rows: Sequence[ReportRow]) -> dict[str, Any]:
 
 
 def _rank(row: ReportRow, departures: list[Departure]) -> tuple[bool, bool, float, str]:
+    """Return a key that sorts failures first, and then scans by how doubtful they are."""
     score = math.hypot(*(entry.score for entry in departures)) + _WARNING_SCORE * len(row.warnings)
     return row.status == "ok", row.status != "failed", -score, row.id
 
 
 def _charts(comparisons: list[Distribution], order: list[int]) -> list[dict[str, Any]]:
-    """Those with outliers first, since not all may be in view."""
+    """Return the data of a chart for each measure, with those that have outliers first."""
     namesakes = Counter((each.label, each.unit) for each in comparisons)
     return [
         {
@@ -114,6 +105,7 @@ def _charts(comparisons: list[Distribution], order: list[int]) -> list[dict[str,
 
 
 def _columns(rows: Sequence[ReportRow]) -> list[dict[str, str]]:
+    """Return the key, label, unit and description of each column of the report's table."""
     names = dict.fromkeys(name for row in rows for name in row.volumes)
     columns = [
         {"key": f"volume:{name}", "label": name, "unit": "mL", "about": f"The volume of {name}."}
@@ -158,6 +150,7 @@ def _columns(rows: Sequence[ReportRow]) -> list[dict[str, str]]:
 
 
 def _structure_kinds(rows: Sequence[ReportRow]) -> dict[str, list[str]]:
+    """Return the names of the cohort's structures, grouped by their name without the side."""
     return by_kind(dict.fromkeys(name for row in rows for name in row.structures))
 
 
@@ -167,6 +160,7 @@ def _scan(
     columns: list[dict[str, str]],
     views: dict[str, list[str]],
 ) -> dict[str, Any]:
+    """Return all that the page shows of one scan: its numbers, warnings, pictures and ratings."""
     known: dict[str, float | None] = {
         "total": sum(row.volumes.values()) if row.volumes else None,
         "icv": row.icv_ml,

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 from PIL import ImageDraw, ImageFont, ImageOps
 
+from mrseg.io.atomic import explained, write_bytes
 from mrseg.warning_codes import sides_are_known
 
 if TYPE_CHECKING:
@@ -26,13 +27,12 @@ if TYPE_CHECKING:
 PREVIEW_FOLDER = "report_files"
 _LAYERS = ("scan", "labels")
 _WIDTH, _HEIGHT = 1280, 1000  # room to zoom on a laptop, at about 0.25 MB a picture
-_PICTURE = re.compile(
-    r"([^_]+)(?:_([a-z0-9-]+))?_labels\.jpg"
-)  # the whole brain's view has no name
+# A scan's name and a view's. The whole brain's view has none.
+_PICTURE = re.compile(r"([^_]+)(?:_([a-z0-9-]+))?_labels\.jpg")
 
 
 def preview_name(scan_id: str) -> str:
-    """Safe on any file system and in a URL, and different for ids that differ only in case."""
+    """Return a name for a scan's pictures that is safe in a URL and on any file system."""
     digest = hashlib.sha256(scan_id.encode("utf-8", "surrogatepass")).hexdigest()[:16]
     return f"{re.sub(r'[^A-Za-z0-9]+', '-', scan_id)[:40].strip('-')}-{digest}".lstrip("-")
 
@@ -43,7 +43,7 @@ def has_preview(
     *,
     newer_than: str | os.PathLike[str] | None = None,
 ) -> bool:
-    """Whether the last view to be drawn exists, and is not older than the file `newer_than`."""
+    """Return whether a scan's pictures are complete, and not older than the file `newer_than`."""
     try:
         written = min(path.stat().st_mtime_ns for path in _paths(folder, scan_id, ""))
         return newer_than is None or written >= os.stat(newer_than).st_mtime_ns
@@ -52,7 +52,7 @@ def has_preview(
 
 
 def stored_views(folder: Path) -> dict[str, list[str]]:
-    """The views that each `preview_name` has pictures of."""
+    """Return, by `preview_name`, the names of the views whose pictures are in the folder."""
     views = defaultdict(list)
     for path in (folder / PREVIEW_FOLDER).glob("*.jpg"):
         if found := _PICTURE.fullmatch(path.name):
@@ -68,8 +68,6 @@ def remove_previews(folder: str | os.PathLike[str], scan_id: str) -> None:
 
 def write_preview(record: Record, folder: str | os.PathLike[str], scan_id: str) -> None:
     """Draw a result for the report that `write_report` writes into the same folder."""
-    from mrseg.io.atomic import explained, write_bytes
-
     with explained(Path(folder)):
         remove_previews(folder, scan_id)
     known = sides_are_known(record.warning_codes)
@@ -84,7 +82,7 @@ def write_preview(record: Record, folder: str | os.PathLike[str], scan_id: str) 
 
 
 def _views(record: Record) -> Iterator[tuple[str, str, Mosaic, Callable[..., Image], float]]:
-    """Each one's name, caption and layout, what draws its slices, and its overlay's opacity."""
+    """Yield each view's name, caption, layout, the function that draws a slice, and its opacity."""
     from mrseg.reporting.figures.details import details_of
     from mrseg.reporting.figures.hippocampi import hippocampi
     from mrseg.reporting.figures.mosaic import arrange, cuts_through
@@ -98,6 +96,7 @@ def _views(record: Record) -> Iterator[tuple[str, str, Mosaic, Callable[..., Ima
         yield name, detail.caption, fit(_folded(detail.cuts)), detail.picture, 1
 
     def whole(cut: Cut, scale: float, opacity: float) -> Image:
+        """Draw one slice of the whole brain, with the tissues' labels at this opacity."""
         return scene.picture(cut.frame, cut.index, scale, opacity=opacity)
 
     rows = [cuts_through(scene, plane, 3 if plane is SAGITTAL else 4) for plane in scene.planes]
@@ -105,6 +104,7 @@ def _views(record: Record) -> Iterator[tuple[str, str, Mosaic, Callable[..., Ima
 
 
 def _captioned(picture: Image, caption: str) -> Image:
+    """Return the picture with the caption above it, or as it is if there is no caption."""
     if caption:
         picture = ImageOps.expand(picture, (0, 36, 0, 0))
         ImageDraw.Draw(picture).text((24, 4), caption, font=ImageFont.load_default(22))
@@ -112,10 +112,11 @@ def _captioned(picture: Image, caption: str) -> Image:
 
 
 def _folded(cuts: Sequence[Cut]) -> list[Sequence[Cut]]:
-    """In two rows, if one would be crowded."""
+    """Return the slices in one row, or in two if there are more than three."""
     return [cuts] if len(cuts) <= 3 else [cuts[: -(len(cuts) // 2)], cuts[-(len(cuts) // 2) :]]
 
 
 def _paths(folder: str | os.PathLike[str], scan_id: str, view: str) -> list[Path]:
+    """Return the files of one view of a scan: the picture without labels, and that with them."""
     name = f"{preview_name(scan_id)}_{view}".rstrip("_")
     return [Path(folder, PREVIEW_FOLDER, f"{name}_{layer}.jpg") for layer in _LAYERS]

@@ -75,13 +75,13 @@ def open_series(address: Address, series: Series, remarks: Remarks, max_voxels: 
 
 
 def sha256_of_series(address: Address, series: Series) -> str:
-    """Of its files' content, whatever their names, and whether or not they are zipped."""
+    """Return a checksum of a series' files, whatever their names, and whether zipped or not."""
     files = b"".join(sorted(digests(series.stack)))
     return hashlib.sha256(files + b"%d" % (_echo(address) or 1)).hexdigest()
 
 
 def _convert(series: Series, folder: Path, remarks: Remarks) -> list[Path]:
-    """The images that dcm2niix makes of the series, one an echo, the earliest first."""
+    """Return the images that dcm2niix makes of the series, one an echo, the earliest first."""
     (folder / "dicom").mkdir()
     for number, file in enumerate(each_opened(series.stack)):
         with open(folder / "dicom" / f"{number:06}.dcm", "wb") as copy:
@@ -100,7 +100,7 @@ def _convert(series: Series, folder: Path, remarks: Remarks) -> list[Path]:
 
 
 def _run_dcm2niix(folder: Path, voxels: int, remarks: Remarks) -> bytes:
-    """Returns what it printed."""
+    """Run dcm2niix on a series, and return what it printed."""
     try:
         done = subprocess.run(
             [dcm2niix.bin, *_OPTIONS, "-o", ".", "dicom"],

@@ -31,7 +31,7 @@ def require_image(source: object) -> SpatialImage:
 
 
 def file_behind(image: SpatialImage) -> str | None:
-    """The file that `image` was loaded from, if nothing about it has been changed since."""
+    """Return the file that `image` was loaded from, if nothing about it has been changed since."""
     path = image.get_filename()
     if not path or not nibabel.is_proxy(image.dataobj) or not os.path.isfile(path):
         return None
@@ -61,7 +61,7 @@ def open_image(image: SpatialImage, remarks: Remarks) -> UnreadImage:
 
 
 def sha256_of_image(image: SpatialImage, remarks: Remarks) -> str:
-    """A checksum of the voxels and of where they lie."""
+    """Return a checksum of an image's voxels and of where they lie."""
     voxels = _voxels(image, remarks)
     digest = hashlib.sha256(f"{voxels.shape} {voxels.dtype.str}".encode())
     if image.affine is not None:

@@ -34,7 +34,7 @@ _CIFTI_INTENTS = range(3000, 3100)
 
 
 def header_type(head: bytes) -> Any:
-    """The nibabel class for the header that `head` begins with, or None."""
+    """Return the nibabel class for the header that `head` begins with, or None."""
     sizes = {int.from_bytes(head[:4], "little"), int.from_bytes(head[:4], "big")}
     if head[344:348] in (b"n+1\0", b"ni1\0"):
         return Nifti1Header
@@ -44,7 +44,7 @@ def header_type(head: bytes) -> Any:
 
 
 def is_one_file(head: bytes) -> bool:
-    """Whether the header says that the voxels follow it."""
+    """Return whether the header says that the voxels follow it."""
     return head[344:347] in _ONE_FILE_MAGICS or head[4:7] in _ONE_FILE_MAGICS
 
 
