@@ -1,10 +1,30 @@
+import os
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
+import shared_fits
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Make the folder for this run's fits. The workers of xdist inherit its name."""
+    if not hasattr(config, "workerinput"):
+        folder = TemporaryDirectory(prefix="mrseg-fits-")
+        config.add_cleanup(folder.cleanup)
+        os.environ[shared_fits.FOLDER_VARIABLE] = folder.name
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Share fits during a test and the fixtures that it sets up, unless it is marked."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not item.get_closest_marker("unshared"):
+            shared_fits.share(patch)
+        return (yield)
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects

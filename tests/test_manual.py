@@ -34,7 +34,7 @@ BLOCK = re.compile(
 SHELLS = "sh", "bash", "shell"
 PRELUDE = f"""
 python() {{ {shlex.quote(sys.executable)} "$@"; }}
-mrseg() {{ python -m mrseg "$@"; }}
+mrseg() {{ python -m shared_fits "$@"; }}
 pip() {{ echo "A block that installs must be marked as not run." >&2; return 1; }}
 """
 
@@ -127,7 +127,7 @@ def test_the_page_runs(page, inputs, tmp_path, monkeypatch):
     if page.name in OWN_INPUTS:
         OWN_INPUTS[page.name](folder)
     monkeypatch.chdir(folder)
-    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
+    monkeypatch.setenv("PYTHONPATH", f"{ROOT}{os.pathsep}{ROOT / 'tests'}", prepend=os.pathsep)
     small = {False: inputs / "T1w.nii.gz", True: inputs / "head.nii.gz"}
     monkeypatch.setattr(mrseg, "sample_path", lambda skull=False: small[skull])  # for speed alone
     run_page(page.read_text("utf-8"), page.name)

@@ -30,6 +30,7 @@ def scans(tmp_path):
     return [write_scan(tmp_path / "in" / f"{name}.nii.gz", n) for n, name in enumerate("ab")]
 
 
+@pytest.mark.unshared
 def test_a_manifests_row_gives_what_segment_gives(tmp_path, scans):
     image = nib.load(scans[0])
     lesion = np.zeros(image.shape, "u1")

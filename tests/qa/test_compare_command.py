@@ -1,12 +1,11 @@
 import json
-import subprocess
-import sys
 
 import nibabel as nib
 import numpy as np
 import pytest
 from PIL import Image
 from qa.phantoms import brain, scan_of
+from small_cohort import command
 
 
 @pytest.fixture
@@ -18,8 +17,7 @@ def compare(tmp_path):
     (tmp_path / "a_dseg.tsv").write_text("index\tname\n1\tCSF\n2\tGM\n3\tWM\n")
 
     def compare(*options, b="[bold]b.nii.gz"):
-        command = [sys.executable, "-m", "mrseg", "compare", "a_dseg.nii.gz", b, *options]
-        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+        return command("compare", "a_dseg.nii.gz", b, *options, cwd=tmp_path)
 
     return compare
 

@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
+from made_up_result import made_up_record
 from made_up_scans import array, dice, image_of, sample_shares, scan_of
 
 import mrseg
@@ -52,10 +53,13 @@ def test_segment_has_a_keyword_for_each_setting_and_passes_it_on(monkeypatch):
     defaults = asdict(Settings())
     assert {name: keywords[name].default for name in defaults} == defaults
 
-    monkeypatch.setattr("mrseg.pipeline.api.run", lambda inputs, settings, threads: settings)
+    def run(inputs, settings, threads):
+        return made_up_record(settings=settings)
+
+    monkeypatch.setattr("mrseg.pipeline.api.run", run)
     others = {"model": "plain", "contrast": "t2", "strip": True, "volume": 1}
     others["lesion_threshold"] = 0.25
     for name, default in defaults.items():
         value = others.get(name) or (not default if isinstance(default, bool) else default + 1)
         needed = {DETAIL_OF[name]: True} if name in DETAIL_OF else {}
-        assert getattr(mrseg.segment("scan.nii", **needed, **{name: value}), name) == value
+        assert getattr(mrseg.segment("scan.nii", **needed, **{name: value}).settings, name) == value

@@ -201,6 +201,7 @@ def test_the_deep_nuclei_are_grey_and_the_ventricles_fluid():
     assert not result.warnings
 
 
+@pytest.mark.unshared
 def test_threads_change_nothing(reference):
     other = mrseg.segment(small_sample(), threads=3)
     np.testing.assert_array_equal(shares_in(other), shares_in(reference))

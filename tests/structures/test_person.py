@@ -71,6 +71,7 @@ def test_describing_leaves_the_model_as_it_was(model, usual):
     assert again.classes == usual.classes
 
 
+@pytest.mark.unshared
 def test_a_tighter_tolerance_moves_nothing(brain, usual, monkeypatch):
     tighter = [level._replace(tolerance=level.tolerance / 10) for level in fine_warp.LEVELS]
     monkeypatch.setattr(fine_warp, "LEVELS", tighter)

@@ -62,6 +62,7 @@ def test_a_rim_that_moves_the_box_changes_next_to_nothing(prepared, reference):
     assert largest_change(fit, reference, kept) < 0.06
 
 
+@pytest.mark.unshared
 def test_tighter_tolerances_change_next_to_nothing(prepared, reference, monkeypatch):
     for name, tolerance in estimate.TOLERANCES.items():
         monkeypatch.setitem(estimate.TOLERANCES, name, tolerance / 10)

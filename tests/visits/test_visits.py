@@ -139,6 +139,7 @@ def test_a_visit_says_which_structures_its_own_field_of_view_cuts_off():
     assert "structures_cut_off" not in whole.warning_codes
 
 
+@pytest.mark.unshared
 @pytest.mark.parametrize(
     ("likelihood", "name"), [(Regression, "fine pose"), (Matching, "last scale of the skull")]
 )
