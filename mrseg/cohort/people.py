@@ -10,7 +10,7 @@ from mrseg.cohort.options import RunOptions
 from mrseg.cohort.running.ledger import Ledger
 from mrseg.cohort.scan import ListedScan
 from mrseg.errors import InputError
-from mrseg.study.facts import ScanFacts, Topic, require_settled, value_of
+from mrseg.study.facts import ScanFacts, Topic, doubts_of, require_settled, value_of
 from mrseg.study.identity import subject_and_session
 from mrseg.study.labels import place_of
 from mrseg.study.overview import overview_of
@@ -52,10 +52,14 @@ def read_cohort(
     known = [
         KnownScan(*each) for each in zip(ids, (s.image for s in scans), own.scans, strict=False)
     ]
-    study, _ = ledger.participants().updated(participants).join(known)
+    study, unmatched = ledger.participants().updated(participants).join(known)
     needed: list[Topic] = ["time"] if options.longitudinal else []
     require_settled(study.scans, [*needed, "age", "sex"] if options.norms else needed)
     notices = [*own.notices, *participants.notices]
+    if options.dry_run:  # any other run says these with its tables
+        notices += [*study.notices, *doubts_of(study.scans, ["time", "age", "sex"])]
+        if unmatched:
+            notices.append(f"{len(unmatched)} row(s) of participants go with none of these scans.")
     order = list(range(len(scans)))
     if options.longitudinal:
         people = _visits_by_person(scans, ids, study.scans)

@@ -71,7 +71,7 @@ def with_asymmetries(measures: Sequence[Measure]) -> tuple[Measure, ...]:
 
 
 def _of_classes(findings: Findings) -> Iterator[Measure]:
-    """Yield the volume of each class and of the whole, and the number of lesions."""
+    """Yield each class's volume, the total, excluded and intracranial ones, and a lesion count."""
     for entry in findings.classes:
         # R would rename a column that begins with a digit.
         plain = entry.name[0].isalpha() and entry.name not in _WHOLE

@@ -77,7 +77,7 @@ def subject_of(row: Row) -> Subject:
 
 
 def mixed_protocols(rows: Sequence[Row]) -> list[str]:
-    """Return a notice in a list, unless all that is known of the scans' acquisition is the same."""
+    """Return a list with one notice if the scans' protocols differ, and else an empty one."""
     mixed = "; ".join(
         f"{name} {listed([f'{fact} ({count})' for fact, count in counts.most_common()], 3)}"
         for name, counts in acquisitions_of(rows).items()

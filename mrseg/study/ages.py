@@ -11,7 +11,7 @@ from mrseg.study.durations import ANY_UNIT, YEARS_IN, duration_in, rounding_of, 
 from mrseg.study.facts import Fact
 from mrseg.study.options import TableOptions
 from mrseg.study.tables import Cells, Column, Listing, Reading
-from mrseg.study.times import OF_A_VISIT
+from mrseg.study.times import OF_A_VISIT, has_plain_remark
 from mrseg.study.timing import Timing, disagreement
 
 OLDEST = 120  # years
@@ -40,7 +40,14 @@ def age_readings(
         is_named = column.is_named(options.age_column)
         if is_named or (is_age_column(column) and not options.age_column):
             is_chosen = column.is_named(options.time_column) or (is_named and not for_time)
-            yield _reading(column, cells, options, is_chosen)
+            if is_named or is_chosen or has_plain_remark(column):
+                yield _reading(column, _with_units(column, columns), options, is_chosen)
+            elif not for_time:
+                fault = (
+                    f"{column} is not read as the age at the scan. If it is that, add "
+                    f"--age-column {column.heading!r}, and --age-unit unless it is in years."
+                )
+                yield Reading({}, dict.fromkeys(cells, fault))
 
 
 def settle_ages(
@@ -54,15 +61,16 @@ def settle_ages(
     known = [each for each in readings if each.facts]
     if chosen := [each for each in known if each.example.is_chosen]:
         known, doubts = chosen[-1:], []
-    changing = [each for each in known if each.varies or len(each.facts) < max(len(visits), 2)]
-    for reading in () if chosen else changing:
+    # A source gives either each visit's own age, or a single age for the person.
+    by_visit = [each for each in known if each.varies or len(each.facts) < max(len(visits), 2)]
+    single = [each.example for each in known if each not in by_visit]
+    for reading in () if chosen else by_visit:
         doubts += _doubts_from_time(reading, timing)
-    ages = [_completed(each.facts, timing) for each in sorted(changing, key=lambda r: r.tolerance)]
-    # A table of participants may give the age at any of their visits.
-    fixed = [each.example for each in known if each not in changing]
-    fixed = [fact for fact in fixed if not any(_is_among(fact, each) for each in ages)]
+    ages = [_completed(each.facts, timing) for each in sorted(by_visit, key=lambda r: r.tolerance)]
+    # A single age may be that at any visit. One that is no visit's is held against the first.
+    single = [fact for fact in single if not any(_is_among(fact, each) for each in ages)]
     first = min(range(len(timing.order)), key=lambda at: timing.order[at].value, default=0)
-    ages += [_completed({first: fact}, timing) for fact in fixed]
+    ages += [_completed({first: fact}, timing) for fact in single]
     for one, other in combinations(ages, 2):
         for a, b in ((one[at], other[at]) for at in one.keys() & other.keys()):
             if not _is_among(a, {0: b}):
@@ -74,11 +82,11 @@ def settle_ages(
     if doubts:
         return {}, doubts[0]
     settled = {at: fact for each in reversed(ages) for at, fact in each.items()}
-    if fixed and not changing and not timing.years:
+    if single and not by_visit and not timing.years:  # it is all that later visits have
         firsts = [visits[first]] if timing.order else visits
         for at, visit in enumerate(visits):
             may_be_later = any(visit.session != each.session for each in firsts)
-            settled[at] = replace(fixed[0], caveat=_OF_FIRST_VISIT) if may_be_later else fixed[0]
+            settled[at] = replace(single[0], caveat=_OF_FIRST_VISIT) if may_be_later else single[0]
     return settled, ""
 
 
@@ -91,6 +99,16 @@ def _doubts_from_time(ages: Reading, timing: Timing) -> Iterator[str]:
         yield f"{how}. Correct it, or add --age-unit, or --age-column {column!r} to insist."
 
 
+def _with_units(ages: Column, columns: Mapping[Column, Cells]) -> Cells:
+    """Return a column's ages, each with any unit that a column such as age_unit gives beside it."""
+    names = f"{ages.name}unit", f"{ages.name}units"
+    units = next((columns[c] for c in columns if c.table == ages.table and c.name in names), {})
+    return {
+        scan: f"{cell} {units[scan]}" if scan in units and not _NO_AGE.fullmatch(cell) else cell
+        for scan, cell in columns[ages].items()
+    }
+
+
 def _reading(column: Column, cells: Cells, options: TableOptions, is_chosen: bool) -> Reading:
     """Return a column's ages in years, or faults for all of them if their unit is in doubt."""
     named = _HEADING.fullmatch(column.name)
@@ -100,10 +118,13 @@ def _reading(column: Column, cells: Cells, options: TableOptions, is_chosen: boo
     )
     stated = unit_named(options.age_unit or column.unit)
     unit = headed or stated or "years"
-    facts, faults = {}, {}
+    facts, faults, ages = {}, {}, {scan: duration_in(cell) for scan, cell in cells.items()}
+    is_mixed = not (headed or stated) and any(a.unit not in ("", unit) for a in ages.values() if a)
     for scan, cell in cells.items():
-        if not (age := duration_in(cell)):
+        if not (age := ages[scan]):
             faults[scan] = f"{column} has a cell that is no age. Correct it, or leave it empty."
+        elif is_mixed and not age.unit and not _NO_AGE.fullmatch(cell):
+            faults[scan] = f"{column} has a bare number among ages with units. Add --age-unit."
         elif not _NO_AGE.fullmatch(cell) or (age.number == 0 and unit != "years"):
             own, caveat = age.unit or unit, CAPPED if age.is_lower_bound else ""
             tolerance = rounding_of(age.number, own) + _BEFORE_SCAN

@@ -37,8 +37,10 @@ _FORMS = [
 _TIME_OF_DAY = re.compile(r"(?i)(?<![\d:+-])(\d\d?):(\d\d)(?::(\d\d))?[.\d]* ?([ap](?=\.?m))?")
 
 
-def possible_dates(text: str) -> dict[str, date]:
+def possible_dates(text: str, stated: str = "") -> dict[str, date]:
     """Return the date in a text under each order of year, month and day that gives a valid one.
+
+    Spreadsheets write 14-Mar-23 with the day first, so it is read so unless "ymd" is `stated`.
 
     >>> {order: str(day) for order, day in possible_dates("23-03-14").items()}
     {'ymd': '2023-03-14', 'dmy': '2014-03-23'}
@@ -50,6 +52,8 @@ def possible_dates(text: str) -> dict[str, date]:
         return {}
     parts = found.groupdict()
     if "first" not in parts:
+        if stated == "ymd" and len(parts["y"]) == 2:
+            parts["y"], parts["d"] = parts["d"], parts["y"]
         day = date_of(parts["y"], parts["m"], parts["d"])
         return dict.fromkeys(FIELD_ORDERS, day) if day else {}
     fields, dates = found.group("first", "second", "third"), {}
@@ -87,6 +91,17 @@ def holds_date(text: str) -> bool:
     [True, True, False, False, False]
     """
     return any(1700 <= day.year < 2200 for day in possible_dates(text).values())
+
+
+def is_month_of_year(text: str) -> bool:
+    """Return whether a whole text is a month with its year.
+
+    >>> [is_month_of_year(text) for text in ("März 2020", "03/2020", "2020-03", "2020", "3.2020")]
+    [True, True, True, False, False]
+    """
+    year, month = r"(19|20)\d\d", r"(0?[1-9]|1[0-2])"
+    forms = rf"({_MONTH}[-/ ]?|{month}[-/]){year}|{year}[-/]{month}"
+    return re.fullmatch(forms, without_accents(text.casefold())) is not None
 
 
 def hour_of(text: str) -> float | None:

@@ -12,8 +12,8 @@ YEARS_IN = {"years": 1.0, "months": 1 / 12, "weeks": 7 / DAYS_A_YEAR, "days": 1 
 _SPELLINGS = {
     "years": "y|yrs?|years?|jahren?|jahr|ans?|anos|anni|jaar",
     "months": "m|mos?|mon|mths?|months?|monaten?|monat|mois|meses|mesi|maanden",
-    "weeks": "w|wks?|weeks?|wochen?",
-    "days": "d|days?|tagen?|tag|jours",
+    "weeks": "w|wks?|weeks?|wochen?|semaines|semanas|settimane|weken",
+    "days": "d|days?|tagen?|tag|jours|dias|giorni|dagen",
 }
 ANY_UNIT = "|".join(_SPELLINGS.values())
 _DURATION = re.compile(rf"(?P<over>>=?|≥)? ?(?P<number>{NUMBER.pattern}) ?(?P<plus>\+)? ?(\w*)")

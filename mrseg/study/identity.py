@@ -43,62 +43,68 @@ def identify(
 
     An id is "" if no column gives one. People's names give neither ids nor subjects.
     """
-    person, private = _person_column(table, path)
-    naming = "id" if "id" in table.columns else person
-    required = {naming: "id"} | ({person: "subject"} if longitudinal else {})
+    code_column, name_column = _person_column(table, path)
+    id_column = "id" if "id" in table.columns else code_column
+    required = {id_column: "id"} | ({code_column: "subject"} if longitudinal else {})
     for column, what in required.items():
         if column and "" in (cells := _cells(table, column)):
             line = table[cells.index("")].line
             raise InputError(f"{path} has no {what} on line {line}. Add one.")
 
-    rest = [key for key in ("person", "run") if key in table.columns] + list(others)
-    rows = rows_of(table, path, [key for key in rest if key not in (person, private)])
-    sessions = _cells(table, "session")
-    if session_is_date := any(map(holds_date, set(sessions))):
-        of_dates = Column("session date", os.path.basename(path), is_covariate=False)
-        rows = [{of_dates: day} | row for day, row in zip(sessions, rows, strict=True)]
-    # Beside ids, a column of surnames may repeat for different people, so it joins no visits.
-    joining = private if not person and (private == "participant id" or not naming) else ""
-    subjects = _cells(table, "" if joining else person or naming)
+    keys = [key for key in ("person", "run") if key in table.columns] + list(others)
+    rows = rows_of(table, path, [key for key in keys if key not in (code_column, name_column)])
+    # Names join a person's visits only where no code does. Beside ids, a column of surnames may
+    # repeat for different people, so it joins none.
+    by_name = name_column and not code_column and (name_column == "participant id" or not id_column)
+    subjects = _cells(table, "" if by_name else code_column or id_column)
+    names = _cells(table, name_column if by_name else "")
     listings = [
-        Listing(
-            subject=subject,
-            session="" if session_is_date else session,
-            cells=cells,
-            line=row.line,
-            private_name=name,
-        )
+        Listing(subject=subject, session=session, cells=cells, line=row.line, private_name=name)
         for subject, session, cells, row, name in zip(
-            subjects, sessions, rows, table, _cells(table, joining), strict=True
+            subjects, _cells(table, "session"), rows, table, names, strict=True
         )
     ]
-
-    ids = _cells(table, naming)
-    repeats = bool(naming) and len(set(ids)) < len(ids)
-    counted = _counted_visits(listings, options) if repeats or session_is_date else sessions
-    if naming:
-        ids = _told_apart(ids, counted if longitudinal and session_is_date else sessions)
-        ids = _told_apart(ids, _cells(table, "run"))
-    if (
-        naming
-        and len(set(ids)) < len(ids)
-        and (longitudinal or (naming != "id" and _is_dated(listings)))
-    ):
-        ids = _told_apart(ids, counted)
-        sessions = [session or count for session, count in zip(sessions, counted, strict=True)]
-    labels = counted if session_is_date else sessions
+    if any(holds_date(each.session) for each in listings):  # which no output may hold
+        dates = Column("session date", os.path.basename(path), is_covariate=False)
+        listings = [
+            replace(each, session="", is_counted=True, cells={dates: each.session, **each.cells})
+            for each in listings
+        ]
+    ids, listings = _with_distinct_ids(table, id_column, listings, options, longitudinal)
     notices = []
-    if private:
-        remedy = (
-            "" if naming else " The scans go by their files' names: for others, add a column id."
-        )
-        of_names = Column(table.headings[private], os.path.basename(path))
-        notices = [notice + remedy for notice in left_out_notices({of_names: "names"})]
-    listings = [
+    if name_column:
+        remedy = " The scans go by their files' names: for others, add a column id."
+        of_names = Column(table.headings[name_column], os.path.basename(path))
+        (notice,) = left_out_notices({of_names: "names"})
+        notices.append(notice if id_column else notice + remedy)
+    return ids, listings, notices
+
+
+def _with_distinct_ids(
+    table: Table, id_column: str, listings: list[Listing], options: TableOptions, longitudinal: bool
+) -> tuple[list[str], list[Listing]]:
+    """Return each row's id, and the listings with visit-1, visit-2 for sessions that need it.
+
+    Repeated ids take the session, then the run, and then the visit's number, until they differ.
+    Sessions that were dates come marked as counted, and always get that number.
+    """
+    ids, sessions = _cells(table, id_column), _cells(table, "session")
+    are_dates = listings[0].is_counted
+    repeats = bool(id_column) and len(set(ids)) < len(ids)
+    counted = _counted_visits(listings, options) if repeats or are_dates else sessions
+    labels = counted if are_dates else sessions
+    if repeats:
+        ids = _told_apart(ids, labels if longitudinal else sessions)
+        ids = _told_apart(ids, _cells(table, "run"))
+        if len(set(ids)) < len(ids) and (
+            longitudinal or (id_column != "id" and _is_dated(listings))
+        ):
+            ids = _told_apart(ids, counted)
+            labels = [label or count for label, count in zip(labels, counted, strict=True)]
+    return ids, [
         replace(each, session=label, is_counted=label != each.session)
         for each, label in zip(listings, labels, strict=True)
     ]
-    return ids, listings, notices
 
 
 def subject_and_session(subject: str, session: str, name: str) -> tuple[str, str]:

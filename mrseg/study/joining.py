@@ -66,5 +66,7 @@ def _completed(settled: ScanFacts, own: ScanFacts, more: ScanFacts) -> ScanFacts
         if not ((fact := settled.about(topic)) and fact.is_chosen)
     }
     order = settled.order if settled.years else own.order or settled.order
+    if order and own.session and not (own.order or more.order or settled.years):
+        order = replace(order, source="the order of the rows")  # which numbered these sessions
     record = replace(settled, order=order, covariates=merged_covariates(own, more))
     return record.with_doubts({**doubts, **settled.doubts})

@@ -41,6 +41,8 @@ def place_of(label: str) -> LabelPlace:
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label.removeprefix("ses-")).casefold()
     words = re.findall(r"[^\W\d_]+", text)
     numbers = tuple(map(float, re.findall(r"(?:^-)?\d+(?:\.\d+)?", text)))
+    if len(numbers) == 2 and numbers[0] <= 12 and 1900 <= numbers[1] < 2100:  # such as 11/2020
+        numbers = numbers[::-1]
     stages = (at for at, names in enumerate(_STAGES) for word in words if re.fullmatch(names, word))
     stage, units = next(stages, _MIDDLE), list(filter(None, map(unit_named, words)))
     if not units or len(units) != len(numbers):

@@ -5,7 +5,8 @@ from __future__ import annotations
 import hashlib
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 
 from mrseg.errors import InputError
 from mrseg.io.results.names import has_image_extension, without_extensions
-from mrseg.io.tables.read import read_table
+from mrseg.io.tables.read import plain_name, read_table
 from mrseg.study.facts import ScanFacts
 from mrseg.study.identity import ID_COLUMNS, identify
 from mrseg.study.joining import joined, merged_covariates
@@ -43,6 +44,7 @@ class Participants:
     """
 
     tables: Mapping[str, Mapping[str, ScanFacts]] = field(default_factory=dict)  # the latest last
+    by_subject: Collection[str] = ()  # the tables whose rows are headed as people, and not as ids
     columns: Sequence[Column] = ()  # of a table that has just been read
     notices: tuple[str, ...] = ()
 
@@ -66,6 +68,7 @@ class Participants:
         study = read_study(listings, options)
         return cls(
             {path: dict(zip(lines, study.scans, strict=True))},
+            [] if plain_name(table.headings["id"]) in ("id", "scanid") else [path],
             list(columns_of(listings)),
             (*table.warnings, *notices, *study.notices),
         )
@@ -78,12 +81,11 @@ class Participants:
             if stored.get("format_version") != _FORMAT_VERSION:
                 rows = zip(map(_checksum, stored), from_release_3(stored.values()), strict=True)
                 return cls({"": dict(rows)})
-            return cls(
-                {
-                    table: {key: ScanFacts.from_json(row) for key, row in rows.items()}
-                    for table, rows in stored["tables"].items()
-                }
-            )
+            tables = {
+                table: {key: ScanFacts.from_json(row) for key, row in rows.items()}
+                for table, rows in stored["tables"].items()
+            }
+            return cls(tables, stored["by_subject"])
         except (FileNotFoundError, NotADirectoryError):
             return cls()
         except (OSError, ValueError, TypeError, AttributeError, LookupError) as error:
@@ -94,36 +96,43 @@ class Participants:
     def as_bytes(self) -> bytes:
         """Return the JSON that `stored_in` reads."""
         document = {"format_version": _FORMAT_VERSION, "tables": self.tables}
-        return json.dumps(document, default=vars).encode()
+        return json.dumps(document | {"by_subject": self.by_subject}, default=vars).encode()
 
     def updated(self, newer: Participants) -> Participants:
         """Return these with the newer rows, which replace only the same ids of the same file."""
         tables = {name: rows for name, rows in self.tables.items() if name not in newer.tables}
         for name, rows in newer.tables.items():
             tables[name] = {**self.tables.get(name, {}), **rows}
-        return replace(newer, tables=tables)
+        kept = [name for name in self.by_subject if name not in newer.tables]
+        return replace(newer, tables=tables, by_subject=[*kept, *newer.by_subject])
 
     def join(self, scans: Sequence[KnownScan]) -> tuple[Study, list[ScanFacts]]:
         """Return the scans' records joined with their rows, and the rows that found no scan."""
-        rows: dict[str, ScanFacts] = {}
-        for table in self.tables.values():
-            rows |= {key: _corrected(rows.get(key), row) for key, row in table.items()}
-        keys = [_matching_key(rows, scan) if rows else None for scan in scans]
-        additions = [ScanFacts() if key is None else rows[key] for key in keys]
+        additions, found, rows = [ScanFacts()] * len(scans), set(), dict[str, ScanFacts]()
+        for name, table in self.tables.items():
+            rows |= table
+            for at, key in _matches(table, scans, by_subject=name in self.by_subject).items():
+                additions[at] = _corrected(additions[at], table[key])
+                found.add(key)
         records = [
             replace(scan.facts, subject=row.subject or scan.facts.subject)
             if scan.facts.subject in ("", scan.id)
             else scan.facts
             for scan, row in zip(scans, additions, strict=True)
         ]
-        found = set(keys)
-        return joined(records, additions), [rows[key] for key in rows if key not in found]
+        study = joined(records, additions)
+        # A scan without any covariates gets its own notice, with the tables of results.
+        pairs = zip(scans, additions, strict=True)
+        if rows and (
+            bare := [s.id for s, row in pairs if s.facts.covariates and row == ScanFacts()]
+        ):
+            notice = f"The table of participants has no row for {len(bare)} scan(s), such as"
+            study = replace(study, notices=(*study.notices, f"{notice} {bare[0]}."))
+        return study, [rows[key] for key in rows if key not in found]
 
 
-def _corrected(earlier: ScanFacts | None, later: ScanFacts) -> ScanFacts:
+def _corrected(earlier: ScanFacts, later: ScanFacts) -> ScanFacts:
     """Return a later table's row, completed by what only an earlier table says."""
-    if earlier is None:
-        return later
     known: dict[str, Any] = {
         name: new or getattr(earlier, name) for name, new in vars(later).items()
     }
@@ -135,12 +144,58 @@ def _corrected(earlier: ScanFacts | None, later: ScanFacts) -> ScanFacts:
     )
 
 
-def _matching_key(rows: Mapping[str, ScanFacts], scan: KnownScan) -> str | None:
-    """Return the key of the one row about a scan, by its id, its subject or its folders."""
-    words = _key(scan.id).split("_")
-    for key in *("_".join(words[:n]) for n in range(len(words), 0, -1)), _key(scan.facts.subject):
-        if _checksum(key) in rows:
-            return _checksum(key)
+def _matches(
+    rows: Mapping[str, ScanFacts], scans: Sequence[KnownScan], *, by_subject: bool
+) -> dict[int, str]:
+    """Return the key of each scan's row in one table, by the scan's place in the list.
+
+    A person's only row may name a session. It then goes with no scan of another session.
+    """
+    owners = {_key(scan.id): _key(scan.facts.subject) for scan in scans}
+    keys = [_matching_key(rows, scan, _names_of(scan, owners, by_subject)) for scan in scans]
+    takers, matches = Counter(keys), {}
+    for at, (scan, key) in enumerate(zip(scans, keys, strict=True)):
+        if key is None:
+            continue
+        session = _key(rows[key].session)
+        is_of_person = key == _checksum(_key(rows[key].subject))
+        is_own = not by_subject and key == _checksum(_key(scan.id))
+        if is_own or not (session and is_of_person) or _may_be_at(scan, session, takers[key] == 1):
+            matches[at] = key
+    return matches
+
+
+def _may_be_at(scan: KnownScan, session: str, is_only_scan: bool) -> bool:
+    """Return whether a scan is of this session, by its label or else by its name and folders."""
+    if scan.facts.session:
+        return _key(scan.facts.session) == session
+    names = "_".join(map(_key, [scan.id, *Path(scan.image).parts]))
+    return is_only_scan or f"_{session}_" in f"_{names}_"
+
+
+def _names_of(scan: KnownScan, owners: Mapping[str, str], by_subject: bool) -> list[str]:
+    """Return the names under which a table may list a scan, the most specific first.
+
+    They are its id, the beginnings of that, and its subject with and without its session. Scans
+    and people may both be numbered from 1, so an id is never taken for another scan's subject, or
+    a subject for its id. `owners` gives the subject of each id.
+    """
+    words, subject = _key(scan.id).split("_"), _key(scan.facts.subject)
+    by_id = ["_".join(words[:n]) for n in range(len(words), 0, -1)]
+    by_person = [f"{subject}_{_key(scan.facts.session)}", subject]
+    if by_subject and scan.facts.subject not in ("", scan.id):
+        return [name for name in by_id if name.startswith(f"{subject}_")] + by_person
+    if owners.get(subject, subject) != subject:
+        return by_id
+    return by_person + by_id if scan.facts.subject == scan.id else by_id + by_person
+
+
+def _matching_key(
+    rows: Mapping[str, ScanFacts], scan: KnownScan, names: Sequence[str]
+) -> str | None:
+    """Return the key of the first of these names that has a row, or else of one of its folders."""
+    if key := next((key for key in map(_checksum, names) if key in rows), None):
+        return key
     folders = [_key(name) for name in Path(scan.image).parts]
     pairs = map("_".join, pairwise(folders))
     # A bare number in a path is as likely a series' as a person's.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Mapping
 
-from mrseg.study.dates import holds_date
+from mrseg.study.dates import holds_date, is_month_of_year
 from mrseg.study.tables import Cells, Column
 from mrseg.study.times import is_date_column
 
@@ -27,14 +27,14 @@ _IDENTIFYING_HEADINGS = {
     ),
     "addresses": (
         r"\b(\w*add?ress?e?|addr|street|strasse|direccion|indirizzo|city|town|wohnort|plz|zip|"
-        r"zipcode|post ?code|postal\w*|e ?mail|mail|\w*phone|tel|telefon\w*|mobile|contact)\b|"
-        r"住所|地址|адрес"
+        r"zipcode|post ?code|postal\w*|e ?mail|mail|\w*phone|tel|telefon\w*)\b|"
+        r"\b(mobile|contact)( (no|nr|number|details|info|person))?$|住所|地址|адрес"
     ),
     "hospital or insurance numbers": (
         r"\b(mrn|ssn|accession\w*|(medical record|nhs|hospital|insurance|social security) "
         r"?(no|nr|number|id))\b"
     ),
-    "dates": r"\b(\w*(?<!candi)(?<!vali)(?<!se)(?<!pheni)date|\w*datum|fecha|acq time)\b",
+    "dates": r"\b(\w*(?<!candi)(?<!vali)(?<!se)(?<!up)(?<!pheni)date|\w*datum|fecha|acq time)\b",
 }
 # These may head names, but also codes or answers, so the values decide.
 _OF_PEOPLE = re.compile(
@@ -49,6 +49,7 @@ _ANSWER = re.compile(
 )
 _CAPITALISED = r"[^\W\d_a-z][^\W\d_A-Z]{1,30}(?:['-][^\W\d_]{1,30})?"
 _FULL_NAME = re.compile(rf"{_CAPITALISED},?(?: (?:{_CAPITALISED}|[A-Z]\.?)){{1,2}}")
+_JOINED_NAME = re.compile(rf"{_CAPITALISED}(?:_{_CAPITALISED}){{0,2}}")
 _WORDS = re.compile(r"[^\W\d_](?:[^\W\d_]|[ ,.'’^-]){1,80}")
 _DICOM_NAME = re.compile(r"[^\W\d_]{2}\^[^\W\d_]{2}")
 _ADDRESS = re.compile(
@@ -68,7 +69,7 @@ def identifying_kind(column: Column, cells: Cells, people: int) -> str:
         if re.search(pattern, column.words[:200]):
             return kind
     texts = set(cells.values())
-    if is_date_column(column, cells) or any(map(holds_date, texts)):
+    if is_date_column(column, cells) or any(holds_date(t) or is_month_of_year(t) for t in texts):
         return "dates"
     if any(map(_ADDRESS.search, texts)):
         return "addresses"
@@ -91,7 +92,7 @@ def names_people(column: Column, ids: Collection[str]) -> bool:
         text
         for text in set(ids)
         if _may_be_name(text)
-        and (re.search("[ ,^]", text) or (single_words_count and re.fullmatch(_CAPITALISED, text)))
+        and (re.search("[ ,^]", text) or (single_words_count and _JOINED_NAME.fullmatch(text)))
     ]
     return 2 * len(names) >= len(set(ids)) > 0
 
@@ -110,4 +111,5 @@ def left_out_notices(kinds: Mapping[Column, str]) -> list[str]:
 
 def _may_be_name(text: str) -> bool:
     """Return whether a text is made of words, and is none of a study's usual answers."""
-    return bool(_WORDS.fullmatch(text)) and not _ANSWER.fullmatch(text)
+    is_words = bool(_WORDS.fullmatch(text) or _JOINED_NAME.fullmatch(text))
+    return is_words and not _ANSWER.fullmatch(text.replace("_", " "))

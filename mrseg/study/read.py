@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from mrseg.errors import InputError
 from mrseg.study.ages import CAPPED, age_readings, settle_ages
 from mrseg.study.covariates import covariates_of
 from mrseg.study.facts import ScanFacts, Topic
 from mrseg.study.options import TableOptions
 from mrseg.study.sexes import settle_sex, sex_readings
-from mrseg.study.tables import Listing, Reading, columns_of
+from mrseg.study.tables import Column, Listing, Reading, columns_of
 from mrseg.study.times import DATES, time_readings
 from mrseg.study.timing import LONGEST_FOLLOW_UP, disagreement, settle_timing, span_of
 
@@ -38,11 +39,13 @@ def read_study(
 ) -> Study:
     """Return each listed scan's facts, from its cells and from `others` such as flags and headers.
 
-    Nothing is refused here. A fact on which sources disagree is left open, with the doubt.
+    A fact on which sources disagree is left open, with the doubt. Raises InputError only if
+    --time-column names a column that gives no time.
     """
     columns, others = columns_of(listings), others or Readings()
     times = [*age_readings(columns, options, for_time=True), *others.time]
     times += time_readings(columns, listings, options)
+    _check_chosen_is_read(columns, times, options)
     readings = Readings(
         [] if options.trusts_labels else _without_wrong_dates(times, listings),
         [*age_readings(columns, options), *others.age],
@@ -85,6 +88,18 @@ def settle(listings: Sequence[Listing], readings: Readings) -> Study:
             )
             scans[at] = facts.with_doubts(doubts)
     return Study(scans, time_notices=tuple(dict.fromkeys(notices)))
+
+
+def _check_chosen_is_read(
+    columns: Iterable[Column], times: Sequence[Reading], options: TableOptions
+) -> None:
+    """Raise InputError if --time-column gives no time, so that no other source takes its place."""
+    column = next((each for each in columns if each.is_named(options.time_column)), None)
+    if not column or options.trusts_labels or any(t.facts and t.example.is_chosen for t in times):
+        return
+    faults = (fault for each in times for fault in each.faults.values() if str(column) in fault)
+    advice = f"{column} has no dates and no unit. Head it as in '{column.heading} (days)'."
+    raise InputError(f"--time-column gives no time: {next(faults, advice)}")
 
 
 def _people(listings: Sequence[Listing]) -> list[list[int]]:

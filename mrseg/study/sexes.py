@@ -16,6 +16,8 @@ _WORDS = {
     "F": "f|w|v|female|woman|weiblich|frau|femme|feminino?|femenino|mujer|femmina|donna|vrouw",
     "M": "m|h|male|man|mae?nnlich|mann|homme|masculino?|hombre|maschio|uomo",
 }
+# The letters for female and for male, which are usual under any heading or only under this one.
+_LETTERS = {"": ("fm", "wm", "fh"), "geslacht": ("vm",), "sexo": ("mh", "mv")}
 
 
 def sex_named(text: str) -> str:
@@ -40,21 +42,36 @@ def sex_readings(columns: Mapping[Column, Cells], options: TableOptions) -> Iter
     for column in chosen or sexes or genders:
         cells = columns[column]
         legend = [*re.findall(r"(\w+) ?[=:] ?(\w+)", column.heading), *column.levels]
-        meanings = {code.lower(): meaning for code, meaning in legend}
-        if {"h", "m"} <= {cell.lower() for cell in cells.values()}:
-            meanings.setdefault("m", "mujer")  # beside H for hombre
+        meanings = _letters_of(column, cells) | {code.lower(): word for code, word in legend}
         facts, faults = {}, {}
         for scan, cell in cells.items():
-            if sex := sex_named(meanings.get(cell.lower().removesuffix(".0"), "")) or sex_named(
-                cell
-            ):
+            code = cell.lower().removesuffix(".0").removesuffix(".")
+            if sex := sex_named(meanings.get(code, cell)):
                 facts[scan] = Fact(sex, str(column), column.heading, is_chosen=bool(chosen))
             else:
                 faults[scan] = (
-                    f"{column} has a cell that is neither F nor M. For codes, give their meaning "
-                    "in the heading, as in sex (1=M, 2=F)."
+                    f"{column} has a cell that is neither F nor M for certain. For codes, give their "
+                    "meaning in the heading, as in sex (1=M, 2=F)."
                 )
         yield Reading(facts, faults)
+
+
+def _letters_of(column: Column, cells: Cells) -> dict[str, str]:
+    """Return "F" or "M" for each single letter in a column, or "" if it may mean either.
+
+    M is male beside F, but "mujer" beside H, and beside V it depends on the language.
+    """
+    letters = {cell.lower().removesuffix(".") for cell in cells.values()}
+    usual = [pair for word, pairs in _LETTERS.items() if word in column.name for pair in pairs]
+    others = [pair for pairs in _LETTERS.values() for pair in pairs]
+    whole = [[pair for pair in pairs if set(pair) <= letters] for pairs in (usual, others)]
+    meanings = {}
+    for letter in letters & set("".join(others)):
+        sexes = {
+            "FM"[pair.index(letter)] for pair in whole[0] or whole[1] or usual if letter in pair
+        }
+        meanings[letter] = sexes.pop() if len(sexes) == 1 else ""
+    return meanings
 
 
 def settle_sex(readings: Sequence[Reading]) -> tuple[Fact[str] | None, str]:

@@ -42,6 +42,11 @@ class Column:
         """Return the heading's letters as one word, without any remark in brackets."""
         return plain_name(without_accents(re.split(r"[(\[]", self.heading)[0]))
 
+    @cached_property
+    def remark(self) -> str:
+        """Return what the heading says from its first bracket on, or "" if it has none."""
+        return "".join(re.split(r"[(\[]", self.heading, maxsplit=1)[1:])
+
     def is_named(self, name: str | None) -> bool:
         """Return whether a user's `name` means this column, whatever its case and punctuation."""
         return bool(name) and plain_name(name or "") in (plain_name(self.heading), self.name)

@@ -22,7 +22,7 @@ from mrseg.study.durations import (
 )
 from mrseg.study.facts import Fact
 from mrseg.study.options import TableOptions
-from mrseg.study.tables import Cells, Column, Listing, Reading
+from mrseg.study.tables import Cells, Column, Listing, Reading, words_of
 
 DATES = "dates"  # the unit of a fact that was read from the calendar
 _VISIT_WINDOW = 0.25  # in years: "month 6" often names a visit that was only planned for then
@@ -39,6 +39,7 @@ _ELAPSED_HEADING = re.compile(
     rf"(?P<lead>time|followup|elapsed)?(in)?(?P<unit>{ANY_UNIT})?"
     r"(?P<origin>(since|from|after)?(baseline|bl|first\w*))?"
 )
+_PLAIN_WORD = re.compile(f"{ANY_UNIT}|{OF_A_VISIT}|in|en|at|bei|of|the|time|old|decimal|iso|utc")
 _LAST_OF_CALENDAR = {"month": 12, "week": 53, "day": 31}
 
 Columns = Mapping[Column, Cells]
@@ -47,6 +48,15 @@ Columns = Mapping[Column, Cells]
 def is_date_column(column: Column, cells: Cells) -> bool:
     """Return whether a column is headed as the visits' dates, and holds more than times of day."""
     return bool(_DATE_HEADING.fullmatch(column.name)) and not _is_time_of_day(cells)
+
+
+def has_plain_remark(column: Column) -> bool:
+    """Return whether any remark in a heading's brackets gives only a unit, a format or the visit.
+
+    One such as "Age (at onset)" or "Date (blood draw)" says that the column is of something else.
+    """
+    is_format = bool(dates.field_order(column.remark))
+    return is_format or all(map(_PLAIN_WORD.fullmatch, words_of(column.remark).split()))
 
 
 def calendars_in(columns: Columns) -> list[dict[str, Column]]:
@@ -81,7 +91,13 @@ def time_readings(
         cells, is_chosen = columns[column], column.is_named(options.time_column)
         if column in in_calendars:
             continue
-        if is_date_column(column, cells) or (
+        if is_date_column(column, cells) and not (is_chosen or has_plain_remark(column)):
+            fault = (
+                f"{column} may hold other dates than the scans'. If they are those, add "
+                f"--time-column {column.heading!r}; if not, give it another heading."
+            )
+            yield Reading({}, dict.fromkeys(cells, fault))
+        elif is_date_column(column, cells) or (
             is_chosen and any(map(dates.holds_date, cells.values()))
         ):
             yield from _date_readings(column, columns, listings, options)
@@ -110,9 +126,9 @@ def _date_readings(
 ) -> Iterator[Reading]:
     """Yield a reading of a column of dates for each order of day, month and year that fits best."""
     cells = columns[column]
-    possible = {scan: _dates_in_cell(cell) for scan, cell in cells.items()}
     remark = re.split(r"(?i)[(\[]|date|datum", column.heading)[-1]
     stated = dates.field_order(options.date_format or remark)
+    possible = {scan: _dates_in_cell(cell, stated) for scan, cell in cells.items()}
     orders = [stated] if stated else list(dates.FIELD_ORDERS)
     counts = {order: sum(order in each for each in possible.values()) for order in orders}
     fitting = [order for order in orders if counts[order] == max(counts.values())]
@@ -122,6 +138,9 @@ def _date_readings(
         and not any(re.search("[-/]", c) for c in cells.values())
     ):
         fitting.remove("mdy")  # no country that writes dots puts the month first
+    # A cell that only another order explains shows that the column mixes them.
+    mixed = [each for each in possible.values() if not each.keys() & fitting]
+    fitting += [order for order in orders if any(order in each for each in mixed)]
     clocks = [
         others
         for other, others in columns.items()
@@ -185,7 +204,7 @@ def _elapsed_unit(column: Column, cells: Cells, is_chosen: bool) -> str:
 
 
 def _elapsed_reading(column: Column, cells: Cells, unit: str, is_chosen: bool) -> Reading:
-    """Return the times that a column gives since the baseline, where that is its only meaning."""
+    """Return a column's times since the baseline, or only faults if it may be part of a date."""
     facts, faults, numbers = {}, {}, []
     for scan, cell in cells.items():
         may_be_thousands = unit == "days" and re.fullmatch(r"[1-9][.,]\d{3}", cell)
@@ -209,10 +228,11 @@ def _elapsed_reading(column: Column, cells: Cells, unit: str, is_chosen: bool) -
     return Reading(facts, faults)
 
 
-def _dates_in_cell(cell: str) -> dict[str, date]:
+def _dates_in_cell(cell: str, stated: str) -> dict[str, date]:
     """Return the date in a cell of a column of dates, under each order of its fields."""
-    counted = dates.spreadsheet_date(cell)
-    return dict.fromkeys(dates.FIELD_ORDERS, counted) if counted else dates.possible_dates(cell)
+    if counted := dates.spreadsheet_date(cell):
+        return dict.fromkeys(dates.FIELD_ORDERS, counted)
+    return dates.possible_dates(cell, stated)
 
 
 def _are_calendar_years(cells: Cells) -> bool:

@@ -172,6 +172,8 @@ def _notices_on(
             f"The time between visits comes from {source}, in whole years, so it may be off by up "
             "to a year. For better rates give the dates, or ages with decimals."
         )
+    if span_of(best) > LONGEST_FOLLOW_UP:
+        yield f"By {source}, a person was followed for {span_of(best):.0f} years. Check the unit."
     if not best.varies and len({visit.session for visit in visits}) > 1:
         yield f"By {source}, all of some people's visits fall on one day, so there is no rate."
     if _labels_contradict(visits, order):

@@ -44,6 +44,7 @@ def test_other_columns_are_kept_as_written(read):
         ),
         *(("EXAMDATE", "45050"), ("onset", "2023-05-04"), ("x", "4 May 2023"), ("x", "20230504")),
         *(("note", "again on 5/4/23"), ("x", "2023-05-04T10:00:00"), ("x", "04.05.2023")),
+        *(("enrolled", "Mar 2020"), ("DOS", "03/2020"), ("Emergency contact", "x1")),
         *(("x", "LEE^ANN"), ("x", "ann@example.org"), ("x", "12 High Street")),
     ],
 )
@@ -64,6 +65,7 @@ def test_a_column_that_identifies_is_left_out(read, heading, cell):
             ("sex at birth", "F"),
             ("ethnicity", "x"),
         ),
+        *(("Contact sport", "yes"), ("Update", "2"), ("onset_year", "2011")),
         *(("candidate", "yes"), ("software", "7.3.2"), ("BP", "120/80"), ("patient", "yes")),
         *(
             ("diagnosis", "Mild Dementia"),

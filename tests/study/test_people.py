@@ -69,6 +69,23 @@ def test_ages(read, heading, cell, age):
     assert value_of(read(f"id|{heading}", f"1|{cell}")[0].facts.age) == age
 
 
+@pytest.mark.parametrize(
+    ("header", "rows", "years"),
+    [
+        ("Age (at onset)", ["40"], [None]),
+        ("Age (gestational weeks)", ["30"], [None]),
+        ("Age (at onset)|Age (at scan)", ["40|52"], [52]),
+        ("Age (semaines)", ["52"], [52 * 7 / 365.25]),
+        ("age|age_unit", ["18|months", "7|years"], [1.5, 7]),
+        ("age", ["6 months", "9", "18 mo"], [0.5, None, 1.5]),
+    ],
+)
+def test_an_age_of_something_else_or_in_an_unclear_unit_is_not_taken(read, header, rows, years):
+    scans = read(f"id|{header}", *(f"{at}|{row}" for at, row in enumerate(rows)))
+    assert [value_of(scan.facts.age) for scan in scans] == pytest.approx(years)
+    assert None not in years or "--age-" in read.notices[0]
+
+
 def test_two_ages_that_disagree_give_none_and_stop_a_run_with_norms(read):
     rows = "id|age|age_at_scan", "1|65|70.2", "2|60|60.7"
     assert [value_of(scan.facts.age) for scan in read(*rows)] == [None, 60.7]
@@ -89,6 +106,19 @@ def test_two_ages_that_disagree_give_none_and_stop_a_run_with_norms(read):
 def test_sexes(read, heading, female, male):
     scans = read(f"id|{heading}", f"1|{female}", f"2|{male}")
     assert [scan.facts.sex.value for scan in scans] == ["F", "M"]
+
+
+@pytest.mark.parametrize(
+    ("heading", "letters", "sexes"),
+    [
+        *(("sexo", "VMM", "MFF"), ("geslacht", "VMM", "FMM"), ("sex", "VMM", "???")),
+        *(("sex", "HMMF", "MMMF"), ("sex", "HMM", "MFF"), ("sexo", "FM", "FM")),
+        *(("sex", "MM", "MM"), ("sexo", "MM", "??"), ("sex (V=female, M=male)", "VM", "FM")),
+    ],
+)
+def test_a_letter_for_the_sex_is_read_by_its_partner_and_language(read, heading, letters, sexes):
+    scans = read(f"id|{heading}", *(f"{at}|{letter}" for at, letter in enumerate(letters)))
+    assert "".join(value_of(scan.facts.sex) or "?" for scan in scans) == sexes
 
 
 def test_codes_for_the_sex_are_read_only_by_their_levels(read, tmp_path, cohort):
@@ -129,6 +159,7 @@ def test_dates_in_other_languages_and_with_their_form_in_the_heading(read, headi
         ("Participant", ("Ann Dayton", "Müller, Bo")),
         ("Participant", ("Dayton", "Müller")),
         ("Proband", ("Ann Dayton", "Bo Müller")),
+        ("Name", ("Dayton_Ann", "Müller_Bo")),
         ("Given", ("Ann", "Bo")),
         ("Family", ("Dayton", "MÜLLER")),
     ],

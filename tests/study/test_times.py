@@ -234,3 +234,42 @@ def test_a_doubt_stops_no_run_that_needs_no_time(tmp_path, cohort):
 def test_a_flag_that_names_no_column_is_refused(read, flag):
     with pytest.raises(InputError, match=r"names 'whn'.*'when'"):
         read("subject|when", "P|2020-01-01", **{flag: "whn"})
+
+
+def test_a_named_month_has_the_day_before_it_unless_the_year_is_said_to_be(read):
+    rows = "subject|date", "P|21-Mar-14", "P|22-Mar-15"
+    assert read(*rows, longitudinal=True)[1].years == pytest.approx(366 / 365.25)
+    rows = "subject|date", "P|21-Mar-14", "P|22-Mar-02"
+    assert read(*rows, longitudinal=True, date_format="ymd")[1].years == pytest.approx(353 / 365.25)
+
+
+def test_a_chosen_column_that_gives_no_time_is_not_replaced_by_the_ages(read):
+    rows = "P|0|87", "P|457|88"
+    with pytest.raises(InputError, match=r"'MR Delay' .* no unit.*'MR Delay \(days\)'"):
+        read("subject|MR Delay|age", *rows, longitudinal=True, time_column="MR Delay")
+    scans = read("subject|MR Delay (days)|age", *rows, longitudinal=True, time_column="MR Delay")
+    assert scans[1].years == pytest.approx(457 / 365.25)
+
+
+def test_the_date_of_something_else_is_not_the_scans(read):
+    rows = "subject|Date (blood draw)", "P|2020-01-01", "P|2022-01-01"
+    with pytest.raises(InputError, match=r"other dates.*--time-column 'Date \(blood draw\)'"):
+        read(*rows, longitudinal=True)
+    assert round(read(*rows, longitudinal=True, time_column="Date (blood draw)")[1].years) == 2
+    assert round(read("subject|Date (of MRI)", *rows[1:], longitudinal=True)[1].years) == 2
+
+
+def test_a_column_that_mixes_orders_of_day_and_month_is_not_read_by_its_majority(read):
+    rows = "A|01/02/2020", "A|03/09/2020", "B|25/02/2020", "B|26/04/2021", "C|02/25/2020"
+    with pytest.raises(InputError, match=r"of A .*--date-format"):
+        read("subject|date", *rows, longitudinal=True)
+
+
+def test_labels_of_month_and_year_sort_by_the_year(read):
+    scans = read("subject|visit", "P|03/2021", "P|11/2020", longitudinal=True)
+    assert [scan.facts.order.value for scan in scans] == [2, 1]
+
+
+def test_a_long_time_that_a_flag_vouches_for_gets_a_notice(read):
+    read("subject|years", "P|0", "P|365", longitudinal=True, time_column="years")
+    assert any("followed for 365 years" in notice for notice in read.notices)

@@ -197,3 +197,11 @@ def test_spellings_that_pynrrd_does_not_know(tmp_path):
     fields += "space origin: (10, 20, 30)\nmin: unknown\nsizes:=a key\nkinds:\n"
     volume = read_volume(write(tmp_path / "a.nrrd", SCAN, fields), role="image")
     np.testing.assert_array_equal(volume.grid.affine, AFFINE)
+
+
+def test_the_type_char_is_a_signed_byte(tmp_path):
+    data = (SCAN % 200 - 100).astype("i1")
+    path = write(tmp_path / "a.nrrd", data, f"space: RAS\n{PLACE}", lambda _: b"")
+    header = path.read_bytes().replace(b"type: short", b"type: char")
+    path.write_bytes(header + gzip.compress(data.tobytes("F")))
+    np.testing.assert_array_equal(read_volume(path, role="image").data, data)
