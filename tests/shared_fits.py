@@ -25,16 +25,9 @@ from mrseg.head.fit import AtlasMisfit
 FOLDER_VARIABLE = "MRSEG_SHARED_FITS"
 STEPS = (  # each under the name by which the pipeline calls it
     "mrseg.head.masking.fit_head",
-    "mrseg.pipeline.channels.place_atlas",
-    "mrseg.pipeline.channels.align",
     "mrseg.pipeline.fit.fit_tissues",
-    "mrseg.pipeline.anatomy.fit_fine_warp",
-    "mrseg.pipeline.anatomy.name_structures",
-    "mrseg.pipeline.cortex.measure_cortex",
     "mrseg.tissue.plain.fit_plain",
-    "mrseg.visits.template.find_poses",
-    "mrseg.visits.template.fit_warps",
-    "mrseg.visits.template.skull_scales",
+    "mrseg.pipeline.anatomy.fit_fine_warp",
 )
 USERS_OF_WORKERS = "run", "tables.summary", "tables.corrections"
 

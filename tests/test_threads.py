@@ -39,6 +39,7 @@ def test_a_failure_reaches_the_caller(threads):
             ahead(lambda: 1 / 0)()
 
 
+@pytest.mark.slow
 @pytest.mark.unshared
 def test_every_file_is_the_same_on_any_number_of_threads(tmp_path):
     head = small_sample(2, skull=True)

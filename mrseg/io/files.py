@@ -116,8 +116,9 @@ def tree(
     # A link to a folder above is a circle too.
     roots, seen = [os.fspath(folder)], set(Path(os.path.realpath(folder)).parents)
     for root in roots:
+        real_root = os.path.realpath(root)  # os.walk follows no link below it
         for parent, folders, names in os.walk(root, onerror=note):
-            real = Path(os.path.realpath(parent))
+            real = Path(real_root, parent[len(root) :].lstrip(os.sep))
             if is_too_deep := len(real.parts) > _DEEPEST:
                 faults.append((Path(parent), f"It lies over {_DEEPEST} folders deep"))
             if is_too_deep or real in seen:

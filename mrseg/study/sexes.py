@@ -50,8 +50,8 @@ def sex_readings(columns: Mapping[Column, Cells], options: TableOptions) -> Iter
                 facts[scan] = Fact(sex, str(column), column.heading, is_chosen=bool(chosen))
             else:
                 faults[scan] = (
-                    f"{column} has a cell that is neither F nor M for certain. For codes, give their "
-                    "meaning in the heading, as in sex (1=M, 2=F)."
+                    f"{column} has a cell that is neither F nor M for certain. For codes, give "
+                    "their meaning in the heading, as in sex (1=M, 2=F)."
                 )
         yield Reading(facts, faults)
 

@@ -30,7 +30,6 @@ def scans(tmp_path):
     return [write_scan(tmp_path / "in" / f"{name}.nii.gz", n) for n, name in enumerate("ab")]
 
 
-@pytest.mark.unshared
 def test_a_manifests_row_gives_what_segment_gives(tmp_path, scans):
     image = nib.load(scans[0])
     lesion = np.zeros(image.shape, "u1")
@@ -114,6 +113,7 @@ def test_priors_and_both_files_of_a_pair_count_as_inputs(tmp_path, scans):
     assert "pair.hdr has changed" in run(priors).outcomes[0].reason
 
 
+@pytest.mark.unshared
 def test_a_moved_study_is_not_redone(tmp_path, scans):
     run_batch(tmp_path / "in", tmp_path / "out", **QUICK)
     shutil.move(tmp_path / "in", tmp_path / "in2")
@@ -162,6 +162,7 @@ def test_accents_in_an_ascii_locale(tmp_path):
     assert table(tmp_path / "out").status.to_dict() == {"Zoë": "ok", "Ü": "failed"}
 
 
+@pytest.mark.slow
 def test_jobs_of_an_array_share_a_folder(tmp_path):
     images = [write_scan(tmp_path / str(n) / "T1w.nii.gz", n) for n in range(3)]
     out = tmp_path / "out"

@@ -109,6 +109,7 @@ def test_a_batch_resumes_notices_changes_and_names_nobody(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_segment_and_mask_take_a_series(tmp_path):
     export, out, brain = tmp_path / "exam", tmp_path / "out", coarse_brain()
     write_series(export, brain, 2, SeriesDescription="Quillfeather")

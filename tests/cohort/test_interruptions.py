@@ -15,7 +15,7 @@ from mrseg.cohort.running.cluster import run_on_cluster
 from mrseg.errors import InputError
 
 BROKEN = ["03_T1w", "11_T1w", "17_T1w"]
-pytestmark = pytest.mark.unshared
+pytestmark = [pytest.mark.slow, pytest.mark.unshared]
 
 OPTIONS = ["--no-figure", "--no-atlas", "--threads", "1"]
 

@@ -10,6 +10,8 @@ from mrseg.head.view import View
 from mrseg.image.lattice import Field, transform
 from mrseg.registration.alignment import align, nearest_rigid
 
+pytestmark = pytest.mark.slow
+
 GRID = Field(
     np.zeros((70, 80, 70), "f4"), rigid((0, 0, 0), (-105, -135, -95)) @ np.diag([3, 3, 3, 1])
 )

@@ -10,6 +10,8 @@ from planting import ball, scattered, simulate
 
 import mrseg
 
+pytestmark = pytest.mark.slow
+
 SPACING = 2.5  # mm
 ABNORMAL = {"lesion_load", "unexplained_region"}
 # In mm; the sample lies near MNI space.

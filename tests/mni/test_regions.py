@@ -109,6 +109,7 @@ def test_left_is_left_and_no_image_in_mni_space_is_written(tmp_path):
     assert list(table.GM_ml) == pytest.approx([each.volumes["GM"] for each in result.regions])
 
 
+@pytest.mark.slow
 def test_a_bids_cohort_is_valid_has_one_table_and_notices_new_names(tmp_path):
     raw, out, atlas = tmp_path / "raw", tmp_path / "out", write_atlas(tmp_path / "a.nii")
     write_scan(raw / "sub-1/anat/sub-1_T1w.nii", 1)

@@ -14,6 +14,8 @@ from mrseg.image.lattice import Field
 from mrseg.io.results.outputs import expected_names
 from mrseg.registration.warp import Warp
 
+pytestmark = pytest.mark.slow
+
 SPACE = "MNI152NLin2009cAsym"
 GRIDS = {1: ((193, 229, 193), (-96, -132, -78)), 2: ((97, 115, 97), (-96.5, -132.5, -78.5))}
 

@@ -5,9 +5,12 @@ import re
 
 import nibabel as nib
 import numpy as np
+import pytest
 
 import mrseg
 from mrseg.cohort import run_batch
+
+pytestmark = pytest.mark.slow
 
 
 def test_scans_spoiled_on_purpose_come_out_on_top(tmp_path):

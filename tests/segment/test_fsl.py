@@ -11,6 +11,8 @@ from small_cohort import command, write_scan
 
 import mrseg
 
+pytestmark = pytest.mark.slow
+
 os.environ["NIPYPE_NO_ET"] = "1"  # or it would ask the web for its latest version
 fsl = pytest.importorskip("nipype.interfaces.fsl")
 

@@ -7,6 +7,8 @@ from made_up_scans import array, dice, image_of, rigid, sample_shares, scan_of, 
 
 import mrseg
 
+pytestmark = pytest.mark.slow
+
 MOVE = rigid((6, 0, 4), (2, 5, -6))
 
 

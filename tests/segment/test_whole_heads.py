@@ -6,6 +6,8 @@ from scipy import ndimage
 
 import mrseg
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def head():

@@ -13,6 +13,8 @@ from nibabel.affines import apply_affine
 import mrseg
 from mrseg.atlas.shipped import SHIPPED
 
+pytestmark = pytest.mark.slow
+
 DEEP = "Thalamus", "Caudate", "Putamen", "Pallidum", "Hippocampus", "Amygdala"
 CODES = {part.name: part.code for part in SHIPPED.parts}
 CENTRES = {  # the usual ones in MNI space, where the sample lies

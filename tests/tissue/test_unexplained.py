@@ -11,6 +11,8 @@ from scipy import ndimage
 
 import mrseg
 
+pytestmark = pytest.mark.slow
+
 SPACING = 2.5  # mm
 FLUID = 32  # in the sample
 
