@@ -51,6 +51,7 @@ def test_every_file_is_the_same_on_any_number_of_threads(tmp_path):
 
 
 def test_interpolation_leaves_no_garbage_for_the_collector():
-    gc.collect()
+    while gc.collect():  # an earlier test's finalizers may leave more
+        pass
     interpolate(np.ones((4, 4, 4), np.float32), np.ones((3, 10), np.float32))
     assert gc.collect() == 0

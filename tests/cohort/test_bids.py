@@ -73,6 +73,7 @@ def test_the_validator_finds_no_error(derived, tmp_path):
     assert validator_errors(derived, tmp_path) == []
 
 
+@pytest.mark.slow
 def test_it_stays_valid_when_an_overwrite_has_fewer_files(dataset, derived, tmp_path):
     out = shutil.copytree(derived, tmp_path / "out")
     run = run_bids(dataset, out, overwrite=True, **QUICK)

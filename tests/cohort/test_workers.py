@@ -69,6 +69,7 @@ def test_a_busy_worker_does_not_read_its_input_and_an_idle_one_ends(tmp_path, mo
         worker.close()
 
 
+@pytest.mark.slow
 def test_a_task_that_hangs_is_stopped_once_and_the_next_still_runs(tmp_path):
     tasks = [Mock(name, tmp_path) for name in ("endless", "frozen", "last")]
     outcomes = list(run_locally(tasks, jobs=1, threads=1, timeout=4))

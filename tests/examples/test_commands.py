@@ -8,6 +8,7 @@ from mrseg import InputError, OutputError, examples
 from mrseg.cli import example, rank
 
 
+@pytest.mark.slow
 def test_every_example_is_drawn_once(tmp_path):
     example.command("all", tmp_path / "new")
     for name in examples.__all__:

@@ -27,6 +27,8 @@ from mrseg.atlas.shipped import SHIPPED
 from mrseg.image.lattice import Field
 from mrseg.tissue.contrast import Reading
 
+pytestmark = pytest.mark.slow
+
 
 def warned(result, words):
     return any(words in warning for warning in result.warnings)
