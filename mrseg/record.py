@@ -81,6 +81,32 @@ class Parcel(Structure):
     lobe: str
 
 
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Surfaces:
+    """The cortical surfaces of one hemisphere, and the maps on them.
+
+    Each surface is (n, 3) vertices in mm, and all share the `faces`. Each map has n values.
+    """
+
+    faces: NDArray[Any]  # (m, 3), anticlockwise as seen from outside
+    white: NDArray[Any]  # in the scan's own mm, as the pial surface is
+    pial: NDArray[Any]
+    inflated: NDArray[Any]
+    sphere: NDArray[Any]  # of radius 100
+    registered: NDArray[Any]  # the sphere, in register with fsaverage's
+    thickness: NDArray[Any]  # in mm; 0 on the medial wall
+    curvature: NDArray[Any]  # of the white surface, in 1/mm; positive in sulci
+    sulcal_depth: NDArray[Any]  # in mm; positive in sulci
+    area: NDArray[Any]  # each vertex's share of the white surface, in mm²
+    volume: NDArray[Any]  # and of the cortex, in mm³
+    parcels: NDArray[Any]  # FreeSurfer's codes; 0 on the medial wall
+
+    @property
+    def midthickness(self) -> NDArray[Any]:
+        """Return the surface halfway between the white and the pial one."""
+        return (self.white + self.pial) / 2
+
+
 @dataclass(frozen=True, kw_only=True)
 class Lesion:
     """One connected lesion."""
@@ -192,6 +218,7 @@ class Record(Findings):
     parcels: Nifti1Image | None = None  # with `cortex`
     thickness: Nifti1Image | None = None  # in mm, in the parcels' voxels; None for unsuited scans
     intracranial: Nifti1Image | None = None  # but this mask: a coarse grid, parallel to that one
+    surfaces: Mapping[str, Surfaces] = field(default_factory=dict)  # by "left" and "right"
 
     # With `mni`, if the atlas fits. These are on the template's grid, or on grids of their own.
     mni_corrected: tuple[Nifti1Image, ...] = ()

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from isal import isal_zlib
 
-from mrseg.atlas.model import ZONES, Atlas, HeadClass, Part, Tissue
+from mrseg.atlas.model import ZONES, Atlas, AverageSurface, HeadClass, Part, Tissue
 from mrseg.image.lattice import Field
 
 MANIFEST = "manifest.json"
@@ -50,6 +50,7 @@ def load_atlas(folder: Path) -> Atlas:
         depth=cache(partial(read, "depth")),
         template=partial(read, "template"),
         part=lambda code: read(files[code]),
+        surface=lambda side: _read_surface(folder / f"surface-{side}.npz"),
         map=read,
     )
 
@@ -73,11 +74,23 @@ def write_map(folder: Path, name: str, field: Field, *, steps: int = 255, **entr
     update_manifest(folder, maps={name: {**entry, "sha256": checksum}})
 
 
+def write_surface(folder: Path, side: str, surface: AverageSurface) -> None:
+    """Write one hemisphere's average surface, and list it in the manifest."""
+    np.savez_compressed(folder / f"surface-{side}.npz", **surface._asdict())
+    checksum = hashlib.sha256(b"".join(array.tobytes() for array in surface)).hexdigest()
+    update_manifest(folder, maps={}, **{f"surface-{side}": {"sha256": checksum}})
+
+
 def update_manifest(folder: Path, *, maps: Mapping[str, Any], **entries: Any) -> None:
     path = folder / MANIFEST
     manifest = (json.loads(path.read_bytes()) if path.exists() else {}) | entries
     manifest["maps"] = manifest.pop("maps", {}) | dict(maps)
     path.write_text(json.dumps(manifest, indent=1) + "\n")
+
+
+def _read_surface(path: Path) -> AverageSurface:
+    with np.load(path) as arrays:
+        return AverageSurface(**arrays)
 
 
 def _read_map(path: Path) -> Field:

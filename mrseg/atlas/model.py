@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
-from mrseg.image.lattice import Field
+from mrseg.image.lattice import Array, Field
 
 
 class HeadClass(IntEnum):
@@ -52,6 +53,16 @@ class Part:
     deep: bool = False  # a nucleus of GM, which the finest warp follows
 
 
+class AverageSurface(NamedTuple):
+    """This holds one hemisphere of an average cortex, to which a scan's is registered."""
+
+    faces: Array
+    sphere: Array  # (n, 3), of radius 1
+    white: Array  # (n, 3), in mm that are within a few of the atlas's
+    depth: Array  # sulcal
+    parcels: Array  # numbered from 1, and 0 on the medial wall
+
+
 @dataclass(frozen=True, eq=False)
 class Atlas:
     """Maps are read when they are first asked for. Their axes run up, forward and right."""
@@ -66,4 +77,5 @@ class Atlas:
     depth: Callable[[], Field]  # mm inside the skull's inner surface, on the same grid
     template: Callable[[], Field]  # an average T1 scan: 0 in CSF and outside, 1 in GM, 2 in WM
     part: Callable[[int], Field]  # the prior of the structure with this code, in a box of its own
+    surface: Callable[[str], AverageSurface]  # of the "left" or "right" hemisphere
     map: Callable[[str], Field]  # any other, by its name in the manifest

@@ -1,1 +1,1 @@
-"""Cortical parcels and thickness, from the partial-volume fractions and the warp."""
+"""From the tissues' fractions to the white and pial surfaces, their parcels and thickness."""

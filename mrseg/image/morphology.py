@@ -26,6 +26,14 @@ def attached(mask: Array, seeds: Array) -> Array:
     return (held > 0.01 * held.sum())[parts]
 
 
+def largest_part(mask: Array, structure: Array | None = None) -> Array:
+    """Return the largest connected part of a mask. Voxels join by their faces, or by `structure`."""
+    from scipy import ndimage
+
+    parts, count = ndimage.label(mask, structure)
+    return parts == np.bincount(parts[mask]).argmax() if count else mask
+
+
 def regrown(core: Array, within: Array, steps: int) -> Array:
     for _ in range(steps):
         core = core | (dilated(core) & within)

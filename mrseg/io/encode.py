@@ -1,13 +1,15 @@
 """The bytes of a result's files, and the mark by which mrseg knows them again.
 
 The mark tells leftovers from other programs' files of the same name. It sits in the container
-(gzip's extra field, a PNG text chunk), so a file that someone edits and saves loses it.
+(gzip's extra field, a PNG text chunk), so a file that someone edits and saves loses it. GIFTI has
+no container, and holds the mark in its metadata.
 """
 
 from __future__ import annotations
 
 import io
 import itertools
+import re
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
@@ -31,6 +33,7 @@ MARKED_GZIP = b"\x1f\x8b\x08\x04\0\0\0\0\x04\xff" + b"\x09\0" + b"MR\x05\0mrseg"
 _PNG = b"\x89PNG\r\n\x1a\n"
 _PNG_HEADER_BYTES = 33
 _PNG_MARK = b"tEXtSource\0mrseg result"
+_MARKED_GIFTI = re.compile(rb"(?s).{,400}<Name>GeneratedBy</Name><Value>mrseg</Value>")
 
 
 def nifti_chunks(image: Nifti1Image) -> Iterator[bytes | memoryview]:
@@ -89,6 +92,8 @@ def maker_of(path: Path, headings: Iterable[str] = ()) -> Literal["mrseg", "othe
         ours, valid = is_ours(path, MARKED_GZIP), start.startswith(b"\x1f\x8b")
     elif path.suffix == ".png":
         ours, valid = _PNG_MARK in start, start.startswith(_PNG)
+    elif path.suffix == ".gii":
+        ours, valid = is_ours(path, _MARKED_GIFTI), start.startswith(b"<?xml")
     else:
         ours = any(is_ours(path, heading.encode()[:64]) for heading in headings)
         valid = b"\t" in start or (bool(start) and path.suffix not in (".tsv", ".json"))

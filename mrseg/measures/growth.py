@@ -12,7 +12,6 @@ from mrseg.image.region import Region
 from mrseg.registration.warp import Warp
 
 SPREAD_MM = 1.0  # how far from a class its border's shift is credited to it
-NORMAL_MM = 1.0  # the blur under which the white surface's normals are read
 _TRACE = 0.01  # of a class
 
 
@@ -38,7 +37,7 @@ class Growth:
         where the visit was excluded.
         """
         self.region, self.fractions, self._shift = region, fractions, shift
-        self._warp, self.scale = warp, scale
+        self.scale = scale
         self._jacobian = (
             warp.jacobian().onto(region.grid)[region.mask] * counted / np.float32(scale)
         )
@@ -62,21 +61,6 @@ class Growth:
             rate = self._blurred(shift / (self._blurred(fraction) + _TRACE))
             self._factors[key] = self._jacobian * (1 + rate)
         return self._factors[key]
-
-    def areas(self, white: int) -> tuple[Array, Array]:
-        """Return the (n,) surface of the class `white` in each voxel, and its growth factor."""
-        region, moves = self.region, self._warp.displacement
-        normals = region.field(self.fractions[white]).blurred(NORMAL_MM).gradient()[:, region.mask]
-        areas = np.linalg.norm(normals, axis=0)
-        normals /= areas + 1e-6
-        # The stretch along the normal, to first order. The pose's turn is no stretch.
-        turned = np.tensordot(self._warp.affine[:3, :3].astype(np.float32), moves.data, 1)
-        linear = np.linalg.inv(self._warp.affine[:3, :3]).astype(np.float32)
-        along = np.linalg.norm(linear @ normals, axis=0)
-        for normal, component in zip(normals, turned, strict=True):
-            slopes = moves.like(moves.like(component).gradient()).onto(region.grid)[:, region.mask]
-            along += normal * np.einsum("an,an->n", slopes, normals)
-        return areas, self._jacobian * np.float32(np.cbrt(self.scale)) / np.maximum(along, 0.1)
 
     def _blurred(self, values: Array) -> Array:
         """Return (n,) values at the template's voxels, blurred by SPREAD_MM."""

@@ -3,19 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
-
-import numpy as np
 
 from mrseg.image.lattice import Array
 from mrseg.measures.change import changes_between
 from mrseg.measures.growth import Growth
-from mrseg.record import Change, Findings, LesionChange, Parcel, Visit
-
-if TYPE_CHECKING:
-    from mrseg.cortex.measure import Cortex
+from mrseg.record import Change, Findings, LesionChange, Visit
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -56,13 +50,8 @@ class VisitInSeries:
         factors = self.growth.factors([self.names.index(name) for name in made_of])
         return factors[voxels].astype(float) * self.growth.region.voxel_ml
 
-    def with_changes(self, findings: Findings, cortex: Cortex | None) -> Findings:
-        """Return the findings with the visit's parcels, and its changes since earlier visits.
-
-        `cortex` is the template's.
-        """
-        if cortex and cortex.parcels:
-            findings = replace(findings, parcel_table=tuple(self._parcels(cortex, findings)))
+    def with_changes(self, findings: Findings) -> Findings:
+        """Return the findings with the visit's changes since earlier visits."""
         index, scale, first_scale = len(self.earlier), self.growth.scale, self.scales[0]
         before = self.earlier[-1].visit if index else None
         visit = Visit(
@@ -95,33 +84,3 @@ class VisitInSeries:
         if not self.earlier:
             return ()
         return changes_between(self.earlier[index], findings, self._years_since(index))
-
-    def _parcels(self, cortex: Cortex, findings: Findings) -> Iterator[Parcel]:
-        """Yield the template's parcels with the volume, area and thickness that the visit has.
-
-        Thickness changes as volume over area. A hemisphere's parcels add up to the volume of its
-        cortex in `findings`.
-        """
-        table, growth, grey = cortex.parcels, self.growth, self.names.index("GM")
-        codes = np.array([parcel.index for parcel in table])
-
-        def means(weights: Array, factors: Array) -> Array:
-            """Return each parcel's weighted mean of a factor at the template's voxels."""
-            total, weight = (
-                np.bincount(cortex.labels, each, codes.max() + 1)[codes] + 1e-9
-                for each in (weights * factors, weights)
-            )
-            return total / weight
-
-        volumes = means(growth.fractions[grey], growth.factors([grey]))
-        volumes *= [parcel.volume_ml for parcel in table]
-        widened = means(*growth.areas(self.names.index("WM")))
-        whole = {entry.name: entry.volume_ml for entry in findings.structure_table}
-        for side, hemisphere in ("Left", "lh"), ("Right", "rh"):
-            own = np.array([f"-{hemisphere}-" in parcel.name for parcel in table])
-            volumes[own] *= whole[f"{side}-Cerebral-Cortex"] / (volumes[own].sum() or 1)
-        for parcel, ml, area in zip(table, volumes.tolist(), widened.tolist(), strict=True):
-            mm = parcel.thickness_mm
-            if mm and parcel.volume_ml and area:
-                mm *= ml / parcel.volume_ml / area
-            yield replace(parcel, volume_ml=ml, area_mm2=parcel.area_mm2 * area, thickness_mm=mm)

@@ -4,20 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mrseg.head.cavity import Cavity
 from mrseg.image.lattice import Array
+from mrseg.measures.parcels import Cortex, cortex_tables
 from mrseg.measures.regions import Regions, region_rows
 from mrseg.measures.visit import VisitInSeries
 from mrseg.record import HYPOINTENSITIES, LESION, TISSUES, Findings, Lesion, Structure, TissueClass
 from mrseg.structures.labelling import Structures
 from mrseg.tissue.voxels import Voxels
-
-if TYPE_CHECKING:
-    from mrseg.cortex.measure import Cortex
 
 WHOLE_BRAIN = 0.6, 1.15  # the share of the cavity that a mask of the whole brain fills
 
@@ -46,7 +44,7 @@ def measure(
     """Return every volume, thickness and area of a scan, and for a visit their changes.
 
     A single scan is measured in its own voxels. A `visit` is measured in those of the person's
-    template, where `structures` and `cortex` then lie: each counts for as much of the visit as it
+    template, where `structures` then lie: each counts for as much of the visit as it
     stands for, and the scanner's scale is taken out.
     """
     region, scale = scan.voxels.region, visit.growth.scale if visit else 1.0
@@ -66,17 +64,19 @@ def measure(
         if WHOLE_BRAIN[0] < filled < WHOLE_BRAIN[1]:
             fluid_ml = fluid_left(icv_ml, volumes, excluded_ml or 0, unseen_ml / scale)
 
+    table = tuple(_structures(structures, voxel_ml, volumes, visit))
+    table, parcels = cortex_tables(cortex, table) if cortex else (table, ())
     findings = Findings(
         classes=tuple(_classes(scan, volumes)),
-        structure_table=tuple(_structures(structures, voxel_ml, volumes, visit)),
-        parcel_table=cortex.parcels if cortex else (),
+        structure_table=table,
+        parcel_table=parcels,
         lesions=_adding_up(lesions, volumes[LESION]) if visit and lesions else lesions,
         regions=region_rows(regions, region, scan.fractions, [*volumes], scale) if regions else (),
         excluded_ml=excluded_ml,
         icv_ml=icv_ml,
         intracranial_csf_ml=fluid_ml,
     )
-    return visit.with_changes(findings, cortex) if visit else findings
+    return visit.with_changes(findings) if visit else findings
 
 
 def fluid_left(

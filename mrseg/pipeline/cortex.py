@@ -1,46 +1,51 @@
-"""This module finds the parcels and their thickness for --cortex, and warns of doubtful ones."""
+"""This module fits the cortical surfaces for --cortex. Only it and its callers bring in numba."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 from mrseg.atlas.model import Atlas
-from mrseg.cortex.desikan import GYRI
-from mrseg.cortex.measure import LEAST_PARCEL_MM2, Cortex, Hemisphere, measure_cortex
-from mrseg.cortex.parcels import ParcelAtlas
+from mrseg.cortex.fit import FittedHemisphere, fit_hemisphere
+from mrseg.cortex.hemisphere import SIDES, Brain, Side, hemisphere_of
+from mrseg.image.lattice import Array
 from mrseg.image.region import Region
-from mrseg.measures.rows import mean_thickness
-from mrseg.record import Parcel
-from mrseg.registration.warp import Warp
+from mrseg.measures.parcels import Cortex
+from mrseg.qa.cortex import doubts_of_surfaces
+from mrseg.record import LESION
 from mrseg.structures.labelling import Structures
-from mrseg.tissue.contrast import SUFFIXES
+from mrseg.threads import each
+from mrseg.tissue.labelled import Labelled
 from mrseg.warning_codes import CodedWarning
 
 COARSEST_MM = 1.6  # beyond it, the thinnest cortex has no voxel of its own
-PLAUSIBLE_MM = 1.8, 3.6  # of the mean; wide enough for children and for advanced atrophy
-CORTEX_AND_WHITE = (3, 2), (42, 41)  # the structures' codes, left and right
+
+
+def brain_of(region: Region, structures: Structures, tissues: Labelled) -> Brain:
+    """Return the maps that the surfaces are fitted to. What no tissue explains is left out."""
+    fractions = dict(zip(tissues.names, tissues.fractions, strict=True))
+    grey, white = fractions["GM"], fractions["WM"] + fractions.get(LESION, 0)
+    if tissues.unexplained is not None:
+        grey, white = grey * ~tissues.unexplained, white * ~tissues.unexplained
+    return Brain(region.field(structures.beneath), region.put(grey), region.put(white))
 
 
 def fit_cortex(
-    region: Region, structures: Structures, warp: Warp, atlas: Atlas, contrast: str
+    brain: Brain, to_atlas: Callable[[Array], Array], atlas: Atlas, contrast: str
 ) -> tuple[Cortex, tuple[CodedWarning, ...]]:
-    """Return the cortex's parcels, with a thickness if the scan suits, and warnings about them.
+    """Return the surfaces of each hemisphere that has enough white matter, and any warnings.
 
-    `contrast` is the first image's.
+    `to_atlas` takes (3, n) places in the scan to the atlas. `contrast` is the first image's suffix.
     """
-    unsuited = tuple(_unsuited(SUFFIXES[contrast], float(region.zooms.max())))
-    left, right = hemispheres(structures)
-    parcels = ParcelAtlas(atlas.map("cortex-white"), atlas.map("cortex-parcels"))
-    cortex = measure_cortex(region, left, right, warp, parcels, thickness=not unsuited)
-    return cortex, (*unsuited, *_warnings(cortex.parcels))
 
+    def fit(side: Side) -> FittedHemisphere | None:
+        """Return one hemisphere's surfaces."""
+        return fit_hemisphere(hemisphere_of(brain, side), side, atlas.surface(side.name), to_atlas)
 
-def hemispheres(structures: Structures) -> list[Hemisphere]:
-    """Return the left and then the right hemisphere's maps of cortex and white matter."""
-    return [
-        Hemisphere(structures.fraction(own), structures.fraction(white), structures.labels == own)
-        for own, white in CORTEX_AND_WHITE
-    ]
+    unsuited = tuple(_unsuited(contrast, float(brain.structures.zooms.max())))
+    fitted = {side.name: own for side, own in zip(SIDES, each(fit, SIDES), strict=True) if own}
+    surfaces = {side: own.surfaces for side, own in fitted.items()}
+    cortex = Cortex(surfaces, not unsuited, sum(own.defects for own in fitted.values()))
+    return cortex, (*unsuited, *doubts_of_surfaces(fitted, atlas, is_fine=cortex.is_fine))
 
 
 def _unsuited(contrast: str, voxel_mm: float) -> Iterator[CodedWarning]:
@@ -48,26 +53,7 @@ def _unsuited(contrast: str, voxel_mm: float) -> Iterator[CodedWarning]:
     if contrast != "T1w" or voxel_mm > COARSEST_MM:
         yield CodedWarning(
             "no_thickness",
-            "Cortical thickness needs a T1 with voxels of about 1.5 mm or finer as the first "
-            f"image, and this is a {contrast} with voxels up to {voxel_mm:.2g} mm long. The "
+            "Cortical thickness and surfaces need a T1 with voxels of about 1.5 mm or finer as the "
+            f"first image, and this is a {contrast} with voxels up to {voxel_mm:.2g} mm long. The "
             "parcels have volumes and areas, but no thickness.",
-        )
-
-
-def _warnings(parcels: Sequence[Parcel]) -> Iterator[CodedWarning]:
-    """Yield warnings if parcels have next to no cortex, or the mean thickness is implausible."""
-    missing = 2 * len(GYRI) - sum(parcel.area_mm2 > LEAST_PARCEL_MM2 for parcel in parcels)
-    if missing:
-        yield CodedWarning(
-            "parcels_missing",
-            f"Next to no cortex was found for {missing} of the {2 * len(GYRI)} parcels. Their "
-            "neighbours, the lobes and the mean thickness may be wrong too. Check that the scan "
-            "and its mask hold the whole brain.",
-        )
-    mean = mean_thickness(parcels)
-    if mean is not None and not PLAUSIBLE_MM[0] < mean < PLAUSIBLE_MM[1]:
-        yield CodedWarning(
-            "implausible_thickness",
-            f"The cortex is {mean:.1f} mm thick on average, where 2.5 to 3 is usual. Check the "
-            "border between GM and WM, and the voxel size in the header.",
         )

@@ -16,9 +16,8 @@ from mrseg.measures.volumes import LabelledScan, measure
 from mrseg.pipeline.images import Canvas, corrected_channels, most_likely, rounded
 from mrseg.pipeline.model import ScanModel
 from mrseg.qa.artefacts import saturation
-from mrseg.qa.measures import channel_measures, quality_measures
+from mrseg.qa.measures import DEFECTS, channel_measures, quality_measures
 from mrseg.qa.plausibility import implausibilities
-from mrseg.record import HYPOINTENSITIES, LESION
 from mrseg.reporting.colors import class_colors
 from mrseg.result import Segmentation
 from mrseg.shapes.network import weights
@@ -83,7 +82,8 @@ def describe(model: ScanModel, *, lean: bool = False) -> Segmentation:
             intensities=values,
             fractions=fractions,
             ghosting=[each.ghosting if prepared.is_brain else None for each in prepared.channels],
-        ),
+        )
+        | ({DEFECTS: model.cortex.defects} if model.cortex and model.cortex.is_fine else {}),
         warnings=tuple(_warnings(model)),
         notes=tuple(_notes(model)),
         settings=model.settings,
@@ -107,7 +107,7 @@ def _images(model: ScanModel, canvas: Canvas, labels: Array, fractions: Array) -
     corrected = corrected_channels(model.prepared, fit.bias)
     as_read = model.prepared.origin.as_read
     fields = fit.bias if fit.bias is not None and settings.save_bias else ()
-    images = {
+    images: dict[str, Any] = {
         "labels": canvas.image(labels),
         "maps": canvas.maps(fit.names, fractions),
         "mask": canvas.mask(),
@@ -124,17 +124,14 @@ def _images(model: ScanModel, canvas: Canvas, labels: Array, fractions: Array) -
         mask = model.prepared.cavity.mask
         affine = mask.affine[:, [2, 1, 0, 3]]
         images["intracranial"] = Nifti1Image(mask.data.T.astype(np.uint8), affine)
-    if model.structures:
-        if LESION in fit.names:  # a visit's own lesions are not the template's
-            named = model.in_own_voxels(model.structures.beneath).copy()
-            named[labels == fit.names.index(LESION) + 1] = HYPOINTENSITIES
-        else:
-            named = model.in_own_voxels(model.structures.labels)
-        images["structures"] = canvas.image(named)
-    if model.cortex and model.cortex.parcels:
-        images["parcels"] = canvas.image(model.in_own_voxels(model.cortex.labels))
-        if model.cortex.thickness is not None:
-            images["thickness"] = canvas.image(model.in_own_voxels(model.cortex.thickness))
+    if model.cortex and (ribbon := model.ribbon):
+        images["structures"] = canvas.image(ribbon.structures)
+        images["parcels"] = canvas.image(ribbon.parcels)
+        if model.cortex.is_fine:
+            images["thickness"] = canvas.image(ribbon.thickness)
+            images["surfaces"] = model.cortex.surfaces
+    elif model.structures:
+        images["structures"] = canvas.image(model.structure_labels)
     if model.visit:
         images["previous"] = tuple(map(canvas.image, model.visit.previous))
         images |= {name: canvas.image(values) for name, values in model.visit.changes.items()}

@@ -81,9 +81,9 @@ def _thickness(model: ScanModel, resampler: Resampler) -> Nifti1Image | None:
 
     It is interpolated among the cortex's voxels alone, or the zeros around would thin its edges.
     """
-    if not (model.cortex and model.cortex.parcels) or model.cortex.thickness is None:
+    if not (model.cortex and model.cortex.is_fine and model.ribbon):
         return None
-    thickness = model.in_own_voxels(model.cortex.thickness)
+    thickness = model.ribbon.thickness
     layers = model.prepared.voxels.region.stacked([thickness, thickness > 0])
     resampled = resampler.scans(layers, model.settings.mni_resolution)
     sums, weights = resampled.values

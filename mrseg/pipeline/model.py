@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,22 +12,25 @@ import numpy as np
 from mrseg.atlas.model import Atlas
 from mrseg.image.lattice import Array
 from mrseg.io.parcellation import Parcellation
+from mrseg.measures.parcels import Cortex
 from mrseg.measures.visit import VisitInSeries
 from mrseg.pipeline.anatomy import fit_anatomy
 from mrseg.pipeline.brain import find_brain
 from mrseg.pipeline.channels import align_channels
 from mrseg.pipeline.fit import fit_model
+from mrseg.pipeline.images import most_likely
 from mrseg.pipeline.prepare import Prepared, prepare
 from mrseg.pipeline.read import Scan
-from mrseg.record import Stage
+from mrseg.record import HYPOINTENSITIES, LESION, Stage
 from mrseg.registration.warp import Warp
 from mrseg.settings import Settings
 from mrseg.structures.labelling import Structures
+from mrseg.tissue.contrast import SUFFIXES
 from mrseg.tissue.labelled import Labelled
 from mrseg.warning_codes import CodedWarning
 
 if TYPE_CHECKING:
-    from mrseg.cortex.measure import Cortex
+    from mrseg.cortex.ribbon import Ribbon
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +60,7 @@ class MniSpace:
 class ScanModel:
     """This holds all that was fitted to one scan, ready to be measured and put into images.
 
-    A visit's `structures` and `cortex` lie in the voxels of the person's template.
+    A visit's `structures` lie in the voxels of the person's template.
     """
 
     atlas: Atlas
@@ -72,8 +76,32 @@ class ScanModel:
     stages: dict[str, Stage]
 
     def in_own_voxels(self, values: Array) -> Array:
-        """Return a map of `structures` or `cortex` with one value for each labelled voxel."""
+        """Return a map of `structures` with one value for each labelled voxel."""
         return np.insert(values, 0, 0)[self.visit.in_template] if self.visit else values
+
+    @cached_property
+    def structure_labels(self) -> Array:
+        """Return each labelled voxel's structure, before the surfaces redraw the cortex."""
+        assert self.structures
+        if LESION not in self.tissues.names:
+            return self.in_own_voxels(self.structures.labels)
+        labels = self.in_own_voxels(self.structures.beneath).copy()  # a visit has its own lesions
+        is_lesion = most_likely(self.tissues.posteriors) == self.tissues.names.index(LESION) + 1
+        labels[is_lesion] = HYPOINTENSITIES
+        return labels
+
+    @cached_property
+    def ribbon(self) -> Ribbon | None:
+        """Return each labelled voxel's structure, parcel and thickness, if there are surfaces."""
+        if not (self.cortex and self.cortex.surfaces):
+            return None
+        from mrseg.cortex.ribbon import Ribbon, ribbon_of
+
+        region, (surfaces, is_fine, _) = self.prepared.voxels.region, self.cortex
+        boxes = ribbon_of(
+            surfaces, region.field(self.structure_labels), region.mask, redraw=is_fine
+        )
+        return Ribbon(*(box[region.mask] for box in boxes))
 
 
 def fit_scan(
@@ -119,12 +147,12 @@ def fit_scan(
     del shapes
     stages, cortex = stages | fitted.stages, None
     if structures and settings.cortex:
-        from mrseg.pipeline.cortex import fit_cortex  # scipy.spatial takes 0.3 s to import
+        from mrseg.pipeline.cortex import brain_of, fit_cortex
 
-        announce("Measuring the cortex")
-        region, contrast = prepared.voxels.region, tissues.contrasts[0]
-        cortex, of_cortex = fit_cortex(region, structures, fitted.warp, atlas, contrast)
-        stages, warnings = stages | cortex.stages, warnings + of_cortex
+        announce("Fitting the cortical surfaces")
+        maps, contrast = brain_of(prepared.voxels.region, structures, tissues), tissues.contrasts[0]
+        cortex, of_cortex = fit_cortex(maps, fitted.warp.to_atlas, atlas, SUFFIXES[contrast])
+        warnings += of_cortex
     return replace(
         model,
         warp=fitted.warp,

@@ -14,6 +14,7 @@ from mrseg.record import LESION, TISSUES
 
 __all__ = ["DESCRIPTIONS", "channel_measures", "quality_measures"]
 
+DEFECTS = "surface_defects"
 DESCRIPTIONS: dict[str, str] = {
     "cjv": (
         "Coefficient of joint variation: the sum of the spreads (scaled median absolute "

@@ -9,9 +9,10 @@ import numpy as np
 
 from mrseg.image.lattice import Array
 from mrseg.measures.growth import Growth
+from mrseg.measures.parcels import Cortex
 from mrseg.measures.visit import VisitInSeries
 from mrseg.pipeline.model import ScanModel, VisitModel
-from mrseg.record import Findings, Stage
+from mrseg.record import LESION, Findings, Stage
 from mrseg.registration.warp import Spaces, Warp
 from mrseg.structures.labelling import unseen_shares
 from mrseg.visits.comparison import Compared, with_comparison
@@ -67,11 +68,24 @@ def visit_model(
     model = replace(
         _with_anatomy(now.model, template, to_template),
         settings=person.settings,
+        cortex=_cortex(person, visit, fractions - shared),
         visit=VisitModel(in_series, numbers.nearest_or_zero(places)),
         warnings=(*_template_warnings(template, visit), *person.warnings),
         stages=own.stages | _stages(person, visit) | (lesions.stages if lesions else {}),
     )
     return with_comparison(model, person, before, now, places) if before else model, now
+
+
+def _cortex(person: Person, visit: Aligned, shift: Array) -> Cortex | None:
+    """Return the template's surfaces in a visit, whose fractions differ by the (classes, m) `shift`."""
+    if not person.model.cortex:
+        return None
+    from mrseg.visits.surfaces import in_visit
+
+    gained = dict(zip(person.model.tissues.names, shift, strict=True))
+    white = gained["WM"] + gained.get(LESION, 0)
+    borders = person.region.field(white), person.region.field(white + gained["GM"])
+    return in_visit(person.model.cortex, *borders, visit.warp, visit.undistorted, visit.scale or 1)
 
 
 def _carried(person: Person, fractions: Array, places: Array, own: Array) -> Array:
@@ -87,7 +101,7 @@ def _carried(person: Person, fractions: Array, places: Array, own: Array) -> Arr
 
 
 def _with_anatomy(model: ScanModel, template: ScanModel, to_template: Warp) -> ScanModel:
-    """Return a visit's model with the template's structures, cortex and warp to the atlas.
+    """Return a visit's model with the template's structures and warp to the atlas.
 
     The share of each structure that lies outside the field of view is the visit's own.
     """
@@ -101,7 +115,7 @@ def _with_anatomy(model: ScanModel, template: ScanModel, to_template: Warp) -> S
     structures, unseen = template.structures, model.prepared.atlas_fit.unseen
     if structures and unseen:
         structures = replace(structures, outside=unseen_shares(model.atlas, warp, unseen))
-    return replace(model, warp=warp, structures=structures, cortex=template.cortex)
+    return replace(model, warp=warp, structures=structures)
 
 
 def _stages(person: Person, visit: Aligned) -> dict[str, Stage]:

@@ -45,6 +45,7 @@ _NOT_IN_BIDS = (
     "*_regions.tsv",
     "/region_volumes.tsv",
     "*_xfm.*",
+    "*.gii",
     "*_itksnap.txt",
     "*_slicer.ctbl",
     "/measures.tsv",

@@ -9,6 +9,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
+from xml.parsers.expat import ExpatError
 
 import nibabel as nib
 import numpy as np
@@ -22,9 +23,10 @@ from mrseg.io.images.deferred import Deferred
 from mrseg.io.images.read import checksum, read_volume
 from mrseg.io.remarks import Remarks
 from mrseg.io.results.names import SIDECAR_ENDING
-from mrseg.io.results.outputs import OUTPUTS, Output
+from mrseg.io.results.outputs import OUTPUTS, Output, output_of
 from mrseg.io.results.packed_mask import unpack
 from mrseg.io.results.sidecar import ForeignSidecarError, Sidecar, find_sidecars, read_sidecar
+from mrseg.io.results.surfaces import StoredSurfaces, part_and_side
 from mrseg.record import Record
 from mrseg.settings import Settings
 
@@ -69,7 +71,25 @@ def _open_images(sidecar: Sidecar) -> dict[str, Any]:
 
     images = {output.field: _field_of(output, sidecar) for output in OUTPUTS if output.is_image}
     scan = images["converted"][0] if images["converted"] else _find_scan(sidecar, images["labels"])
-    return images | {"scan": scan}
+    return images | {"scan": scan, "surfaces": _open_surfaces(sidecar)}
+
+
+def _open_surfaces(sidecar: Sidecar) -> StoredSurfaces:
+    """Return the result's surfaces, to be read on use unless a file has been replaced since."""
+    readers: dict[str, dict[str, Any]] = {}
+    for role, path in sidecar.files.items():
+        if (output := output_of(role)) and output.per_hemisphere:
+            (part, side), path = part_and_side(role), path.absolute()
+            read = partial(_read_unchanged, path, _version_of(path), partial(_read_gifti, path))
+            readers.setdefault(side, {})[part] = read
+    return StoredSurfaces(readers)
+
+
+def _read_gifti(path: Path) -> list[NDArray[Any]]:
+    try:
+        return [each.data for each in nib.GiftiImage.from_filename(path).darrays]
+    except (*_UNREADABLE, ExpatError) as error:
+        raise _damaged(path, error) from error
 
 
 def _field_of(output: Output, sidecar: Sidecar) -> Any:
@@ -127,9 +147,7 @@ def _deferred(
     return Deferred(shape, dtype, partial(_read_unchanged, path, _version_of(path), read))
 
 
-def _read_unchanged(
-    path: Path, version: tuple[int, int] | None, read: Callable[[], NDArray[Any]]
-) -> NDArray[Any]:
+def _read_unchanged(path: Path, version: tuple[int, int] | None, read: Callable[[], Any]) -> Any:
     if _version_of(path) != version:
         raise InputError(f"{path} has changed since it was loaded. Load it again.")
     return read()

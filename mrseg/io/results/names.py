@@ -31,7 +31,7 @@ _MRI_SUFFIXES = (
 _BIDS_NAME = re.compile(rf"({_ENTITIES})_(?:{_MRI_SUFFIXES})")
 # The end of BIDS's order of entities. It has no place yet for a transform's from, to and mode.
 _ORDER = (
-    *("space", "split", "recording", "chunk", "atlas", "seg", "scale", "res", "den"),
+    *("hemi", "space", "split", "recording", "chunk", "atlas", "seg", "scale", "res", "den"),
     *("from", "to", "mode", "label", "desc"),
 )
 _EXTENDED = ("seg", "label", "desc")

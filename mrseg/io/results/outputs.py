@@ -12,6 +12,7 @@ from typing import Any
 
 from mrseg.io.results import color_tables, tables
 from mrseg.io.results.names import OF_A_SPACE, SIDECAR_ENDING, file_name
+from mrseg.io.results.surfaces import HEMISPHERES
 from mrseg.record import MNI, Record
 from mrseg.settings import Settings
 
@@ -22,6 +23,7 @@ class Output:
 
     With {label} in its ending, the field maps class names to images. With {contrast}, it is a
     tuple with an image for each channel, and {number} tells apart channels of one contrast.
+    With {hemi}, it maps sides to surfaces, and the role names the attribute that is saved.
     Otherwise it holds one value, or None; {first} is the first channel's contrast. A table is only
     written: the sidecar keeps its numbers.
     """
@@ -39,6 +41,10 @@ class Output:
     @property
     def is_image(self) -> bool:
         return self.ending.endswith(".nii.gz")
+
+    @property
+    def per_hemisphere(self) -> bool:
+        return "{hemi}" in self.ending
 
     @property
     def per_class(self) -> bool:
@@ -59,6 +65,8 @@ class Output:
             for n, contrast in enumerate(contrasts, 1):
                 number = str(n) if contrast in contrasts[: n - 1] else ""
                 parts[f"{self.role}:{n}"] = {"contrast": contrast, "number": number}
+        elif self.per_hemisphere:
+            parts = {f"{self.role}:{side}": {"hemi": hemi} for hemi, side in HEMISPHERES.items()}
         elif "{first}" in self.ending:
             parts = {self.role: {"first": contrasts[0]}} if contrasts else {}
         else:
@@ -70,6 +78,20 @@ _IN_MNI = f"_space-{MNI}"
 
 ARCHIVE_HEADING = "mrseg-unedited.txt"  # a tar file begins with its first member's name
 PAGE_HEADING = "<!doctype html><!-- mrseg: a person's page -->"
+
+# By their attribute of `Surfaces`, under the names that sMRIPrep gives them.
+_ON_SURFACES = {
+    **{
+        name: f"{name}.surf.gii" for name in ("white", "pial", "midthickness", "inflated", "sphere")
+    },
+    "registered": "space-fsaverage_desc-reg_sphere.surf.gii",
+    "thickness": "thickness.shape.gii",
+    "curvature": "curv.shape.gii",
+    "sulcal_depth": "sulc.shape.gii",
+    "area": "area.shape.gii",
+    "volume": "volume.shape.gii",
+    "parcels": "seg-cortex_dseg.label.gii",
+}
 
 _OUTPUTS = (
     Output("labels", "_dseg.nii.gz", "labels", essential=True),
@@ -148,6 +170,10 @@ _OUTPUTS = (
         "thickness",
         when=lambda settings: settings.cortex,
         description="The thickness of the cortex, in mm.",
+    ),
+    *(
+        Output(f"surface_{part}", "_hemi-{hemi}_" + ending, "surfaces", lambda s: s.cortex)
+        for part, ending in _ON_SURFACES.items()
     ),
     Output(
         "lesions",
@@ -322,6 +348,9 @@ def parts_of(record: Record, output: Output) -> Iterator[tuple[str, str, Any]]:
         names, values = output.names(record.stem, classes=list(held)), held.values()
     elif output.per_channel:
         names, values = output.names(record.stem, contrasts=record.contrasts[: len(held)]), held
+    elif output.per_hemisphere:
+        names = {r: n for r, n in output.names(record.stem).items() if r.partition(":")[2] in held}
+        values = [held[role.partition(":")[2]] for role in names]
     elif held is None or (output.tabulate and not held and not output.even_if_empty):
         return
     else:
@@ -332,7 +361,7 @@ def parts_of(record: Record, output: Output) -> Iterator[tuple[str, str, Any]]:
 def name_pattern(stem: str, *, labels: str = "[A-Za-z0-9]+") -> re.Pattern[str]:
     """Return a pattern for each name that a result with this stem can have."""
     varying = {"label": f"(?:{labels})", "contrast": "(?:T1w|T2w|PDw|FLAIR)", "number": r"\d*"}
-    varying["first"] = varying["contrast"]
+    varying |= {"first": varying["contrast"], "hemi": "[LR]"}
     # NUL cannot be part of a file's name, so it can stand in for the parts that vary.
     stand_ins = {part: f"\0{part}" for part in varying}
     names = (file_name(stem, output.ending.format(**stand_ins)) for output in OUTPUTS)

@@ -18,6 +18,7 @@ from mrseg.io.results.names import stem_of
 from mrseg.io.results.outputs import OUTPUTS, expected_names, parts_of
 from mrseg.io.results.sidecar import Sidecar, read_sidecar, sidecar_bytes
 from mrseg.io.results.staging import list_moves, remove_staging, staging_folder
+from mrseg.io.results.surfaces import gifti_chunks, part_and_side
 from mrseg.record import LESION, TISSUES, Record, Source
 from mrseg.settings import ImageSource, Inputs, Settings
 from mrseg.threads import each, using_threads
@@ -152,11 +153,12 @@ def _files(record: Record, drawn: Mapping[str, bytes]) -> tuple[dict[str, str], 
         if output.field:
             for role, name, value in parts_of(record, output):
                 names[role] = name
-                contents[role] = (
-                    [output.tabulate(value)]
-                    if output.tabulate
-                    else gzip_chunks(nifti_chunks(value), marked=True)
-                )
+                if output.tabulate:
+                    contents[role] = [output.tabulate(value)]
+                elif output.per_hemisphere:
+                    contents[role] = gifti_chunks(value, *part_and_side(role))
+                else:
+                    contents[role] = gzip_chunks(nifti_chunks(value), marked=True)
         elif output.role in (*contents, "unedited", "sidecar"):
             names |= output.names(record.stem)
     return names, contents

@@ -58,7 +58,9 @@ class Sidecar:
         return [
             path.name
             for role, path in self.files.items()
-            if (output := output_of(role)) and output.is_image and not path.exists()
+            if (output := output_of(role))
+            and (output.is_image or output.per_hemisphere)
+            and not path.exists()
         ]
 
 

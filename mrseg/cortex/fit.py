@@ -1,0 +1,80 @@
+"""This module fits all surfaces of one hemisphere, in their order."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mrseg.atlas.model import AverageSurface
+from mrseg.cortex.desikan import GYRI
+from mrseg.cortex.fsaverage import Folds, on_fsaverage
+from mrseg.cortex.hemisphere import Hemisphere, Side, ramp
+from mrseg.cortex.pial import fit_pial, thickness_of
+from mrseg.cortex.white import fit_white
+from mrseg.image.lattice import Array
+from mrseg.mesh.patches import Patches
+from mrseg.mesh.spheres import inflated, on_sphere
+from mrseg.mesh.triangles import Mesh
+from mrseg.record import Surfaces
+
+LEAST_SURFACE_MM2 = 5000.0  # of a hemisphere; an adult's has 90,000
+PATCH_MM = 2.8  # gives about as many patches as fsaverage5 has vertices
+SPHERE_MM = 100  # the radius, as FreeSurfer has it
+COVER_MM, BARE = 1.0, (0.5, 0.2)  # a vertex is bare if so little tissue lies so far outside it
+DEEP_MM, DEEP_SHARES = 1.5, (0.4, 0.6)  # it lies on a nucleus if that fills so much of this blur
+WALL_AREA = 2.0  # fsaverage's medial wall dips into the ventricles, and so has twice the area
+
+
+class FittedHemisphere(NamedTuple):
+    """This holds a hemisphere's surfaces, and what says how far they can be trusted."""
+
+    surfaces: Surfaces
+    defects: int  # the handles that were mended
+    places: Array  # (n, 3): where the white vertices lie in the atlas
+
+
+def fit_hemisphere(
+    maps: Hemisphere, side: Side, average: AverageSurface, to_atlas: Callable[[Array], Array]
+) -> FittedHemisphere | None:
+    """Return a hemisphere's surfaces, or None if it has too little white matter for any.
+
+    `to_atlas` takes (3, n) places in the scan to the atlas, within a few mm.
+    """
+    found = fit_white(maps.filled, maps.tissue)
+    if found is None or (areas := found.mesh.areas(found.vertices)).sum() < LEAST_SURFACE_MM2:
+        return None
+    mesh, white, defects = found
+    patches = Patches.of(mesh, white, PATCH_MM)
+    smooth, depth = inflated(patches, white)
+    wall = _wall(mesh, white, maps)
+    shares = patches.areas * (1 + (WALL_AREA - 1) * patches.means(wall))
+    sphere = on_sphere(replace(patches, areas=shares), white, smooth)
+    places = to_atlas(white.T).T
+    registered, parcels = on_fsaverage(patches, Folds(sphere, depth, wall, places), average)
+    pial = fit_pial(mesh, white, maps.tissue, parcels > 0)
+    codes = np.array([0, *(side.first_parcel + gyrus.number for gyrus in GYRI)], np.int32)
+    surfaces = Surfaces(
+        faces=mesh.faces,
+        white=white,
+        pial=pial,
+        inflated=smooth,
+        sphere=SPHERE_MM * sphere,
+        registered=SPHERE_MM * registered,
+        thickness=thickness_of(white, pial) * (parcels > 0),
+        curvature=mesh.curvature(white),
+        sulcal_depth=depth,
+        area=areas,
+        volume=mesh.volumes(white, pial) * (parcels > 0),
+        parcels=codes[parcels],
+    )
+    return FittedHemisphere(surfaces, defects, places)
+
+
+def _wall(mesh: Mesh, white: Array, maps: Hemisphere) -> Array:
+    """Return from 0 to 1 how far each vertex has no cortex on it, or lies on a deep structure."""
+    cover = maps.tissue.at((white + COVER_MM * mesh.normals(white)).T)
+    deep = maps.deep.blurred(DEEP_MM).at(white.T)
+    return np.maximum(ramp(cover, *BARE), ramp(deep, *DEEP_SHARES))

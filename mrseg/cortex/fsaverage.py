@@ -1,0 +1,67 @@
+"""This module registers a hemisphere's sphere to fsaverage's, and carries the parcels back."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
+
+from mrseg.atlas.model import AverageSurface
+from mrseg.cortex.desikan import GYRI
+from mrseg.image.lattice import Array
+from mrseg.mesh.demons import Level, SphericalMaps, registered
+from mrseg.mesh.patches import Patches
+from mrseg.mesh.spheres import unfolded
+from mrseg.mesh.triangles import Mesh, unit
+
+# The maps are the sulcal depth in SDs, the medial wall, and x, y and z in cm. The places say which
+# fold is which, and the folds then say where it lies.
+WALL, PLACE = 4.0, 0.3
+LEVELS = (
+    Level((1, WALL, PLACE, PLACE, PLACE), blur=8, stiffness=16, steps=20),
+    Level((1, WALL, 0, 0, 0), blur=0, stiffness=10, steps=30),
+    Level((1, WALL, 0, 0, 0), blur=0, stiffness=6, steps=30),
+)
+WB, WO, WT = 6, 0.8, 0.5
+_VOTERS = 4  # of fsaverage's vertices, for each patch
+
+
+class Folds(NamedTuple):
+    """This holds what a hemisphere is registered by, at each of its vertices."""
+
+    sphere: Array  # (n, 3), of radius 1
+    depth: Array  # sulcal
+    wall: Array  # from 0 to 1: how much it looks like the medial wall
+    places: Array  # (n, 3), in the atlas's mm
+
+
+def on_fsaverage(patches: Patches, folds: Folds, average: AverageSurface) -> tuple[Array, Array]:
+    """Return each vertex's place on fsaverage's unit sphere, and its parcel.
+
+    A parcel is 1 more than its place in GYRI, and 0 is the medial wall.
+    """
+    own = Folds(*map(patches.means, folds))
+    theirs = Folds(average.sphere, average.depth, average.parcels == 0, average.white)
+    alike = average.sphere[KDTree(average.white).query(own.places)[1]]
+    turn = Rotation.align_vectors(alike, own.sphere)[0].as_matrix().T.astype(np.float32)
+    moving = SphericalMaps(patches.coarse, unit(own.sphere @ turn), _maps(own))
+    fixed = SphericalMaps(Mesh(average.faces, len(average.sphere)), average.sphere, _maps(theirs))
+    places = registered(moving, fixed, LEVELS)
+    fine = unit(folds.sphere @ turn + patches.carried_back(places - moving.sphere))
+
+    gaps, voters = fixed.tree.query(places, _VOTERS)
+    names = np.eye(1 + len(GYRI), dtype=np.float32)[average.parcels[voters]]
+    weights = (gaps[:, -1:] - gaps + 1e-6).astype(np.float32)
+    votes = np.einsum("nk,nkp->np", weights / weights.sum(axis=1, keepdims=True), names)
+    wall = patches.coarse.smoothed(votes[:, 0], WB) + WO * (own.wall - WT)
+    votes = votes[:, 1:] + 1e-3 * patches.coarse.smoothed(votes[:, 1:], 10)
+    parcels = 1 + patches.carried_back(votes).argmax(axis=1)
+    return unfolded(patches.fine, fine), parcels * (patches.carried_back(wall) < 0.5)
+
+
+def _maps(folds: Folds) -> Array:
+    """Return the (n, 5) maps to register. The medial wall has no folds that could be matched."""
+    depth = (folds.depth - folds.depth.mean()) / folds.depth.std() * (1 - folds.wall)
+    return np.column_stack([depth, folds.wall, folds.places / 10]).astype(np.float32)

@@ -1,0 +1,93 @@
+"""This module writes a result's cortical surfaces and their maps as GIFTI, and reads them back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import fields
+
+from nibabel.gifti import GiftiCoordSystem, GiftiDataArray, GiftiImage, GiftiLabel, GiftiMetaData
+from PIL import ImageColor
+
+from mrseg.cortex.desikan import GYRI
+from mrseg.cortex.hemisphere import SIDES
+from mrseg.image.lattice import Array
+from mrseg.record import Surfaces
+
+HEMISPHERES = {"L": "left", "R": "right"}
+
+# GIFTI's geometric type of each surface, and its name for those that lie in the scan.
+_KINDS = {
+    "white": ("Anatomical", "GrayWhite"),
+    "pial": ("Anatomical", "Pial"),
+    "midthickness": ("Anatomical", "MidThickness"),
+    "inflated": ("Inflated", "GrayWhite"),
+    "sphere": ("Spherical", "GrayWhite"),
+    "registered": ("Spherical", "GrayWhite"),
+}
+_SCANNER = 1  # NIfTI's code of the scan's own mm
+
+
+def part_and_side(role: str) -> tuple[str, str]:
+    """Return the attribute of `Surfaces` and the side that a file's role stands for.
+
+    >>> part_and_side("surface_sulcal_depth:left")
+    ('sulcal_depth', 'left')
+    """
+    part, _, side = role.removeprefix("surface_").partition(":")
+    return part, side
+
+
+def gifti_chunks(surfaces: Surfaces, part: str, side: str) -> Iterator[bytes]:
+    """Yield the GIFTI file of the surface or map in the attribute `part`, of the left or right."""
+    structure = {"AnatomicalStructurePrimary": f"Cortex{side.title()}"}
+    image = GiftiImage(meta=GiftiMetaData(GeneratedBy="mrseg", **structure))
+    values = getattr(surfaces, part)
+    if part in _KINDS:
+        kind, layer = _KINDS[part]
+        space = _SCANNER * (kind == "Anatomical")
+        about = {**structure, "AnatomicalStructureSecondary": layer, "GeometricType": kind}
+        image.darrays += [
+            GiftiDataArray(values, "pointset", coordsys=GiftiCoordSystem(space, space), meta=about),
+            GiftiDataArray(surfaces.faces, "triangle", meta={"TopologicalType": "Closed"}),
+        ]
+    elif part == "parcels":
+        image.darrays.append(GiftiDataArray(values, "label", meta={"Name": "Desikan-Killiany"}))
+        image.labeltable.labels += _labels(side)
+    else:
+        image.darrays.append(GiftiDataArray(values, "shape", meta={"Name": part}))
+    yield image.to_bytes()
+
+
+def _labels(side: str) -> Iterator[GiftiLabel]:
+    """Yield the code, name and colour of the medial wall and of each of one side's parcels."""
+    first = next(each.first_parcel for each in SIDES if each.name == side)
+    rows = [(first + g.number, f"ctx-{side[0]}h-{g.name}", f"{g.color}ff") for g in GYRI]
+    for code, name, color in (0, "medial_wall", "#00000000"), *rows:
+        label = GiftiLabel(code, *(round(part / 255, 4) for part in ImageColor.getrgb(color)))
+        label.label = name
+        yield label
+
+
+class StoredSurfaces(Mapping[str, Surfaces]):
+    """This gives a stored result's surfaces by side, and reads each side when it is first used."""
+
+    def __init__(self, readers: Mapping[str, Mapping[str, Callable[[], list[Array]]]]) -> None:
+        """Take for each side, and each attribute of `Surfaces`, a function that reads its file."""
+        self._readers, self._read = readers, dict[str, Surfaces]()
+
+    def __getitem__(self, side: str) -> Surfaces:
+        if side not in self._read:
+            names = [field.name for field in fields(Surfaces) if field.name != "faces"]
+            arrays = {name: self._readers[side][name]() for name in names}
+            firsts = {name: own[0] for name, own in arrays.items()}
+            self._read[side] = Surfaces(faces=arrays["white"][1], **firsts)
+        return self._read[side]
+
+    def __contains__(self, side: object) -> bool:
+        return side in self._readers
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._readers)
+
+    def __len__(self) -> int:
+        return len(self._readers)

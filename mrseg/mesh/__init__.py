@@ -1,0 +1,1 @@
+"""Triangle meshes: their topology, shape, smoothing and spheres. This knows nothing of brains."""

@@ -1,0 +1,2 @@
+def doubts_of_surfaces(fitted, atlas, is_fine):
+    return ()
