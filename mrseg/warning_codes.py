@@ -72,6 +72,11 @@ Code = Literal[
     "warp_lost_in_fluid",
     "shapes_disagree",
     "no_thickness",
+    "no_surfaces",
+    "unsound_surfaces",
+    "cortex_cut",
+    "contrast_agent",
+    "motion_ringing",
     "parcels_missing",
     "implausible_thickness",
     # Of the result

@@ -54,7 +54,7 @@ def fit_hemisphere(
     sphere = on_sphere(replace(patches, areas=shares), white, smooth)
     places = to_atlas(white.T).T
     registered, parcels = on_fsaverage(patches, Folds(sphere, depth, wall, places), average)
-    pial = fit_pial(mesh, white, maps.tissue, parcels > 0)
+    pial = fit_pial(mesh, white, maps.filled, maps.tissue, parcels > 0)
     codes = np.array([0, *(side.first_parcel + gyrus.number for gyrus in GYRI)], np.int32)
     surfaces = Surfaces(
         faces=mesh.faces,

@@ -13,6 +13,7 @@ MARGIN_MM = 4.0
 # The blurs under which a structure's surroundings are filled with it, and the shares over which.
 RIM_MM, RIM_SHARES = 1.0, (0.2, 0.5)  # a ventricle's wall reads as grey matter
 CLAUSTRUM_MM, CLAUSTRUM_SHARES = 3.0, (0.05, 0.11)  # it lies within 4 mm of the putamen
+INSULA_MM, INSULA_SHARES = 2.0, (0.14, 0.07)  # but what lies within 2.5 mm of fluid is the insula
 
 
 class Side(NamedTuple):
@@ -36,6 +37,7 @@ class Brain(NamedTuple):
     """This holds a brain's structures and tissues on one grid."""
 
     structures: Field  # FreeSurfer's codes, with abnormal white matter as what it lies in
+    mask: Array  # of the brain
     grey: Array  # partial-volume fractions
     white: Array  # with any lesions
 
@@ -61,12 +63,12 @@ def hemisphere_of(brain: Brain, side: Side) -> Hemisphere:
 
     deep = labels.like(np.isin(labels.data, side.deep, kind="table"))
     putamen = labels.like(labels.data == side.putamen)
-    core = np.maximum(
-        ramp(deep.blurred(RIM_MM).data, *RIM_SHARES),
-        ramp(putamen.blurred(CLAUSTRUM_MM).data, *CLAUSTRUM_SHARES),
-    )
+    solid = brain.grey[box] + brain.white[box]
+    claustrum = ramp(putamen.blurred(CLAUSTRUM_MM).data, *CLAUSTRUM_SHARES)
+    claustrum *= ramp(labels.like(1 - solid).blurred(INSULA_MM).data, *INSULA_SHARES)
+    core = np.maximum(ramp(deep.blurred(RIM_MM).data, *RIM_SHARES), claustrum)
     filled = np.maximum(brain.white[box] * is_own, np.maximum(core, deep.data) * ~is_other)
-    tissue = np.maximum((brain.grey[box] + brain.white[box]) * is_own, filled)
+    tissue = np.maximum(solid * is_own, filled)
     return Hemisphere(*(labels.like(each).padded(1) for each in (filled, tissue, deep.data)))
 
 

@@ -30,16 +30,20 @@ FULL_SLOPE = 0.8  # of the distance, from which the flow has its full speed
 ONWARDS = 0.1, 0.45  # the speed along the first normal, under which a path ends and fades
 RISE = 0.1  # of the fraction, after a dip: less is noise, and twice as much is dura or a vessel
 FLUID = 0.5, 1.0  # voxels of it, between which a path fades; a clean edge has died away by then
+VESSEL = 0.3, 0.1
 PURE = 0.03  # noise takes about this from a pure fraction, since it can only go one way
 
 
-def fit_pial(mesh: Mesh, white: Array, tissue: Field, is_cortex: Array) -> Array:
+def fit_pial(mesh: Mesh, white: Array, filled: Field, tissue: Field, is_cortex: Array) -> Array:
     """Return the pial surface's vertices. Those that are not cortex stay on the white surface."""
     moves = _flow(mesh, white, tissue.retiled(EDGE_MM))
     steps = np.stack([lengths(move) for move in moves])
     middles = white + np.cumsum(moves, axis=0) - moves / 2
     fractions = ramp(np.stack([tissue.at(each.T) for each in middles]), PURE, 1 - PURE)
     fractions *= _before_meninges(fractions, steps / tissue.zooms.mean(dtype=np.float32))
+    if VESSEL:
+        bright = np.stack([filled.at(each.T) for each in middles])
+        fractions *= ramp(np.maximum.accumulate(bright - np.minimum.accumulate(bright)), *VESSEL)
     depths = mesh.smoothed((fractions * steps).sum(axis=0) * is_cortex) * is_cortex
     shares = np.clip(1 + (depths - np.cumsum(steps, axis=0)) / np.maximum(steps, 1e-6), 0, 1)
     return untangled(mesh, white + np.einsum("sn,snx->nx", shares, moves), white)

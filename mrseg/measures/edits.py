@@ -49,7 +49,7 @@ def edited_rows(findings: Findings, table: str, before: Array, after: Array) -> 
     """
     moved, own = before != after, (before, after)
     within_white = findings.lesions is None and any(HYPOINTENSITIES in each[moved] for each in own)
-    whole = [_abnormal_as_white(each) for each in own] if within_white else own
+    whole = [abnormal_as_white(each) for each in own] if within_white else own
     for entry in getattr(findings, table):
         before, after = own if entry.index == HYPOINTENSITIES else whole
         lost, gained = (each[moved][before[moved] != after[moved]] for each in (before, after))
@@ -61,7 +61,7 @@ def edited_rows(findings: Findings, table: str, before: Array, after: Array) -> 
         yield replace(entry, volume_ml=float(volume), **gone)
 
 
-def _abnormal_as_white(labels: Array) -> Array:
+def abnormal_as_white(labels: Array) -> Array:
     """Return the labels with abnormal WM as the nearer side's cerebral white matter."""
     nearest = ndimage.distance_transform_edt(
         ~np.isin(labels, _WHITE_MATTER), return_distances=False, return_indices=True

@@ -26,7 +26,9 @@ def brain_of(region: Region, structures: Structures, tissues: Labelled) -> Brain
     grey, white = fractions["GM"], fractions["WM"] + fractions.get(LESION, 0)
     if tissues.unexplained is not None:
         grey, white = grey * ~tissues.unexplained, white * ~tissues.unexplained
-    return Brain(region.field(structures.beneath), region.put(grey), region.put(white))
+    return Brain(
+        region.field(structures.beneath), region.whole, region.put(grey), region.put(white)
+    )
 
 
 def fit_cortex(
@@ -45,7 +47,8 @@ def fit_cortex(
     fitted = {side.name: own for side, own in zip(SIDES, each(fit, SIDES), strict=True) if own}
     surfaces = {side: own.surfaces for side, own in fitted.items()}
     cortex = Cortex(surfaces, not unsuited, sum(own.defects for own in fitted.values()))
-    return cortex, (*unsuited, *doubts_of_surfaces(fitted, atlas, is_fine=cortex.is_fine))
+    mask = brain.structures.like(brain.mask)
+    return cortex, (*unsuited, *doubts_of_surfaces(fitted, mask, atlas, is_fine=cortex.is_fine))
 
 
 def _unsuited(contrast: str, voxel_mm: float) -> Iterator[CodedWarning]:

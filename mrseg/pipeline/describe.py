@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from nibabel import Nifti1Image
 
+from mrseg.cortex.hemisphere import SIDES
 from mrseg.image.lattice import Array
 from mrseg.io.images.itk import made_right_for_itk
 from mrseg.measures.regions import Regions
@@ -174,6 +175,21 @@ def _warnings(model: ScanModel) -> Iterator[str]:
             "small. Leave them out, or use a scan of the whole brain.",
         )
     yield from model.warnings
+    if model.cortex and model.cortex.is_fine:
+        yield from _artefacts(model)
+
+
+def _artefacts(model: ScanModel) -> Iterator[str]:
+    """Yield the warnings of gadolinium and motion, which only the cortex's thickness needs."""
+    from mrseg.qa.cortex_artefacts import artefacts
+
+    assert model.warp
+    fit, region, values = model.tissues, model.prepared.voxels.region, model.prepared.voxels.values
+    grey, white = (fit.means[fit.parameters["tissues"].index(name), 0] for name in ("GM", "WM"))
+    scan = values[0] if fit.bias is None else values[0] / region.kept(fit.bias[0])
+    scan = region.grid.unmasked(((scan - grey) / (white - grey)).astype(np.float32), np.nan)
+    is_white = region.put(np.isin(model.structure_labels, [side.white for side in SIDES]))
+    yield from artefacts(scan, is_white, model.warp.to_atlas)
 
 
 def _notes(model: ScanModel) -> Iterator[str]:

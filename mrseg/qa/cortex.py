@@ -1,2 +1,133 @@
-def doubts_of_surfaces(fitted, atlas, is_fine):
-    return ()
+"""This module warns of cortical surfaces that are missing, unsound, cut or implausible."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from mrseg.atlas.model import Atlas, AverageSurface
+from mrseg.cortex.desikan import GYRI
+from mrseg.cortex.fit import FittedHemisphere
+from mrseg.cortex.hemisphere import SIDES, Side
+from mrseg.image.lattice import Field
+from mrseg.measures.parcels import LEAST_PARCEL_MM2
+from mrseg.mesh.crossings import crossing_faces
+from mrseg.mesh.spheres import folded_faces
+from mrseg.mesh.triangles import Mesh
+from mrseg.record import Surfaces
+from mrseg.warning_codes import CodedWarning
+
+# In brackets is the most that 40 scans without the fault had.
+PLAUSIBLE_MM = 1.8, 3.6  # of the mean; wide enough for children and for advanced atrophy
+MOST_FLAWED = 5e-4  # of the faces, that cross or are folded [0.00003]
+FURTHEST_MM = 20.0  # of a parcel from its usual place [11; 17 with 50 mL of lesions]
+EXPOSED_MM = 1.5  # white matter so near to the edge of the mask has lost its cortex
+MOST_CUT_MM2, NAMED_MM2 = 300.0, 50.0  # of such white matter in all, and in a parcel that is named
+
+CODES = (
+    "no_surfaces",
+    "unsound_surfaces",
+    "parcels_missing",
+    "cortex_cut",
+    "implausible_thickness",
+)
+
+
+def doubts_of_surfaces(
+    fitted: Mapping[str, FittedHemisphere], mask: Field, atlas: Atlas, *, is_fine: bool
+) -> Iterator[CodedWarning]:
+    """Yield warnings of surfaces that are missing, unsound, cut or implausible. See `CODES`.
+
+    A scan that is not fine enough for thickness is judged by its parcels alone.
+    """
+    missing, cut = [], {}
+    for side in SIDES:
+        if side.name not in fitted:
+            yield CodedWarning(
+                "no_surfaces",
+                f"The {side.name} hemisphere has too little white matter for a surface, so it has "
+                "no parcels or thickness. Check that the scan and its mask hold the whole brain.",
+            )
+            continue
+        own = fitted[side.name]
+        missing += _misplaced(own, side, atlas.surface(side.name))
+        if is_fine:
+            yield from _unsound(own.surfaces, side)
+            cut |= _exposed(own.surfaces, side, mask)
+    if missing:
+        yield CodedWarning(
+            "parcels_missing",
+            f"Next to no cortex was found where {', '.join(missing)} should be. Their neighbours, "
+            "the lobes and the mean thickness may be wrong too. Check that the scan and its mask "
+            "hold the whole brain.",
+        )
+    if sum(cut.values()) > MOST_CUT_MM2:
+        yield _cut_off(cut)
+    if is_fine and fitted:
+        yield from _implausible([own.surfaces for own in fitted.values()])
+
+
+def _names(side: Side) -> dict[int, str]:
+    """Return the names of one side's parcels by their codes."""
+    return {side.first_parcel + gyrus.number: f"{side.name} {gyrus.name}" for gyrus in GYRI}
+
+
+def _misplaced(own: FittedHemisphere, side: Side, average: AverageSurface) -> Iterator[str]:
+    """Yield the parcels that are tiny or far from their place.
+
+    The sphere has room for every parcel, so one that is gone is laid on the cortex beside it.
+    """
+    for number, (code, name) in enumerate(_names(side).items(), 1):
+        vertices, usual = own.surfaces.parcels == code, average.white[average.parcels == number]
+        if (
+            own.surfaces.area[vertices].sum() < LEAST_PARCEL_MM2
+            or np.linalg.norm(own.places[vertices].mean(axis=0) - usual.mean(axis=0)) > FURTHEST_MM
+        ):
+            yield name
+
+
+def _unsound(surfaces: Surfaces, side: Side) -> Iterator[CodedWarning]:
+    """Yield a warning if the pial surface still crosses itself, or the sphere is still folded."""
+    mesh = Mesh(surfaces.faces, len(surfaces.white))
+    flawed = crossing_faces(mesh, surfaces.pial) | folded_faces(mesh, surfaces.registered)
+    if flawed.mean() > MOST_FLAWED:
+        yield CodedWarning(
+            "unsound_surfaces",
+            f"{flawed.mean():.2%} of the {side.name} hemisphere's faces cross others or lie upside "
+            "down on the sphere. Check the figure for a tumour, a cavity or a wrong mask, and leave "
+            "the parcels there out.",
+        )
+
+
+def _exposed(surfaces: Surfaces, side: Side, mask: Field) -> dict[str, float]:
+    """Return by name each parcel's mm² of white surface that lies at the edge of the mask."""
+    normals = Mesh(surfaces.faces, len(surfaces.white)).normals(surfaces.white)
+    is_outside = ~mask.nearest_or_zero((surfaces.white + EXPOSED_MM * normals).T)
+    names = _names(side)
+    areas = np.bincount(surfaces.parcels, surfaces.area * is_outside, max(names) + 1)
+    return {name: float(areas[code]) for code, name in names.items()}
+
+
+def _cut_off(areas: Mapping[str, float]) -> CodedWarning:
+    """Return the warning that cortex was cut away, given the mm² that each parcel lost."""
+    worst = sorted(areas, key=lambda name: -areas[name])
+    named = [name for name in worst if name == worst[0] or areas[name] > NAMED_MM2]
+    return CodedWarning(
+        "cortex_cut",
+        f"The cortex is cut away over {sum(areas.values()) / 100:.0f} cm², as by defacing, a tight "
+        f"mask or the field of view: in {', '.join(named)}. These parcels are too thin and too "
+        "small. Use the scan as it was before defacing or stripping, or leave them out.",
+    )
+
+
+def _implausible(hemispheres: Sequence[Surfaces]) -> Iterator[CodedWarning]:
+    """Yield a warning if the mean thickness is not that of a human cortex."""
+    area = sum(each.area[each.parcels > 0].sum() for each in hemispheres)
+    mean = sum(each.area @ each.thickness for each in hemispheres) / max(area, 1)
+    if not PLAUSIBLE_MM[0] < mean < PLAUSIBLE_MM[1]:
+        yield CodedWarning(
+            "implausible_thickness",
+            f"The cortex is {mean:.1f} mm thick on average, where 2.5 to 3 is usual. Check the "
+            "border between GM and WM, and the voxel size in the header.",
+        )

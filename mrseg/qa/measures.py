@@ -14,7 +14,6 @@ from mrseg.record import LESION, TISSUES
 
 __all__ = ["DESCRIPTIONS", "channel_measures", "quality_measures"]
 
-DEFECTS = "surface_defects"
 DESCRIPTIONS: dict[str, str] = {
     "cjv": (
         "Coefficient of joint variation: the sum of the spreads (scaled median absolute "
@@ -42,7 +41,13 @@ DESCRIPTIONS: dict[str, str] = {
         "largest posterior probability. Lower is better."
     ),
 }
+DEFECTS = "surface_defects"  # only with surfaces, and so not among those that every result has
+ABOUT_DEFECTS = (
+    "The handles and tunnels in the white matter of both hemispheres that were mended to close the "
+    "surfaces, as FreeSurfer's Euler number counts them. Lower is better; noise and motion raise it."
+)
 LABELS = {
+    DEFECTS: "surface defects",
     "cjv": "CJV",
     "cnr": "CNR",
     "snr_total": "SNR",

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from mrseg.measures.rows import WEAK_NOTE, WEAK_PARCEL_NOTE, WEAK_PARCELS, mean_thickness
 from mrseg.norms.model import Norms
+from mrseg.qa.measures import DEFECTS
 from mrseg.qa.text import printable
 from mrseg.reporting.protocol import acquisitions_of
 from mrseg.reporting.rows import Row
@@ -25,6 +26,9 @@ _REFERENCES = {
     "Desikan et al. 2006": "Desikan RS, Ségonne F, Fischl B, et al. (2006). An automated labeling "
     "system for subdividing the human cerebral cortex on MRI scans into gyral based regions of "
     "interest. *NeuroImage* 31:968–980.",
+    "Fischl et al. 1999": "Fischl B, Sereno MI, Tootell RBH, Dale AM (1999). High-resolution "
+    "intersubject averaging and a coordinate system for the cortical surface. *Human Brain Mapping* "
+    "8:272–284.",
     "Fonov et al. 2011": "Fonov V, Evans AC, Botteron K, et al. (2011). Unbiased average "
     "age-appropriate atlases for pediatric studies. *NeuroImage* 54:313–327.",
     "Puonti et al. 2016": "Puonti O, Iglesias JE, Van Leemput K (2016). Fast and sequence-adaptive "
@@ -79,6 +83,8 @@ _STEPS: dict[str, Callable[[Row], object]] = {
         lambda row: row.findings.parcel_table
     ),
     "Its thickness was measured{}.": lambda row: mean_thickness(row.findings.parcel_table),
+    "These measures are of white and pial surfaces, which were registered by their folds to "
+    "fsaverage (Fischl et al. 1999){}.": lambda row: DEFECTS in row.quality,
     "White matter lesions were segmented as a further class (after Van Leemput et al. 2001){}.": (
         lambda row: row.lesion_count is not None
     ),

@@ -135,7 +135,7 @@ def _columns(
     output: Path, rows: Sequence[Row], notices: Sequence[str]
 ) -> tuple[list[Column], list[Column]]:
     """Return the columns that come before the study's own, and the measures that come last."""
-    from mrseg.qa.measures import DESCRIPTIONS
+    from mrseg.qa.measures import ABOUT_DEFECTS, DEFECTS, DESCRIPTIONS
 
     values = {row.id: {each.column: each.value for each in row.measures} for row in rows}
     kinds = {each.column: each for row in rows for each in row.measures}
@@ -167,6 +167,8 @@ def _columns(
     bids = [entity("sub", "participant"), entity("ses", "session")]
     later = [each for each in kinds.values() if each.is_appended]
     appended = [measured(each.column, _about(each), each.unit) for each in later]
+    if any(DEFECTS in row.quality for row in rows):
+        appended.append(Column(DEFECTS, lambda row: row.quality.get(DEFECTS), ABOUT_DEFECTS))
     own = [
         Column("id", lambda row: row.id, _ID),
         *(bids if (output / "dataset_description.json").exists() else []),

@@ -38,6 +38,8 @@ LESION_MAP = f"map:{LESION}"
 LABEL_IMAGES = ("labels", "structures", "parcels")
 EDITABLE = ("mask", *LABEL_IMAGES, LESION_MAP)
 MEASURED = "measured"  # the archive's key for the lesions' map as mrseg last wrote it
+REDRAWN = ("structures", "parcels")  # by new surfaces, after an edit of the tissues
+FIRST = "first:"  # before one of those roles, the archive's key for the image that the fit drew
 # Saving as scaled bytes moves a fraction by up to 0.002, and a code by up to 0.12.
 FRACTION_TOLERANCE, CODE_TOLERANCE = 0.01, 0.2
 GZIP = MARKED_GZIP[:2]
@@ -89,7 +91,10 @@ def archive_bytes(names: Mapping[str, str], files: Mapping[str, bytes]) -> bytes
 def read_archive(sidecar: Sidecar) -> dict[str, bytes]:
     """Return the files in a result's archive by role, and earlier fits by their names in it."""
     names = {role: path.name for role, path in sidecar.files.items()}
-    roles = {_member(role, names): role for role in (*names, MEASURED)}
+    roles = {
+        _member(role, names): role
+        for role in (*names, MEASURED, *(FIRST + role for role in REDRAWN))
+    }
     path = sidecar.files["unedited"]
     try:
         files = {roles.get(name, name): data for name, data in _members(path).items()}

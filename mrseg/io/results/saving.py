@@ -18,7 +18,7 @@ from mrseg.io.results.names import stem_of
 from mrseg.io.results.outputs import OUTPUTS, expected_names, parts_of
 from mrseg.io.results.sidecar import Sidecar, read_sidecar, sidecar_bytes
 from mrseg.io.results.staging import list_moves, remove_staging, staging_folder
-from mrseg.io.results.surfaces import gifti_chunks, part_and_side
+from mrseg.io.results.surfaces import GiftiWriter, part_and_side
 from mrseg.record import LESION, TISSUES, Record, Source
 from mrseg.settings import ImageSource, Inputs, Settings
 from mrseg.threads import each, using_threads
@@ -31,6 +31,7 @@ class Revision(NamedTuple):
     """A revision says how a result that was measured again came from the one that it replaces."""
 
     fit: Record  # the result without the edits of its label images
+    renewed: Record  # that with new surfaces for an edit of the tissues, or else `fit` itself
     seen: Mapping[str, bytes]  # the editable files as they were read, by role
     unaltered: Collection[str]  # the roles of those that the result holds just as they are
     merged: Collection[str]  # and of those whose edits went into other voxels
@@ -149,6 +150,7 @@ def _files(record: Record, drawn: Mapping[str, bytes]) -> tuple[dict[str, str], 
     """Return the names and the bytes of a record's files, by role. The bytes are made on use."""
     names: dict[str, str] = {}
     contents: dict[str, Chunks] = {role: [marked_png(data)] for role, data in drawn.items()}
+    writers: dict[str, GiftiWriter] = {}
     for output in OUTPUTS:
         if output.field:
             for role, name, value in parts_of(record, output):
@@ -156,7 +158,8 @@ def _files(record: Record, drawn: Mapping[str, bytes]) -> tuple[dict[str, str], 
                 if output.tabulate:
                     contents[role] = [output.tabulate(value)]
                 elif output.per_hemisphere:
-                    contents[role] = gifti_chunks(value, *part_and_side(role))
+                    part, side = part_and_side(role)
+                    contents[role] = writers.setdefault(side, GiftiWriter(value, side)).chunks(part)
                 else:
                     contents[role] = gzip_chunks(nifti_chunks(value), marked=True)
         elif output.role in (*contents, "unedited", "sidecar"):
@@ -181,6 +184,12 @@ def _editable_files(
         archived["sidecar"] = sidecar_bytes(revision.fit, names, {})
         if edits.LESION_MAP in files:
             archived[edits.MEASURED] = files[edits.LESION_MAP]
+        if revision.renewed is not revision.fit:
+            cortex = [
+                r for r in _files(revision.fit, {})[0] if r.startswith(("surface_", "thickness"))
+            ]
+            archived |= {edits.FIRST + role: archived[role] for role in edits.REDRAWN}
+            archived |= encoded(revision.fit, cortex) | encoded(revision.renewed, [*edits.REDRAWN])
     as_saved = {role: revision.seen[role] for role in revision.unaltered} if revision else {}
     return files | as_saved, archived
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields
+from functools import cached_property, partial
+from typing import Any
 
 from nibabel.gifti import GiftiCoordSystem, GiftiDataArray, GiftiImage, GiftiLabel, GiftiMetaData
 from PIL import ImageColor
@@ -37,25 +39,43 @@ def part_and_side(role: str) -> tuple[str, str]:
     return part, side
 
 
-def gifti_chunks(surfaces: Surfaces, part: str, side: str) -> Iterator[bytes]:
-    """Yield the GIFTI file of the surface or map in the attribute `part`, of the left or right."""
-    structure = {"AnatomicalStructurePrimary": f"Cortex{side.title()}"}
-    image = GiftiImage(meta=GiftiMetaData(GeneratedBy="mrseg", **structure))
-    values = getattr(surfaces, part)
-    if part in _KINDS:
-        kind, layer = _KINDS[part]
-        space = _SCANNER * (kind == "Anatomical")
-        about = {**structure, "AnatomicalStructureSecondary": layer, "GeometricType": kind}
-        image.darrays += [
-            GiftiDataArray(values, "pointset", coordsys=GiftiCoordSystem(space, space), meta=about),
-            GiftiDataArray(surfaces.faces, "triangle", meta={"TopologicalType": "Closed"}),
-        ]
-    elif part == "parcels":
-        image.darrays.append(GiftiDataArray(values, "label", meta={"Name": "Desikan-Killiany"}))
-        image.labeltable.labels += _labels(side)
-    else:
-        image.darrays.append(GiftiDataArray(values, "shape", meta={"Name": part}))
-    yield image.to_bytes()
+class GiftiWriter:
+    """This makes the GIFTI files of one hemisphere, which is on the "left" or "right" `side`."""
+
+    def __init__(self, surfaces: Surfaces, side: str) -> None:
+        self._surfaces, self._side = surfaces, side
+        self._faces = _Reused(surfaces.faces, "triangle", meta={"TopologicalType": "Closed"})
+
+    def chunks(self, part: str) -> Iterator[bytes]:
+        """Yield the file of the surface or map that is in the attribute `part`."""
+        structure = {"AnatomicalStructurePrimary": f"Cortex{self._side.title()}"}
+        image = GiftiImage(meta=GiftiMetaData(GeneratedBy="mrseg", **structure))
+        values = getattr(self._surfaces, part)
+        floats = partial(GiftiDataArray, values, encoding="B64BIN")  # they hardly compress
+        if part in _KINDS:
+            kind, layer = _KINDS[part]
+            space = _SCANNER * (kind == "Anatomical")
+            about = {**structure, "AnatomicalStructureSecondary": layer, "GeometricType": kind}
+            points = floats("pointset", coordsys=GiftiCoordSystem(space, space), meta=about)
+            image.darrays += [points, self._faces]
+        elif part == "parcels":
+            image.darrays.append(GiftiDataArray(values, "label", meta={"Name": "Desikan-Killiany"}))
+            image.labeltable.labels += _labels(self._side)
+        else:
+            image.darrays.append(floats("shape", meta={"Name": part}))
+        yield image.to_bytes()
+
+
+class _Reused(GiftiDataArray):
+    """This is an array that is compressed once for all its files, which saves two seconds a scan."""
+
+    @cached_property
+    def _element(self) -> Any:
+        """Return the array as nibabel encodes it."""
+        return super()._to_xml_element()
+
+    def _to_xml_element(self) -> Any:
+        return self._element
 
 
 def _labels(side: str) -> Iterator[GiftiLabel]:

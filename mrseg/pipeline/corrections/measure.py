@@ -26,10 +26,7 @@ def with_labels(record: Record, painted: Mapping[str, Array]) -> Record:
 
     A voxel whose tissue label was painted counts as that tissue alone.
     """
-    labels = painted.get("labels", voxels_of(record.labels))
-    where = labels != voxels_of(record.labels)
-    fractions = np.array([labels[where] == entry.index for entry in record.classes], np.float32)
-    measured = _with_regions(_with_tissues(record, labels, where, fractions), record, painted)
+    measured = _with_regions(_with_tissue_labels(record, painted.get("labels")), record, painted)
     # No label image is rewritten, so each one's difference from the fit's stays its own edit.
     grid = grid_of(record.labels)
     images: dict[str, Any] = {
@@ -37,6 +34,16 @@ def with_labels(record: Record, painted: Mapping[str, Array]) -> Record:
         for field in TABLES
     }
     return replace(measured, **images)
+
+
+def has_own_surfaces(record: Record) -> bool:
+    """Return whether a result has surfaces that an edit can renew. A visit shares its mesh."""
+    return bool(record.surfaces) and not record.visit
+
+
+def with_labels_and_surfaces(record: Record, labels: Array) -> Record:
+    """Return the result with these tissue labels, and with surfaces that are fitted to them."""
+    return _with_surfaces(_with_regions(_with_tissue_labels(record, labels), record, {}), record)
 
 
 def with_lesion_map(record: Record, where: Array, lesion: Array) -> Record:
@@ -56,7 +63,24 @@ def with_lesion_map(record: Record, where: Array, lesion: Array) -> Record:
     labels[where] = np.where(lesion > 0.5, own + 1, tissue)
     fractions *= 1 - lesion
     fractions[own] = lesion
-    return _with_regions(_with_tissues(record, labels, where, fractions), record, {})
+    edited = _with_regions(_with_tissues(record, labels, where, fractions), record, {})
+    return _with_surfaces(edited, record) if has_own_surfaces(record) else edited
+
+
+def _with_surfaces(edited: Record, before: Record) -> Record:
+    """Return the `edited` result with new surfaces. Only this step needs numba."""
+    from mrseg.pipeline.corrections.cortex import with_new_surfaces
+
+    return with_new_surfaces(edited, before)
+
+
+def _with_tissue_labels(record: Record, labels: Array | None) -> Record:
+    """Return the result with any new `labels`, each of which then fills its voxel."""
+    if labels is None:
+        return record
+    where = labels != voxels_of(record.labels)
+    fractions = np.array([labels[where] == entry.index for entry in record.classes], np.float32)
+    return _with_tissues(record, labels, where, fractions)
 
 
 def _with_tissues(record: Record, labels: Array, where: Array, fractions: Array) -> Record:

@@ -2,7 +2,8 @@
 
 Edits of label images are always measured against the fit, so that undoing one restores the fit's
 figures. One that was set aside and copied back is measured against the fit that it was painted on,
-and painted onto the present one. An edit of the mask or of the lesions' map gives a new fit.
+and painted onto the present one. An edit of the mask or of the lesions' map gives a new fit. One
+of the tissues gives new surfaces, and other edits are painted onto the labels that those draw.
 """
 
 from __future__ import annotations
@@ -29,12 +30,19 @@ from mrseg.io.results.edits import FRACTION_TOLERANCE, LABEL_IMAGES, LESION_MAP,
 from mrseg.io.results.outputs import PAGE_HEADING
 from mrseg.io.results.sidecar import Sidecar, read_sidecar
 from mrseg.measures.rows import measures_of
-from mrseg.pipeline.corrections.measure import TABLES, with_labels, with_lesion_map
+from mrseg.pipeline.corrections.measure import (
+    TABLES,
+    has_own_surfaces,
+    with_labels,
+    with_labels_and_surfaces,
+    with_lesion_map,
+)
 from mrseg.pipeline.run import run
 from mrseg.record import LESION, Record, Source
 from mrseg.reporting.files import figures_of
 from mrseg.reporting.lines import shown
 from mrseg.settings import Inputs
+from mrseg.threads import using_threads
 from mrseg.warning_codes import CodedWarning
 
 _TITLES = {"labels": "tissue labels", LESION_MAP: "lesions' map"}
@@ -57,7 +65,7 @@ def measure_again(path: Path, *, image: str = "", threads: int = 1) -> bool:
     sidecar = read_sidecar(path)
     archive = edits.read_archive(sidecar)
     saved = {role: edits.content_of(sidecar.files[role]) for role in sidecar.seals}
-    with _fit_of(sidecar, archive) as fit:
+    with _fit_of(sidecar, archive) as fit, using_threads(threads):
         archive[LESION_MAP] = archive.get(MEASURED) or archive.get(LESION_MAP, b"")
         found = {
             role: _checked(fit, role, data, archive, sidecar.files[role].name)
@@ -73,12 +81,16 @@ def measure_again(path: Path, *, image: str = "", threads: int = 1) -> bool:
         if lesion := changed.get(LESION_MAP):
             values = lesion.values[lesion.where].clip(0, 1)
             fit = _described(with_lesion_map(fit, lesion.where, values), fit, changed, LESION_MAP)
-        record, painted = fit, {}
-        for role in (role for role in LABEL_IMAGES if role in changed):
-            painted[role] = _painted(fit, role, changed)
-            step = replace(with_labels(fit, painted), edits=record.edits)
+        base, roles = fit, [role for role in LABEL_IMAGES if role in changed]
+        if "labels" in changed and has_own_surfaces(fit):
+            renewed = with_labels_and_surfaces(fit, _painted(fit, "labels", changed))
+            base = _described(renewed, fit, changed, "labels")
+        record, painted = base, {}
+        for role in (role for role in roles if role != "labels" or base is fit):
+            painted[role] = _painted(base, role, changed)
+            step = replace(with_labels(base, painted), edits=record.edits)
             record = _described(step, record, changed, role)
-        for role in painted:
+        for role in roles:
             if folder := _set_aside_without_fit(sidecar, archive, role, changed[role]):
                 record = _with_doubt(record, role, folder)
 
@@ -93,7 +105,7 @@ def measure_again(path: Path, *, image: str = "", threads: int = 1) -> bool:
             pictures=figures_of(record, with_page=is_ours(page, PAGE_HEADING.encode())),
             metadata=sidecar.metadata,
             threads=threads,
-            revision=saving.Revision(fit, saved, unaltered, changed.keys() - same),
+            revision=saving.Revision(fit, base, saved, unaltered, changed.keys() - same),
         )
     return True
 
@@ -104,7 +116,7 @@ def _fit_of(sidecar: Sidecar, archive: Mapping[str, bytes]) -> Iterator[Record]:
     with TemporaryDirectory() as folder:
         files = {r: Path(folder, path.name) for r, path in sidecar.files.items() if r in archive}
         for role, path in files.items():
-            path.write_bytes(archive[role])
+            path.write_bytes(archive.get(edits.FIRST + role, archive[role]))
         content = read_sidecar(files["sidecar"]).content if "sidecar" in files else sidecar.content
         yield loading.record_of(replace(sidecar, content=content, files={**sidecar.files, **files}))
 
@@ -268,12 +280,13 @@ def _described(after: Record, before: Record, changed: Mapping[str, _Edit], role
 def _with_warning(record: Record) -> Record:
     """Add a warning of the outputs that cannot follow an edit, as the warps are not stored."""
     of_tissues = not record.edits.keys().isdisjoint(("labels", LESION_MAP))
-    of_cortex = of_tissues or "parcels" in record.edits
+    of_cortex = (of_tissues and not has_own_surfaces(record)) or "parcels" in record.edits
     parts = {
         "the maps in MNI space": of_tissues and record.mni_maps,
         "the regions' volumes": of_tissues and record.regions,
         "the posteriors": of_tissues and record.posteriors,
         "the cortex's thickness": of_cortex and record.thickness is not None,
+        "the surfaces": of_cortex and record.surfaces,
         "the parcels' areas": of_cortex and record.parcel_table,
         "the images and lesions of change between visits": of_tissues and record.visit,
     }

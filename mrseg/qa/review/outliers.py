@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrseg.qa.measures import LABELS, MAD_TO_SD
+from mrseg.qa.measures import DEFECTS, LABELS, MAD_TO_SD
 from mrseg.qa.review.rows import ReportRow
 from mrseg.qa.text import amount, number
 
@@ -65,6 +65,7 @@ _QUALITY = {
     "snr_wm": _Rule(0.10, -1),
     "bias_range": _Rule(0.04, 1, relative=False),
     "uncertainty": _Rule(0.012, 1, relative=False),
+    DEFECTS: _Rule(0.25, 1),
 }
 
 

@@ -1,4 +1,4 @@
-"""The parcels on slices, and the thickness on each hemisphere from the side and from the middle."""
+"""The parcels and the surfaces on slices, and the thickness on each inflated hemisphere."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from mrseg.image.boxes import bounding_box
-from mrseg.image.lattice import Array, Field
+from mrseg.image.lattice import Array
 from mrseg.io.images.grid import voxels_of
 from mrseg.reporting.colors import rgb
 from mrseg.reporting.figures.mosaic import Cut
 from mrseg.reporting.figures.paint import Scene, tint
 from mrseg.reporting.figures.slices import AXIAL, CORONAL, SAGITTAL, take
+from mrseg.reporting.figures.surfaces import Outline, side_view
 
 if TYPE_CHECKING:
     from mrseg.record import Record
@@ -23,19 +23,21 @@ if TYPE_CHECKING:
 _SLICES = (AXIAL, 0.3), (AXIAL, 0.6), (AXIAL, 0.9), (CORONAL, 0.46), (CORONAL, 0.7), (SAGITTAL, 0.4)
 # Each view's hemisphere, and whether it is seen from the left.
 _VIEWS = {
-    "left side": ("Left", True),
-    "left middle": ("Left", False),
-    "right middle": ("Right", True),
-    "right side": ("Right", False),
+    "left lateral": ("left", True),
+    "left medial": ("left", False),
+    "right medial": ("right", True),
+    "right lateral": ("right", False),
 }
+_SURFACE_SLICES = (AXIAL, 0.5), (CORONAL, 0.18), (CORONAL, 0.6), (SAGITTAL, 0.2)
+_LINES = {"white": "#ffe030", "pial": "#ff4040"}
 _OPACITY = 0.75
 _THICKNESS_MM = 1, 2, 3, 4, 5
 _SCALE = np.array([rgb(c) for c in ("#3b1c8c", "#2a8fbd", "#6fcf5a", "#ffd83d", "#f0452b")])
-_WALL = 150  # the grey of what is not cortex
+_SULCUS, _GYRUS = 130, 170  # the greys beneath the colours, and of the medial wall
 
 
 class CortexPictures:
-    """This draws a result's cortical parcels and thickness."""
+    """This draws a result's cortical parcels, surfaces and thickness."""
 
     def __init__(self, record: Record, scene: Scene) -> None:
         assert record.parcels is not None
@@ -45,16 +47,30 @@ class CortexPictures:
         for parcel in record.parcel_table:
             self._palette[parcel.index] = rgb(parcel.color)
 
-    def slices(self) -> list[Cut]:
-        """Return the six slices on which the parcels are shown."""
-        scene = self._scene
-        return [Cut(scene.frame(plane), scene.slice_at(plane, part)) for plane, part in _SLICES]
+    def slices(self, *, for_surfaces: bool = False) -> list[Cut]:
+        """Return the slices on which the parcels are shown, or the fewer ones for the surfaces."""
+        scene, chosen = self._scene, _SURFACE_SLICES if for_surfaces else _SLICES
+        return [Cut(scene.frame(plane), scene.slice_at(plane, part)) for plane, part in chosen]
 
     def views(self) -> list[Cut]:
-        """Return the four views of the hemispheres, each from the side and from the middle."""
+        """Return the lateral and medial views of the hemispheres, or slices if they have no mesh."""
+        if not (sides := self._record.surfaces):
+            return self.slices()
         frame = self._scene.frame(SAGITTAL)
         turned = replace(frame, plane=replace(SAGITTAL, sides=("A", "P")))
-        return [Cut(turned if left else frame, 0, name) for name, (_, left) in _VIEWS.items()]
+        return [
+            Cut(turned if from_left else frame, 0, name)
+            for name, (side, from_left) in _VIEWS.items()
+            if side in sides
+        ]
+
+    def surfaces(self, cut: Cut, scale: float, opacity: float) -> Image.Image:
+        """Draw one slice of the scan with the white and the pial surface as lines."""
+        bare = self._scene.picture(cut.frame, cut.index, scale, opacity=0)
+        picture = bare.copy()
+        for color, outline in self._outlines.items() if opacity else ():
+            picture.paste(rgb(color), mask=outline.lines(cut, scale))
+        return Image.blend(bare, picture, opacity)
 
     def parcels(self, cut: Cut, scale: float, opacity: float) -> Image.Image:
         """Draw one slice with each parcel in its colour."""
@@ -67,12 +83,22 @@ class CortexPictures:
             colors = _colors(take(self._thickness, cut.frame.plane, cut.index))
             return _with_scale(self._slice(cut, scale, colors, opacity))
         side, from_left = _VIEWS[cut.layer]
-        picture = cut.frame.show(self._rendered(side, from_left, opacity), scale)
-        if from_left:
-            picture = picture.transpose(Image.Transpose.FLIP_LEFT_RIGHT)
+        own = self._record.surfaces[side]
+        grey = np.where(own.curvature > 0, _SULCUS, _GYRUS)[:, None]
+        colors = grey + (opacity * (own.parcels > 0))[:, None] * (_colors(own.thickness) - grey)
+        picture = side_view(own.inflated, colors, cut.frame.size(scale), from_left)
         font = ImageFont.load_default(14)
         ImageDraw.Draw(picture).text((picture.width / 2, 4), cut.layer, font=font, anchor="mt")
         return _with_scale(picture)
+
+    @cached_property
+    def _outlines(self) -> dict[str, Outline]:
+        """Return the white and the pial surfaces of both sides, by the colour of their lines."""
+        sides, anatomy = self._record.surfaces.values(), self._scene.anatomy
+        return {
+            color: Outline([(getattr(own, name), own.faces) for own in sides], anatomy)
+            for name, color in _LINES.items()
+        }
 
     @cached_property
     def _thickness(self) -> Array:
@@ -85,32 +111,6 @@ class CortexPictures:
         plane = cut.frame.plane
         weight = _OPACITY * opacity * (take(self.regions, plane, cut.index) > 0)
         return cut.frame.show(tint(self._scene.grey(plane, cut.index), colors, weight), scale)
-
-    def _rendered(self, side: str, from_left: bool, opacity: float) -> Array:
-        """Return a shaded view of a hemisphere from the left or right, coloured by thickness."""
-        assert self._record.structures is not None
-        codes = [
-            entry.index
-            for entry in self._record.structure_table
-            if entry.name.startswith(side) and "Cerebellum" not in entry.name
-        ]
-        box, ahead = bounding_box(self.regions > 0, 2), np.s_[:: 1 if from_left else -1]
-        structures = self._scene.anatomy.turn(voxels_of(self._record.structures))
-        solid = np.isin(structures[box][ahead], codes, kind="table")
-        smooth = Field(solid, self._scene.anatomy.affine).blurred(1.0).data
-        inside = (smooth > 0.6) & solid
-        first, (across, up) = inside.argmax(axis=0), np.indices(solid.shape[1:])
-        padded = np.pad(smooth, 1)
-        at = np.array([first, across, up]) + 1
-        steps = np.eye(3, dtype=int)[..., None, None]
-        slopes = np.array([padded[tuple(at + step)] - padded[tuple(at - step)] for step in steps])
-        light = 0.3 + 0.7 * np.maximum(slopes[0], 0) / (np.linalg.norm(slopes, axis=0) + 1e-6)
-
-        mm = self._thickness[box][ahead][first, across, up]
-        colors = _WALL + (opacity * (mm > 0))[..., None] * (_colors(mm) - _WALL)
-        picture = np.zeros((*self.regions.shape[1:], 3), np.uint8)
-        picture[box[1:]] = colors * (light * inside.any(axis=0))[..., None]
-        return picture.swapaxes(0, 1)
 
 
 def _colors(mm: Array) -> Array:

@@ -14,6 +14,7 @@ from mrseg.image.boxes import span
 from mrseg.image.morphology import dilated
 from mrseg.io.images.grid import voxels_of
 from mrseg.measures.rows import mean_thickness
+from mrseg.qa.measures import DEFECTS
 from mrseg.qa.twins import is_outlined
 from mrseg.record import LESION
 from mrseg.reporting.colors import EDGE, EXCLUDED, outline_color, rgb
@@ -126,12 +127,19 @@ def _structures(labels: NDArray[Any], table: Sequence[Structure], scene: Scene) 
 
 
 def _cortex(record: Record, scene: Scene) -> Iterator[Detail]:
-    """Yield the detail of the parcels, and that of the thickness if it was measured."""
+    """Yield the detail of the parcels, and those of any surfaces and thickness."""
     pictures = CortexPictures(record, scene)
     parcels = Detail(
         "parcels", "Cortical parcels", scene, pictures.regions, {}, pictures.slices(), around=False
     )
     yield replace(parcels, painter=pictures.parcels)
+    if record.surfaces:
+        caption = "The white surface (yellow) and the pial surface (red), with "
+        caption += f"{record.quality.get(DEFECTS)} defects mended"
+        cuts = pictures.slices(for_surfaces=True)
+        yield replace(
+            parcels, name="surfaces", caption=caption, cuts=cuts, painter=pictures.surfaces
+        )
     if record.thickness is not None and (mean := mean_thickness(record.parcel_table)):
         caption, cuts = f"Cortical thickness, {mean:.2f} mm on average", pictures.views()
         yield replace(

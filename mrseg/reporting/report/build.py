@@ -14,7 +14,7 @@ from urllib.parse import quote
 from mrseg._version import __version__
 from mrseg.io.atomic import write_bytes
 from mrseg.io.images.dicom.address import may_be_dicom
-from mrseg.qa.measures import DESCRIPTIONS, HEADLINE, LABELS
+from mrseg.qa.measures import ABOUT_DEFECTS, DEFECTS, DESCRIPTIONS, HEADLINE, LABELS
 from mrseg.qa.review.outliers import Departure, Distribution, compare_brains, departures_by_row
 from mrseg.qa.review.region_outliers import compare_regions
 from mrseg.qa.review.rows import ReportRow, rounded
@@ -127,9 +127,10 @@ def _columns(rows: Sequence[ReportRow]) -> list[dict[str, str]]:
     if any(row.lesion_count is not None for row in rows):
         about = "The number of lesions."
         columns.append({"key": "lesions", "label": "lesion count", "unit": "", "about": about})
+    abouts = DESCRIPTIONS | {DEFECTS: ABOUT_DEFECTS}
     columns += [
-        {"key": f"quality:{key}", "label": LABELS[key], "unit": "", "about": DESCRIPTIONS[key]}
-        for key in HEADLINE
+        {"key": f"quality:{key}", "label": LABELS[key], "unit": "", "about": abouts[key]}
+        for key in (*HEADLINE, DEFECTS)
         if any(row.quality.get(key) is not None for row in rows)
     ]
     columns += [

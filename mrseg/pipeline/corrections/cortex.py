@@ -1,0 +1,87 @@
+"""This module fits a stored result's surfaces again, after its tissues were edited by hand."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from nibabel import Nifti1Image
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from mrseg.atlas.shipped import SHIPPED
+from mrseg.cortex.hemisphere import Brain
+from mrseg.cortex.ribbon import ribbon_of
+from mrseg.image.boxes import bounding_box
+from mrseg.image.lattice import Array
+from mrseg.image.orientation import Orientation
+from mrseg.io.images.geometry import grid_of
+from mrseg.io.images.grid import voxels_of
+from mrseg.measures.edits import abnormal_as_white
+from mrseg.measures.parcels import cortex_tables
+from mrseg.pipeline.cortex import fit_cortex
+from mrseg.qa.cortex import CODES
+from mrseg.qa.measures import DEFECTS
+from mrseg.record import LESION, Record
+
+
+def with_new_surfaces(edited: Record, before: Record) -> Record:
+    """Return the `edited` result with surfaces that fit its tissues, and all that follows from them.
+
+    Its structures must have followed the edit already. `before` is the result without the edit.
+    """
+    grid = grid_of(edited.labels)
+    frame = Orientation(grid.shape, grid.affine)
+    inside = frame.view((voxels_of(edited.labels) != 0) | (voxels_of(edited.mask) != 0))
+    box = bounding_box(inside)
+
+    def boxed(image: Nifti1Image | None) -> Array:
+        """Return an image's voxels around the brain, in the order in which they were fitted."""
+        assert image is not None
+        return np.ascontiguousarray(frame.view(voxels_of(image))[box])
+
+    def image(values: Array) -> Nifti1Image:
+        """Return values in that box as an image on the result's grid."""
+        array, view = frame.blank(values.dtype.type)
+        view[box] = values
+        return grid.image(array)
+
+    structures = frame.field(voxels_of(edited.labels)).cropped(box).like(boxed(edited.structures))
+    painted = boxed(edited.labels) != boxed(before.labels)
+    named = structures.like(_named(abnormal_as_white(structures.data), painted))
+    white = sum(boxed(edited.maps[name]) for name in ("WM", LESION) if name in edited.maps)
+    brain = Brain(named, inside[box], boxed(edited.maps["GM"]), np.asarray(white))
+    cortex, warnings = fit_cortex(brain, _to_atlas(before), SHIPPED, edited.contrasts[0])
+    ribbon = ribbon_of(cortex.surfaces, structures, brain.mask, redraw=True)
+    structure_table, parcel_table = cortex_tables(cortex, edited.structure_table)
+    coded = zip(edited.warning_codes, edited.warnings, strict=True)
+    return replace(
+        edited,
+        surfaces=cortex.surfaces,
+        structures=image(ribbon.structures),
+        parcels=image(ribbon.parcels),
+        thickness=image(ribbon.thickness),
+        structure_table=structure_table,
+        parcel_table=parcel_table,
+        quality={**edited.quality, DEFECTS: cortex.defects},
+        warnings=(*(text for code, text in coded if code not in CODES), *warnings),
+    )
+
+
+def _named(structures: Array, painted: Array) -> Array:
+    """Return the structures, with the nearest one in each painted voxel that has none."""
+    nearest = ndimage.distance_transform_edt(
+        structures == 0, return_distances=False, return_indices=True
+    )
+    return np.where(painted, structures[tuple(nearest)], structures)
+
+
+def _to_atlas(record: Record) -> Callable[[Array], Array]:
+    """Return a map from the scan to the atlas, through the stored surfaces, as no warp is stored."""
+    places = []
+    for side, own in record.surfaces.items():
+        average = SHIPPED.surface(side)
+        places.append(average.white[KDTree(average.sphere).query(own.registered / 100)[1]])
+    tree = KDTree(np.vstack([own.white for own in record.surfaces.values()]))
+    return lambda points: np.vstack(places)[tree.query(points.T)[1]].T
