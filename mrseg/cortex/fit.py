@@ -12,18 +12,18 @@ from mrseg.atlas.model import AverageSurface
 from mrseg.cortex.desikan import GYRI
 from mrseg.cortex.fsaverage import Folds, on_fsaverage
 from mrseg.cortex.hemisphere import Hemisphere, Side, ramp
-from mrseg.cortex.pial import fit_pial, thickness_of
+from mrseg.cortex.pial import pial_offsets, pial_surface, thickness_of
 from mrseg.cortex.white import fit_white
 from mrseg.image.lattice import Array
 from mrseg.mesh.patches import Patches
 from mrseg.mesh.spheres import inflated, on_sphere
-from mrseg.mesh.triangles import Mesh
+from mrseg.mesh.triangles import lengths
 from mrseg.record import Surfaces
 
 LEAST_SURFACE_MM2 = 5000.0  # of a hemisphere; an adult's has 90,000
 PATCH_MM = 2.8  # gives about as many patches as fsaverage5 has vertices
 SPHERE_MM = 100  # the radius, as FreeSurfer has it
-COVER_MM, BARE = 1.0, (0.5, 0.2)  # a vertex is bare if so little tissue lies so far outside it
+BARE_MM = 1.6, 1.0  # of tissue on a vertex; the callosum has about 1 from the gyrus that lies on it
 DEEP_MM, DEEP_SHARES = 1.5, (0.4, 0.6)  # it lies on a nucleus if that fills so much of this blur
 WALL_AREA = 2.0  # fsaverage's medial wall dips into the ventricles, and so has twice the area
 
@@ -49,12 +49,13 @@ def fit_hemisphere(
     mesh, white, defects = found
     patches = Patches.of(mesh, white, PATCH_MM)
     smooth, depth = inflated(patches, white)
-    wall = _wall(mesh, white, maps)
+    offsets = pial_offsets(mesh, white, maps.filled, maps.tissue)
+    wall = _wall(white, lengths(offsets), maps)
     shares = patches.areas * (1 + (WALL_AREA - 1) * patches.means(wall))
     sphere = on_sphere(replace(patches, areas=shares), white, smooth)
     places = to_atlas(white.T).T
     registered, parcels = on_fsaverage(patches, Folds(sphere, depth, wall, places), average)
-    pial = fit_pial(mesh, white, maps.filled, maps.tissue, parcels > 0)
+    pial = pial_surface(mesh, white, offsets, parcels > 0)
     codes = np.array([0, *(side.first_parcel + gyrus.number for gyrus in GYRI)], np.int32)
     surfaces = Surfaces(
         faces=mesh.faces,
@@ -73,8 +74,7 @@ def fit_hemisphere(
     return FittedHemisphere(surfaces, defects, places)
 
 
-def _wall(mesh: Mesh, white: Array, maps: Hemisphere) -> Array:
+def _wall(white: Array, depths: Array, maps: Hemisphere) -> Array:
     """Return from 0 to 1 how far each vertex has no cortex on it, or lies on a deep structure."""
-    cover = maps.tissue.at((white + COVER_MM * mesh.normals(white)).T)
     deep = maps.deep.blurred(DEEP_MM).at(white.T)
-    return np.maximum(ramp(cover, *BARE), ramp(deep, *DEEP_SHARES))
+    return np.maximum(ramp(depths, *BARE_MM), ramp(deep, *DEEP_SHARES))

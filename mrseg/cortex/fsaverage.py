@@ -17,14 +17,15 @@ from mrseg.mesh.spheres import unfolded
 from mrseg.mesh.triangles import Mesh, unit
 
 # The maps are the sulcal depth in SDs, the medial wall, and x, y and z in cm. The places say which
-# fold is which, and the folds then say where it lies.
+# fold is which, and the folds then say where it lies. A softer warp matches folds that differ.
 WALL, PLACE = 4.0, 0.3
 LEVELS = (
     Level((1, WALL, PLACE, PLACE, PLACE), blur=8, stiffness=16, steps=20),
     Level((1, WALL, 0, 0, 0), blur=0, stiffness=10, steps=30),
     Level((1, WALL, 0, 0, 0), blur=0, stiffness=6, steps=30),
 )
-WB, WO, WT = 6, 0.8, 0.5
+WALL_SMOOTHINGS = 6  # of fsaverage's wall, whose edge is then free to move by about 8 mm
+OWN_WALL = 0.8  # the weight of a patch's own look; under 1, so that it makes no wall elsewhere
 _VOTERS = 4  # of fsaverage's vertices, for each patch
 
 
@@ -50,15 +51,24 @@ def on_fsaverage(patches: Patches, folds: Folds, average: AverageSurface) -> tup
     fixed = SphericalMaps(Mesh(average.faces, len(average.sphere)), average.sphere, _maps(theirs))
     places = registered(moving, fixed, LEVELS)
     fine = unit(folds.sphere @ turn + patches.carried_back(places - moving.sphere))
+    return unfolded(patches.fine, fine), _parcels(patches, places, own.wall, fixed, average.parcels)
 
-    gaps, voters = fixed.tree.query(places, _VOTERS)
-    names = np.eye(1 + len(GYRI), dtype=np.float32)[average.parcels[voters]]
-    weights = (gaps[:, -1:] - gaps + 1e-6).astype(np.float32)
-    votes = np.einsum("nk,nkp->np", weights / weights.sum(axis=1, keepdims=True), names)
-    wall = patches.coarse.smoothed(votes[:, 0], WB) + WO * (own.wall - WT)
-    votes = votes[:, 1:] + 1e-3 * patches.coarse.smoothed(votes[:, 1:], 10)
-    parcels = 1 + patches.carried_back(votes).argmax(axis=1)
-    return unfolded(patches.fine, fine), parcels * (patches.carried_back(wall) < 0.5)
+
+def _parcels(
+    patches: Patches, places: Array, wall: Array, average: SphericalMaps, names: Array
+) -> Array:
+    """Return each vertex's parcel, by the votes of the `names` around the patches' `places`.
+
+    Near the edge of fsaverage's medial wall, the patches' own likeness to a `wall` decides.
+    """
+    gaps, voters = average.tree.query(places, _VOTERS)
+    weights = gaps[:, -1:] - gaps + 1e-6
+    votes = np.einsum("nk,nkp->np", weights, np.eye(1 + len(GYRI))[names[voters]])
+    votes /= votes.sum(axis=1, keepdims=True)
+    spread = patches.coarse.smoothed(votes, WALL_SMOOTHINGS)
+    is_cortex = patches.carried_back(spread[:, 0] + OWN_WALL * (wall - 0.5)) < 0.5
+    # The spread votes name the cortex that fsaverage has as wall, and decide nothing elsewhere.
+    return (1 + patches.carried_back((votes + 1e-3 * spread)[:, 1:]).argmax(axis=1)) * is_cortex
 
 
 def _maps(folds: Folds) -> Array:

@@ -1,8 +1,8 @@
 """This module carries the white surface outwards to the pial surface, and measures the thickness.
 
 The vertices flow up the slope of the distance from the white surface. The paths of a flow do not
-cross, and those from two banks end where the banks meet. Each vertex then goes as far along its
-path as there is tissue on it. Blur moves tissue along a path but loses none, so that sum places the
+cross, and those from two banks end where the banks meet. Each step of a path then counts for as
+much as it holds tissue. Blur moves tissue along a path but loses none, so that sum places the
 pial surface to a small part of a voxel. No step is a yes or no.
 
 References
@@ -23,30 +23,34 @@ from mrseg.mesh.triangles import Mesh, dot, lengths, unit
 from mrseg.mesh.voxels import distance_from, enclosed
 
 STEP_MM, STEPS = 0.5, 12  # no cortex is thicker than their product
-FLOW_BLUR_MM = (
-    0.7  # less makes neighbouring paths cross, and more stops them short of the other bank
-)
+FLOW_BLUR_MM = 0.7  # with less, paths cross; with more, they stop short of the other bank
 FULL_SLOPE = 0.8  # of the distance, from which the flow has its full speed
-ONWARDS = 0.1, 0.45  # the speed along the first normal, under which a path ends and fades
-RISE = 0.1  # of the fraction, after a dip: less is noise, and twice as much is dura or a vessel
-FLUID = 0.5, 1.0  # voxels of it, between which a path fades; a clean edge has died away by then
-VESSEL = 0.3, 0.1
+# A path has ended at the first of each pair, and goes on in full at the second.
+ONWARDS = 0.1, 0.45  # its speed along the first normal
+FLUID = 1.0, 0.5  # the voxels of fluid that it has crossed; a clean edge has died away by then
+DURA_RISE, VESSEL_RISE = (0.2, 0.1), (0.3, 0.1)  # of tissue and of white matter; less is noise
 PURE = 0.03  # noise takes about this from a pure fraction, since it can only go one way
 
 
-def fit_pial(mesh: Mesh, white: Array, filled: Field, tissue: Field, is_cortex: Array) -> Array:
-    """Return the pial surface's vertices. Those that are not cortex stay on the white surface."""
+def pial_offsets(mesh: Mesh, white: Array, filled: Field, tissue: Field) -> Array:
+    """Return the (n, 3) ways across the cortex, from the fractions of white matter and all tissue."""
     moves = _flow(mesh, white, tissue.retiled(EDGE_MM))
     steps = np.stack([lengths(move) for move in moves])
+    maps = tissue.like(np.stack([filled.data, tissue.data]))
     middles = white + np.cumsum(moves, axis=0) - moves / 2
-    fractions = ramp(np.stack([tissue.at(each.T) for each in middles]), PURE, 1 - PURE)
-    fractions *= _before_meninges(fractions, steps / tissue.zooms.mean(dtype=np.float32))
-    if VESSEL:
-        bright = np.stack([filled.at(each.T) for each in middles])
-        fractions *= ramp(np.maximum.accumulate(bright - np.minimum.accumulate(bright)), *VESSEL)
-    depths = mesh.smoothed((fractions * steps).sum(axis=0) * is_cortex) * is_cortex
-    shares = np.clip(1 + (depths - np.cumsum(steps, axis=0)) / np.maximum(steps, 1e-6), 0, 1)
-    return untangled(mesh, white + np.einsum("sn,snx->nx", shares, moves), white)
+    bright, solid = np.stack([maps.at(each.T) for each in middles], axis=1)
+    solid = ramp(solid, PURE, 1 - PURE)
+    # Dura and vessels lie beyond some fluid, beyond a dip in the tissue, or are brighter again.
+    fluid = (1 - solid) * steps / tissue.zooms.mean(dtype=np.float32)
+    counted = ramp(np.cumsum(fluid, axis=0) - fluid / 2, *FLUID)
+    counted *= ramp(_rise(solid), *DURA_RISE) * ramp(_rise(bright), *VESSEL_RISE)
+    return np.einsum("ns,snx->nx", mesh.smoothed((solid * counted).T), moves)
+
+
+def pial_surface(mesh: Mesh, white: Array, offsets: Array, is_cortex: Array) -> Array:
+    """Return the pial surface's vertices. Those that are not cortex stay on the white surface."""
+    tapered = mesh.smoothed(is_cortex) * is_cortex
+    return untangled(mesh, white + tapered[:, None] * offsets, white)
 
 
 def thickness_of(white: Array, pial: Array) -> Array:
@@ -80,12 +84,6 @@ def _evened(mesh: Mesh, vertices: Array) -> Array:
     return vertices + change - np.minimum(dot(change, normals), 0)[:, None] * normals
 
 
-def _before_meninges(tissue: Array, voxels: Array) -> Array:
-    """Return how far each step of the paths still counts, given its tissue and length in voxels.
-
-    Dura and vessels lie beyond some fluid, or at least beyond a dip in the tissue's fraction.
-    """
-    fluid = (1 - tissue) * voxels
-    fluid = np.cumsum(fluid, axis=0) - fluid / 2
-    rise = np.maximum.accumulate(tissue - np.minimum.accumulate(tissue))
-    return ramp(fluid, *FLUID[::-1]) * ramp(rise, 2 * RISE, RISE)
+def _rise(values: Array) -> Array:
+    """Return the most that (steps, n) values have so far risen again after a dip."""
+    return np.maximum.accumulate(values - np.minimum.accumulate(values))

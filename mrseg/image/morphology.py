@@ -27,7 +27,7 @@ def attached(mask: Array, seeds: Array) -> Array:
 
 
 def largest_part(mask: Array, structure: Array | None = None) -> Array:
-    """Return the largest connected part of a mask. Voxels join by their faces, or by `structure`."""
+    """Return the largest connected part of a mask. Voxels join by faces, or by `structure`."""
     from scipy import ndimage
 
     parts, count = ndimage.label(mask, structure)

@@ -15,11 +15,11 @@ WEAK_REGIONS = frozenset({"Amygdala", "Accumbens-area"})
 WEAK_MARK = "†"
 WEAK_NOTE = "Too weak to publish: measured more from the atlas than from the person."
 
-# Their borders move between rescans, or they take in dura. docs/cortex.md has the figures.
+# Their borders move between rescans, or lie far from FreeSurfer's. docs/cortex.md has the figures.
 WEAK_PARCELS = frozenset(
-    {"bankssts", "cuneus", "entorhinal", "frontalpole", "parsorbitalis", "temporalpole"}
+    {"bankssts", "entorhinal", "frontalpole", "parsorbitalis", "temporalpole", "transversetemporal"}
 )
-WEAK_PARCEL_NOTE = "Too weak to publish: differs much between rescans, or takes in dura."
+WEAK_PARCEL_NOTE = "Too weak to publish: differs much between rescans, or from FreeSurfer."
 _SIDES: dict[str, Side] = {"lh": "left", "rh": "right"}
 _WHOLE = ("total", "excluded", "icv", "intracranial_csf")
 

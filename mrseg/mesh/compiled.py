@@ -20,7 +20,7 @@ def compiled(function: Function) -> Function:
     numba keeps the code in NUMBA_CACHE_DIR, beside the source, or in the user's cache. A container
     may have none of these to write to, and then it goes to a private temporary folder.
     """
-    options = {"nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
         return cast(Function, numba.njit(function, cache=True, **options))
     except RuntimeError:

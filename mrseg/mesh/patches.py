@@ -67,7 +67,7 @@ def _nearest_seeds(vertices: Array, starts: Array, neighbours: Array, radius: fl
         while done < len(reached):
             vertex, done = reached[done], done + 1
             for index in range(starts[vertex], starts[vertex + 1]):
-                other, square = np.int64(neighbours[index]), 0.0
+                other, square = neighbours[index] + 0, 0.0  # adding widens it to the list's type
                 for axis in range(3):
                     square += (vertices[other, axis] - vertices[vertex, axis]) ** 2
                 distance = distances[vertex] + np.sqrt(square)

@@ -6,7 +6,7 @@ the weights keep each part's area.
 
 References
 ----------
-Fischl, Sereno and Dale 1999 (inflation and sulcal depth); Yoshizawa, Belyaev and Seidel 2004.
+Fischl, Sereno and Dale 1999 (inflation and sulcal depth); Yoshizawa et al. 2004.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from mrseg.image.lattice import Array
 from mrseg.mesh.patches import Patches
 from mrseg.mesh.triangles import Mesh, dot, unit
 
-PULL = 2.0  # the power of a vertex's excess of area; a higher one makes the steps unstable
+PULL = 2  # the power of a vertex's excess of area; a higher one makes the steps unstable
 STEP = 0.5
 INFLATING, SPREADING, REFINING = 130, 300, 20  # steps; the last are on the fine mesh
 MOMENTUM = 0.85
@@ -27,7 +27,7 @@ MOST_UNFOLDINGS = 15
 def inflated(patches: Patches, vertices: Array) -> tuple[Array, Array]:
     """Return the inflated surface, and how far each vertex moved outwards to reach it.
 
-    The surface keeps its area and its centre. The second array is the sulcal depth, with a mean of 0.
+    The surface keeps its area and centre. The second array is the sulcal depth, with a mean of 0.
     """
     mesh, start = patches.coarse, patches.means(vertices)
     centre, total = patches.areas @ start / patches.areas.sum(), patches.areas.sum()
@@ -61,7 +61,7 @@ def on_sphere(patches: Patches, vertices: Array, inflated: Array) -> Array:
 
 def folded_faces(mesh: Mesh, sphere: Array) -> Array:
     """Return the mask of the faces that lie upside down on a sphere about the origin."""
-    return dot(mesh.face_vectors(sphere), sphere.take(mesh.faces[:, 0], axis=0)) <= 0
+    return ~(dot(mesh.face_vectors(sphere), sphere.take(mesh.faces[:, 0], axis=0)) > 0)
 
 
 def unfolded(mesh: Mesh, sphere: Array) -> Array:
@@ -74,10 +74,9 @@ def unfolded(mesh: Mesh, sphere: Array) -> Array:
         free = mesh.widened(corners, 2 + done)
         part, numbers = mesh.around(free)
         places, is_free = sphere[numbers], np.isin(numbers, free)[:, None]
+        even = part.shared_out(np.ones(len(part.faces)))
         for _ in range(10 + 10 * done):
-            places = unit(
-                places + is_free * _pull(part, places, part.shared_out(np.ones(len(part.faces))))
-            )
+            places = unit(places + is_free * _pull(part, places, even))
         sphere[numbers] = places
     return sphere
 
@@ -85,7 +84,6 @@ def unfolded(mesh: Mesh, sphere: Array) -> Array:
 def _pull(mesh: Mesh, places: Array, areas: Array) -> Array:
     """Return each vertex's step towards its neighbours, given the `areas` that they should have."""
     now, wanted = mesh.smoothed(np.column_stack([mesh.areas(places), areas])).T
-    weights = (now / wanted / (now.sum() / wanted.sum())).clip(1e-6, None)[:, None] ** np.float32(
-        PULL
-    )
+    excess = now / wanted / (now.sum() / wanted.sum())
+    weights = np.maximum(excess, 1e-6)[:, None] ** PULL
     return STEP * (mesh.edges @ (weights * places) / (mesh.edges @ weights) - places)

@@ -106,12 +106,12 @@ def _grow(
     at the start and the end. `around` holds the steps to a voxel's 27 neighbours.
     """
     first, last = np.full(LEVELS, -1), np.full(LEVELS, -1)
-    added, level, count, centre = [np.int64(0) for _ in range(0)], 0, len(starts), 0
+    added, level, count, centre = [0 for _ in range(0)], 0, len(starts), 0
     while True:
         for index in range(count):
             voxel = centre + around[index] if centre else starts[index]
             if allowed[voxel] and not grown[voxel] and queue[voxel] < 0:
-                own = np.int64(sureness[voxel])
+                own = int(sureness[voxel])
                 if first[own] < 0:
                     first[own] = voxel
                 else:
@@ -125,7 +125,7 @@ def _grow(
         first[level] = -1 if queue[centre] == centre else queue[centre]
         queue[centre], bits, count = -1, 0, 0
         for bit in range(27):
-            bits |= np.int64(grown[centre + around[bit]] == is_inside) << bit
+            bits |= int(grown[centre + around[bit]] == is_inside) << bit
         if _is_simple(bits & _ALL):
             grown[centre], count = True, 27
             added.append(centre)

@@ -73,7 +73,7 @@ class Mesh:
 
     def face_vectors(self, vertices: Array) -> Array:
         """Return each face's outward normal times its area."""
-        return _area_vectors(vertices, self.faces)[0]
+        return self._area_vectors(vertices)[0]
 
     def areas(self, vertices: Array) -> Array:
         """Return each vertex's share of the surface's area."""
@@ -81,7 +81,7 @@ class Mesh:
 
     def normals(self, vertices: Array) -> Array:
         """Return each vertex's outward normal."""
-        return unit(_area_vectors(vertices, self.faces)[1])
+        return unit(self._area_vectors(vertices)[1])
 
     def curvature(self, vertices: Array) -> Array:
         """Return the mean curvature in 1/mm, which is positive in hollows, as FreeSurfer's is.
@@ -99,9 +99,12 @@ class Mesh:
         Each face sweeps a prism whose section is quadratic, so Simpson's rule is exact.
         """
         first, middle, last = map(self.face_vectors, (inner, (inner + outer) / 2, outer))
-        moves = outer - inner
-        mean_move = sum(moves[corner] for corner in self.faces.T) / 3
+        mean_move = (outer - inner).take(self.faces.T, axis=0).mean(axis=0)
         return self.shared_out(dot((first + 4 * middle + last) / 6, mean_move))
+
+    def _area_vectors(self, vertices: Array) -> tuple[Array, Array]:
+        """Return those of the faces and the vertices. Any other type would be compiled anew."""
+        return _area_vectors(np.ascontiguousarray(vertices, np.float32), self.faces)
 
 
 def mesh_around(mask: Field) -> tuple[Mesh, Array]:

@@ -56,11 +56,11 @@ def _lower_squares(vertices: Array, zooms: Array, reach: float, squares: Array) 
     for vertex in range(len(vertices)):
         x, y, z = vertices[vertex, 0], vertices[vertex, 1], vertices[vertex, 2]
         di, dj, dk = reach / zooms[0], reach / zooms[1], reach / zooms[2]
-        first, stop = max(int(z - dk) + 1, 0), min(int(z + dk) + 1, columns)
+        first, stop = max(int(z - dk + 1), 0), min(int(z + dk) + 1, columns)
         for k in range(first, stop):
             along[k] = ((k - z) * zooms[2]) ** 2
-        for i in range(max(int(x - di) + 1, 0), min(int(x + di) + 1, slabs)):
-            for j in range(max(int(y - dj) + 1, 0), min(int(y + dj) + 1, rows)):
+        for i in range(max(int(x - di + 1), 0), min(int(x + di) + 1, slabs)):
+            for j in range(max(int(y - dj + 1), 0), min(int(y + dj) + 1, rows)):
                 across = np.float32(((i - x) * zooms[0]) ** 2 + ((j - y) * zooms[1]) ** 2)
                 if across < reach * reach:
                     for k in range(np.uint64(first), np.uint64(max(stop, first))):

@@ -41,7 +41,8 @@ def doubts_of_surfaces(
 
     A scan that is not fine enough for thickness is judged by its parcels alone.
     """
-    missing, cut = [], {}
+    missing: list[str] = []
+    cut: dict[str, float] = {}
     for side in SIDES:
         if side.name not in fitted:
             yield CodedWarning(
@@ -95,8 +96,8 @@ def _unsound(surfaces: Surfaces, side: Side) -> Iterator[CodedWarning]:
         yield CodedWarning(
             "unsound_surfaces",
             f"{flawed.mean():.2%} of the {side.name} hemisphere's faces cross others or lie upside "
-            "down on the sphere. Check the figure for a tumour, a cavity or a wrong mask, and leave "
-            "the parcels there out.",
+            "down on the sphere. Check the figure for a tumour, a cavity or a wrong mask, and "
+            "leave the parcels there out.",
         )
 
 

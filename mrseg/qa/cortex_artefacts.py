@@ -45,17 +45,17 @@ def artefacts(
     if bright_ml > MOST_BRIGHT_ML:
         yield CodedWarning(
             "contrast_agent",
-            f"{bright_ml:.1f} mL among the upper gyri is far brighter than white matter, as vessels "
-            "are after gadolinium. That moves the cortex's thickness and volume by a few percent. "
-            "Use a T1 from before the injection, and do not compare scans with and without it.",
+            f"{bright_ml:.1f} mL among the upper gyri is far brighter than white matter, as "
+            "vessels are after gadolinium. That moves the cortex's thickness and volume by a few "
+            "percent. Use a T1 from before the injection, and compare none with one from after.",
         )
     # Lesions and vessels are clipped, as they are far larger than any ripple.
     if _raggedness(scan.like(ripples.clip(-3 * noise, 3 * noise) * weights)) > MOST_RAGGED:
         yield CodedWarning(
             "motion_ringing",
             "The white matter has ripples along one axis, as when the head moves during the scan. "
-            "They move the cortex's thickness by several percent. Look at the scan, and use another "
-            "or leave its thickness out.",
+            "They move the cortex's thickness by several percent. Look at the scan, and use "
+            "another or leave its thickness out.",
         )
 
 

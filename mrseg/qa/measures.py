@@ -44,7 +44,7 @@ DESCRIPTIONS: dict[str, str] = {
 DEFECTS = "surface_defects"  # only with surfaces, and so not among those that every result has
 ABOUT_DEFECTS = (
     "The handles and tunnels in the white matter of both hemispheres that were mended to close the "
-    "surfaces, as FreeSurfer's Euler number counts them. Lower is better; noise and motion raise it."
+    "surfaces, as FreeSurfer's Euler number counts them. Lower is better. Noise raises it."
 )
 LABELS = {
     DEFECTS: "surface defects",

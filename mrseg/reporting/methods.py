@@ -27,8 +27,8 @@ _REFERENCES = {
     "system for subdividing the human cerebral cortex on MRI scans into gyral based regions of "
     "interest. *NeuroImage* 31:968–980.",
     "Fischl et al. 1999": "Fischl B, Sereno MI, Tootell RBH, Dale AM (1999). High-resolution "
-    "intersubject averaging and a coordinate system for the cortical surface. *Human Brain Mapping* "
-    "8:272–284.",
+    "intersubject averaging and a coordinate system for the cortical surface. *Human Brain "
+    "Mapping* 8:272–284.",
     "Fonov et al. 2011": "Fonov V, Evans AC, Botteron K, et al. (2011). Unbiased average "
     "age-appropriate atlases for pediatric studies. *NeuroImage* 54:313–327.",
     "Puonti et al. 2016": "Puonti O, Iglesias JE, Van Leemput K (2016). Fast and sequence-adaptive "

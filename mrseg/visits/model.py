@@ -77,7 +77,7 @@ def visit_model(
 
 
 def _cortex(person: Person, visit: Aligned, shift: Array) -> Cortex | None:
-    """Return the template's surfaces in a visit, whose fractions differ by the (classes, m) `shift`."""
+    """Return the template's surfaces in a visit, whose fractions differ by `shift`."""
     if not person.model.cortex:
         return None
     from mrseg.visits.surfaces import in_visit

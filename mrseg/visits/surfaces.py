@@ -29,7 +29,7 @@ def in_visit(
     """Return the template's surfaces as they are in a visit.
 
     `white` and `tissue` are what the visit has more of than the template, as fractions: of white
-    matter, and of that and grey matter. The vertices go through the `warp`, into the visit's own mm.
+    matter, and of that and grey matter. The vertices go through `warp` into the visit's own mm.
     Thickness, area and volume are without the scanner's distortion and its `scale` of volume.
     """
 

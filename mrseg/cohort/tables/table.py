@@ -228,6 +228,10 @@ def _about(measure: Measure) -> str:
         return "The volume of abnormal white matter. It is part of WM_ml, or else is lesion_ml."
     region = f"{measure.side} {measure.region}".strip()
     how = ": the sum of its probabilities" if measure.measure == "volume" else ""
+    if how and measure.column.startswith(("ctx-", "lobe-")):
+        how = ", between the white and the pial surface unless the scan is too coarse for thickness"
+    elif measure.region == "Cerebral-Cortex":
+        how += ", or with --cortex the sum of its parcels"
     return f"The {measure.measure} of the {region}{how}."
 
 

@@ -67,7 +67,7 @@ class GiftiWriter:
 
 
 class _Reused(GiftiDataArray):
-    """This is an array that is compressed once for all its files, which saves two seconds a scan."""
+    """This array is compressed once for all of its files, which saves two seconds a scan."""
 
     @cached_property
     def _element(self) -> Any:
@@ -84,7 +84,7 @@ def _labels(side: str) -> Iterator[GiftiLabel]:
     rows = [(first + g.number, f"ctx-{side[0]}h-{g.name}", f"{g.color}ff") for g in GYRI]
     for code, name, color in (0, "medial_wall", "#00000000"), *rows:
         label = GiftiLabel(code, *(round(part / 255, 4) for part in ImageColor.getrgb(color)))
-        label.label = name
+        label.label = name  # type: ignore[attr-defined]
         yield label
 
 

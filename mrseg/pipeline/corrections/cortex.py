@@ -27,7 +27,7 @@ from mrseg.record import LESION, Record
 
 
 def with_new_surfaces(edited: Record, before: Record) -> Record:
-    """Return the `edited` result with surfaces that fit its tissues, and all that follows from them.
+    """Return the `edited` result with surfaces that fit its tissues, and all that they give.
 
     Its structures must have followed the edit already. `before` is the result without the edit.
     """
@@ -78,7 +78,7 @@ def _named(structures: Array, painted: Array) -> Array:
 
 
 def _to_atlas(record: Record) -> Callable[[Array], Array]:
-    """Return a map from the scan to the atlas, through the stored surfaces, as no warp is stored."""
+    """Return a map from the scan to the atlas through the old surfaces, as no warp is stored."""
     places = []
     for side, own in record.surfaces.items():
         average = SHIPPED.surface(side)

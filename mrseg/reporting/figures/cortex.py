@@ -53,7 +53,7 @@ class CortexPictures:
         return [Cut(scene.frame(plane), scene.slice_at(plane, part)) for plane, part in chosen]
 
     def views(self) -> list[Cut]:
-        """Return the lateral and medial views of the hemispheres, or slices if they have no mesh."""
+        """Return the lateral and medial views of the hemispheres, or slices without a mesh."""
         if not (sides := self._record.surfaces):
             return self.slices()
         frame = self._scene.frame(SAGITTAL)

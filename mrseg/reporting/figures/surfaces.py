@@ -1,4 +1,4 @@
-"""This module draws cortical surfaces: as lines on slices, and whole with a colour at each vertex."""
+"""This module draws cortical surfaces: as lines on slices, and whole with coloured vertices."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from mrseg.reporting.figures.slices import Upright
 _FINER = 3  # lines are drawn this much larger and then shrunk, which smooths them
 _LINE = 4  # in those finer pixels
 _PIXEL_MM = 1.4  # of a whole surface; at least its vertices' spacing, or it would have holes
+_LAYER_MM = 15.0  # what lies further behind the nearest vertex is hidden
 _FILLED = 0.92  # of a panel
 
 
@@ -41,7 +42,7 @@ class Outline:
 
 
 def section(points: Array, faces: Array, axis: int, level: float) -> Array:
-    """Return the (3, 2 k) ends of the k lines in which a plane cuts (3, m) faces of (3, n) points."""
+    """Return the (3, 2 k) ends of the k lines where a plane cuts (3, m) faces of (3, n) points."""
     heights = points[axis] - level
     a, b, c = (heights > 0)[faces]
     starts = faces[:, (a != b) | (a != c)].T
@@ -56,17 +57,19 @@ def side_view(
     vertices: Array, colors: Array, size: tuple[int, int], from_left: bool
 ) -> Image.Image:
     """Draw a smooth surface with (n, 3) colours from the left or the right, to fill a picture."""
+    from scipy import ndimage
+
     towards, across, up = (vertices * ((-1, -1, -1) if from_left else (1, 1, -1))).T
     columns, rows = ((axis - axis.min()) / _PIXEL_MM + 1.5 for axis in (across, up))
     depth = np.full((int(rows.max()) + 2, int(columns.max()) + 2), -np.inf, np.float32)
     pixels = rows.astype(int) * depth.shape[1] + columns.astype(int)
     np.maximum.at(depth.ravel(), pixels, towards)
     # A pixel shows the mean of the vertices of its nearest layer. The far side shows in no gap.
-    seen = towards > np.maximum(depth, np.roll(depth, 1, 0)).ravel()[pixels] - 8 * _PIXEL_MM
+    seen = towards > ndimage.maximum_filter(depth, 3).ravel()[pixels] - _LAYER_MM
     values = np.column_stack([colors, towards, np.ones_like(towards)])[seen]
     sums = np.stack([np.bincount(pixels[seen], each, depth.size) for each in values.T], axis=-1)
     sums = sums.reshape(*depth.shape, -1)
-    sums += 0.1 * sum(np.roll(sums, step, axis) for step in (1, -1) for axis in (0, 1))
+    sums = sums + 0.1 * ndimage.uniform_filter(sums, (3, 3, 1))
     means = sums[..., :4] / np.maximum(sums[..., 4:], 1e-9)
     light = 0.45 + 0.55 / np.hypot(1, np.hypot(*np.gradient(means[..., 3], _PIXEL_MM)))
     drawn = Image.fromarray((means[..., :3] * light[..., None]).astype(np.uint8))
