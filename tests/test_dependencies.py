@@ -33,6 +33,8 @@ def test_a_head_is_stripped_by_its_shape_and_plotted(tmp_path):
     assert (tmp_path / "a.png").stat().st_size > 10_000
 
 
-def test_the_network_runs():
+def test_the_network_and_the_surfaces_run():
     brain = nib.load(mrseg.sample_path()).slicer[::3, ::3, ::3]
-    assert 5 < mrseg.segment(brain, structures=True).structure_volumes["Left-Thalamus"] < 12
+    result = mrseg.segment(brain, cortex=True)
+    assert 5 < result.structure_volumes["Left-Thalamus"] < 12
+    assert min(parcel.area_mm2 for parcel in result.parcel_table) > 20

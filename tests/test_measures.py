@@ -14,7 +14,14 @@ from mrseg.cohort import summarize
 from mrseg.record import Parcel
 from mrseg.settings import Settings
 
-SIX = {"bankssts", "frontalpole", "parsorbitalis", "temporalpole", "entorhinal", "cuneus"}
+SIX = {
+    "bankssts",
+    "frontalpole",
+    "parsorbitalis",
+    "temporalpole",
+    "entorhinal",
+    "transversetemporal",
+}
 
 
 def with_parcels(**changes):

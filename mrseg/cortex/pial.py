@@ -33,7 +33,7 @@ PURE = 0.03  # noise takes about this from a pure fraction, since it can only go
 
 
 def pial_offsets(mesh: Mesh, white: Array, filled: Field, tissue: Field) -> Array:
-    """Return the (n, 3) ways across the cortex, from the fractions of white matter and all tissue."""
+    """Return the (n, 3) ways across the cortex, from the fractions of white matter and tissue."""
     moves = _flow(mesh, white, tissue.retiled(EDGE_MM))
     steps = np.stack([lengths(move) for move in moves])
     maps = tissue.like(np.stack([filled.data, tissue.data]))

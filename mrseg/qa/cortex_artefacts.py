@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from numpy.polynomial import Polynomial
-from scipy import fft
+from scipy import fft, ndimage
 
 from mrseg.cortex.hemisphere import ramp
 from mrseg.image.lattice import Array, Field, masked_blur
@@ -18,7 +17,7 @@ BRIGHTER = 0.6  # than white matter, as a share of its contrast with grey matter
 ABOVE_ARTERIES_MM = 15.0  # in the atlas; below it, blood that flows in is bright without gadolinium
 MOST_BRIGHT_ML = 1.0  # in the sulci above that [0.02]
 RINGS_PER_MM = 0.05, 0.3  # slower waves are shading, and faster ones do not move a border
-MOST_RAGGED = 0.07  # [0.044]
+MOST_PEAKED = 0.15  # [0.11]
 LEAST_WHITE_ML = 20.0  # to read ripples in
 
 
@@ -50,7 +49,7 @@ def artefacts(
             "percent. Use a T1 from before the injection, and compare none with one from after.",
         )
     # Lesions and vessels are clipped, as they are far larger than any ripple.
-    if _raggedness(scan.like(ripples.clip(-3 * noise, 3 * noise) * weights)) > MOST_RAGGED:
+    if _peakedness(scan.like(ripples.clip(-3 * noise, 3 * noise) * weights)) > MOST_PEAKED:
         yield CodedWarning(
             "motion_ringing",
             "The white matter has ripples along one axis, as when the head moves during the scan. "
@@ -59,18 +58,16 @@ def artefacts(
         )
 
 
-def _raggedness(ripples: Field) -> float:
-    """Return how much rougher the log of the power spectrum is along one axis than along another.
+def _peakedness(ripples: Field) -> float:
+    """Return how far the log of the power spectrum has peaks along one axis, beyond another's.
 
     Anatomy and noise have smooth spectra. Motion spoils some lines of k-space and not the others.
     """
-    variances = []
+    heights = []
     for axis, (size, zoom) in enumerate(zip(ripples.shape, ripples.zooms, strict=True)):
         waves = np.moveaxis(fft.rfft(ripples.data, axis=axis), axis, 0)
+        power = np.log((np.abs(waves) ** 2).sum(axis=(1, 2), dtype=float) + 1e-12)
         frequencies = fft.rfftfreq(size, zoom)
         band = (frequencies > RINGS_PER_MM[0]) & (frequencies < RINGS_PER_MM[1])
-        power = np.log((np.abs(waves[band]) ** 2).sum(axis=(1, 2), dtype=float) + 1e-12)
-        if len(power) > 10:
-            trend = Polynomial.fit(frequencies[band], power, 4)
-            variances.append(np.var(power - trend(frequencies[band])))
-    return float(np.sqrt(np.ptp(variances))) if variances else 0.0
+        heights.append(np.sort((power - ndimage.median_filter(power, 9))[band])[-2:].mean())
+    return float(np.sqrt(np.ptp(np.square(heights))))

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from bids_validation import validator_errors
 from made_up_study import people_of_group, write_study
+from meshes import ball
 from small_cohort import MRSEG, command, tree, write_scan
 
 import mrseg
@@ -21,6 +22,7 @@ from mrseg.cohort.running.bids_files import describe_images
 from mrseg.errors import InputError, OutputError
 from mrseg.io.results.outputs import OUTPUTS, output_of
 from mrseg.io.results.sidecar import read_sidecar
+from mrseg.record import Surfaces
 
 SCANS = [
     "sub-01/anat/sub-01",
@@ -114,7 +116,7 @@ def test_the_output_of_every_option_is_valid_and_names_its_sources(tmp_path):
     about = json.loads((out / "sub-1/ses-2/anat/sub-1_ses-2_desc-change_T1w.json").read_text())
     assert about["Sources"] == [f"bids:raw:{name}" for name in (scans[1], mask, scans[0])]
 
-    # Voxels this coarse have no thickness, and a fit with a bias field no uncorrected brain.
+    # Coarse voxels have no thickness or surfaces, and a bias field leaves no uncorrected brain.
     (result, _) = mrseg.load(out)
     written = {
         output_of(role)
@@ -123,8 +125,13 @@ def test_the_output_of_every_option_is_valid_and_names_its_sources(tmp_path):
     }
     stand_ins = {"thickness": result.corrected[0], "unexplained": result.mask}
     stand_ins |= {"mni_thickness": result.mni_corrected[0], "mni_uncorrected": result.mni_corrected}
+    mesh, points = ball(3)
+    fields = {"faces": mesh.faces, "parcels": np.zeros(mesh.count, "i4")}
+    fields |= dict.fromkeys(("white", "pial", "inflated", "sphere", "registered"), points)
+    maps = "thickness", "curvature", "sulcal_depth", "area", "volume"
+    stand_ins["surfaces"] = {"left": Surfaces(**fields, **dict.fromkeys(maps, mesh.areas(points)))}
     never = {"converted", "norms", "page"}
-    assert {each.role for each in set(OUTPUTS) - written} <= never | set(stand_ins)
+    assert all(e.role in never or e.field in stand_ins for e in set(OUTPUTS) - written)
     more = replace(result, stem="sub-1_ses-1_run-2", **stand_ins).save(out / "sub-1/ses-1/anat")
     describe_images(read_sidecar(more["sidecar"]), [Path(scans[0])], anew=True)
     assert validator_errors(out, tmp_path) == []

@@ -1,3 +1,4 @@
+import meshes
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,9 +9,12 @@ from scipy import ndimage
 from mrseg.image.lattice import Field
 from mrseg.image.region import Region
 from mrseg.measures.growth import Growth
+from mrseg.measures.parcels import Cortex
+from mrseg.record import Surfaces
 from mrseg.registration.warp import Warp
 from mrseg.visits.boundaries import Borders
 from mrseg.visits.matching import LocalGain, Matching, resampled
+from mrseg.visits.surfaces import in_visit
 from mrseg.visits.template import SPACES, mean_affine
 
 RADIUS = np.linalg.norm(np.indices((56,) * 3) - 27.5, axis=0).astype(np.float32)
@@ -86,8 +90,41 @@ def test_growth_under_a_turned_and_even_shrinking(scale, volume):
     warp = Warp(np.linalg.inv(to_visit), BALL.like(moves.reshape(3, *BALL.shape)), SPACES)
     growth = Growth(Region(BALL), shells(), 0 * shells(), warp, scale, True)
     np.testing.assert_allclose(growth.amounts.sum(axis=1) / shells().sum(axis=1), volume, 1e-3)
-    areas, factors = growth.areas(2)
-    assert areas @ factors / areas.sum() == pytest.approx(volume ** (2 / 3), rel=1e-3)
+
+    before = shell_surfaces()
+    after = carried(before, 0 * shells(), warp, scale)
+    for name, power in ("thickness", 1 / 3), ("area", 2 / 3), ("volume", 1):
+        np.testing.assert_allclose(
+            getattr(after, name), getattr(before, name) * volume**power, 2e-3
+        )
+    np.testing.assert_allclose(after.white, warp.to_atlas(before.white.T).T, atol=1e-4)
+
+
+def shell_surfaces():
+    """The borders of `shells`, as meshes."""
+    mesh, points = meshes.ball(16)
+    white, pial = (factor * points + BALL.points(BALL.data).mean(axis=1) for factor in (1, 1.25))
+    ones = np.ones(mesh.count, "f4")
+    return Surfaces(
+        **dict.fromkeys(("white", "inflated", "sphere", "registered"), white),
+        **dict.fromkeys(("curvature", "sulcal_depth", "parcels"), ones),
+        **{"faces": mesh.faces, "pial": pial, "thickness": 4 * ones},
+        **{"area": mesh.areas(white), "volume": mesh.volumes(white, pial)},
+    )
+
+
+def carried(surfaces, shift, warp, scale=1):
+    borders = BALL.unmasked(shift[2]), BALL.unmasked(shift[1] + shift[2])
+    return in_visit(Cortex({"left": surfaces}, True, 0), *borders, warp, warp, scale).surfaces[
+        "left"
+    ]
+
+
+@pytest.mark.parametrize(("moved", "mm"), [({"grey": 19.8}, -0.2), ({"white": 15.9}, 0.1)])
+def test_a_border_s_shift_moves_its_surface_as_far(moved, mm):
+    before, as_it_is = shell_surfaces(), Warp.linear(np.eye(4), SPACES)
+    after = carried(before, shells(**moved) - shells(), as_it_is)
+    assert np.mean(after.thickness - before.thickness) == pytest.approx(mm, rel=0.1)
 
 
 def test_a_shift_is_credited_to_its_class_whole():

@@ -8,6 +8,7 @@ import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -45,7 +46,7 @@ def plain(value):
         return plain(np.asarray(value.dataobj)), plain(value.affine), codes, value.get_data_dtype()
     if dataclasses.is_dataclass(value):
         return plain(vars(value))
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return [(key, plain(item)) for key, item in value.items()]
     if isinstance(value, tuple):
         return tuple(map(plain, value))
