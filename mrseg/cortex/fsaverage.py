@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from mrseg.atlas.model import AverageSurface
 from mrseg.cortex.desikan import GYRI
 from mrseg.image.lattice import Array
-from mrseg.mesh.demons import Level, SphericalMaps, registered
+from mrseg.mesh.demons import Level, SphericalMaps, registered, warped
 from mrseg.mesh.patches import Patches
 from mrseg.mesh.spheres import unfolded
 from mrseg.mesh.triangles import Mesh, unit
@@ -50,7 +50,7 @@ def on_fsaverage(patches: Patches, folds: Folds, average: AverageSurface) -> tup
     moving = SphericalMaps(patches.coarse, unit(own.sphere @ turn), _maps(own))
     fixed = SphericalMaps(Mesh(average.faces, len(average.sphere)), average.sphere, _maps(theirs))
     places = registered(moving, fixed, LEVELS)
-    fine = unit(folds.sphere @ turn + patches.carried_back(places - moving.sphere))
+    fine = warped(folds.sphere @ turn, moving.sphere, places)
     return unfolded(patches.fine, fine), _parcels(patches, places, own.wall, fixed, average.parcels)
 
 

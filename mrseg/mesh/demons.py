@@ -15,11 +15,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from mrseg.image.lattice import Array
+from mrseg.image.lattice import Array, Field
 from mrseg.mesh.triangles import Mesh, dot, unit
 
 LONGEST_STEP = 0.03  # radians: about one edge
 DAMPING = 10.0  # in squared maps' units a squared radian; a flatter map moves little
+CELL = 0.03  # radians, of the grid that holds a finished warp
 FLUID = 2  # rounds of smoothing of each step
 
 
@@ -84,3 +85,19 @@ def registered(moving: SphericalMaps, fixed: SphericalMaps, levels: Sequence[Lev
             moves = places + sums[:, :3] / sums[:, 3:] - start
             places = unit(start + mesh.smoothed(moves, level.stiffness))
     return places
+
+
+def warped(places: Array, start: Array, end: Array) -> Array:
+    """Return places on the unit sphere under the smooth warp that takes the points `start` to `end`.
+
+    The warp depends on the place alone, so it folds no part of a mesh for being crowded.
+    """
+    size = 2 * int(1 / CELL) + 7
+    affine = np.diag([CELL, CELL, CELL, 1])
+    affine[:3, 3] = -CELL * (size // 2)
+    cells = np.ravel_multi_index(
+        tuple(np.rint(start.T / CELL).astype(int) + size // 2), (size,) * 3
+    )
+    sums = np.stack([np.bincount(cells, each, size**3) for each in (*(end - start).T, None)])
+    *moves, weights = Field(sums.reshape(4, size, size, size), affine).blurred(CELL).at(places.T)
+    return unit(places + np.column_stack(moves) / (weights[:, None] + np.float32(1e-9)))

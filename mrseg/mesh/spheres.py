@@ -11,17 +11,28 @@ Fischl, Sereno and Dale 1999 (inflation and sulcal depth); Yoshizawa et al. 2004
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mrseg.image.lattice import Array
 from mrseg.mesh.patches import Patches
 from mrseg.mesh.triangles import Mesh, dot, unit
 
-PULL = 2  # the power of a vertex's excess of area; a higher one makes the steps unstable
-STEP = 0.5
+
+class Pull(NamedTuple):
+    """This says how hard vertices pull. A higher power needs a shorter step, or it is unstable."""
+
+    power: float  # of a vertex's excess of area
+    rings: int  # of neighbours, over which that is measured
+    step: float
+
+
+BROAD = Pull(2, 1, 0.5)
+LOCAL = Pull(1.5, 0, 0.3)  # keeps a thin spike from being crushed
 INFLATING, SPREADING, REFINING = 130, 300, 20  # steps; the last are on the fine mesh
 MOMENTUM = 0.85
-MOST_UNFOLDINGS = 15
+MOST_UNFOLDINGS = 20
 
 
 def inflated(patches: Patches, vertices: Array) -> tuple[Array, Array]:
@@ -66,24 +77,27 @@ def folded_faces(mesh: Mesh, sphere: Array) -> Array:
 
 def unfolded(mesh: Mesh, sphere: Array) -> Array:
     """Return places on the unit sphere, smoothed ever more widely around any folded faces."""
-    sphere = sphere.copy()
+    best, fewest = sphere, np.inf
     for done in range(MOST_UNFOLDINGS):
         corners = mesh.faces[folded_faces(mesh, sphere)].ravel()
-        if not len(corners):
+        if len(corners) < fewest:
+            best, fewest = sphere, len(corners)
+        if not fewest:
             break
         free = mesh.widened(corners, 2 + done)
         part, numbers = mesh.around(free)
         places, is_free = sphere[numbers], np.isin(numbers, free)[:, None]
         even = part.shared_out(np.ones(len(part.faces)))
-        for _ in range(10 + 10 * done):
-            places = unit(places + is_free * _pull(part, places, even))
+        for _ in range(20 + 20 * done):
+            places = unit(places + is_free * _pull(part, places, even, LOCAL))
+        sphere = sphere.copy()
         sphere[numbers] = places
-    return sphere
+    return best
 
 
-def _pull(mesh: Mesh, places: Array, areas: Array) -> Array:
+def _pull(mesh: Mesh, places: Array, areas: Array, pull: Pull = BROAD) -> Array:
     """Return each vertex's step towards its neighbours, given the `areas` that they should have."""
-    now, wanted = mesh.smoothed(np.column_stack([mesh.areas(places), areas])).T
-    excess = now / wanted / (now.sum() / wanted.sum())
-    weights = np.maximum(excess, 1e-6)[:, None] ** PULL
-    return STEP * (mesh.edges @ (weights * places) / (mesh.edges @ weights) - places)
+    both = np.column_stack([mesh.areas(places), areas])
+    now, wanted = mesh.smoothed(both, pull.rings).T
+    weights = np.maximum(now / wanted / (now.sum() / wanted.sum()), 1e-9)[:, None] ** pull.power
+    return pull.step * (mesh.edges @ (weights * places) / (mesh.edges @ weights) - places)

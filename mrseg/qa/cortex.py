@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +21,11 @@ from mrseg.warning_codes import CodedWarning
 
 # In brackets is the most that 40 scans without the fault had.
 PLAUSIBLE_MM = 1.8, 3.6  # of the mean; wide enough for children and for advanced atrophy
-MOST_FLAWED = 5e-4  # of the faces, that cross or are folded [0.00003]
+MOST_FLAWED = 5e-4  # of the faces, that cross or are folded [0.00004]
 FURTHEST_MM = 20.0  # of a parcel from its usual place [11; 17 with 50 mL of lesions]
 EXPOSED_MM = 1.5  # white matter so near to the edge of the mask has lost its cortex
-MOST_CUT_MM2, NAMED_MM2 = 300.0, 50.0  # of such white matter in all, and in a parcel that is named
+MOST_CUT_MM2, MOST_CUT_SHARE = 300.0, 0.15  # of such white matter in all [230], and in one [0.03]
+NAMED_MM2 = 50.0  # in a parcel that the warning names
 
 CODES = (
     "no_surfaces",
@@ -34,6 +36,14 @@ CODES = (
 )
 
 
+class _Cut(NamedTuple):
+    """This says how much of a parcel's white surface lies at the edge of the mask."""
+
+    mm2: float
+    share: float
+    name: str
+
+
 def doubts_of_surfaces(
     fitted: Mapping[str, FittedHemisphere], mask: Field, atlas: Atlas, *, is_fine: bool
 ) -> Iterator[CodedWarning]:
@@ -42,7 +52,7 @@ def doubts_of_surfaces(
     A scan that is not fine enough for thickness is judged by its parcels alone.
     """
     missing: list[str] = []
-    cut: dict[str, float] = {}
+    cut: list[_Cut] = []
     for side in SIDES:
         if side.name not in fitted:
             yield CodedWarning(
@@ -55,7 +65,7 @@ def doubts_of_surfaces(
         missing += _misplaced(own, side, atlas.surface(side.name))
         if is_fine:
             yield from _unsound(own.surfaces, side)
-            cut |= _exposed(own.surfaces, side, mask)
+            cut += _exposed(own.surfaces, side, mask)
     if missing:
         yield CodedWarning(
             "parcels_missing",
@@ -63,8 +73,7 @@ def doubts_of_surfaces(
             "the lobes and the mean thickness may be wrong too. Check that the scan and its mask "
             "hold the whole brain.",
         )
-    if sum(cut.values()) > MOST_CUT_MM2:
-        yield _cut_off(cut)
+    yield from _cut_off(cut)
     if is_fine and fitted:
         yield from _implausible([own.surfaces for own in fitted.values()])
 
@@ -101,25 +110,28 @@ def _unsound(surfaces: Surfaces, side: Side) -> Iterator[CodedWarning]:
         )
 
 
-def _exposed(surfaces: Surfaces, side: Side, mask: Field) -> dict[str, float]:
-    """Return by name each parcel's mm² of white surface that lies at the edge of the mask."""
+def _exposed(surfaces: Surfaces, side: Side, mask: Field) -> Iterator[_Cut]:
+    """Yield for each parcel how much of its white surface lies at the edge of the mask."""
     normals = Mesh(surfaces.faces, len(surfaces.white)).normals(surfaces.white)
     is_outside = ~mask.nearest_or_zero((surfaces.white + EXPOSED_MM * normals).T)
-    names = _names(side)
-    areas = np.bincount(surfaces.parcels, surfaces.area * is_outside, max(names) + 1)
-    return {name: float(areas[code]) for code, name in names.items()}
+    for code, name in _names(side).items():
+        areas = surfaces.area * (surfaces.parcels == code)
+        mm2 = float(areas @ is_outside)
+        yield _Cut(mm2, mm2 / max(float(areas.sum()), LEAST_PARCEL_MM2), name)
 
 
-def _cut_off(areas: Mapping[str, float]) -> CodedWarning:
-    """Return the warning that cortex was cut away, given the mm² that each parcel lost."""
-    worst = sorted(areas, key=lambda name: -areas[name])
-    named = [name for name in worst if name == worst[0] or areas[name] > NAMED_MM2]
-    return CodedWarning(
-        "cortex_cut",
-        f"The cortex is cut away over {sum(areas.values()) / 100:.0f} cm², as by defacing, a tight "
-        f"mask or the field of view: in {', '.join(named)}. These parcels are too thin and too "
-        "small. Use the scan as it was before defacing or stripping, or leave them out.",
-    )
+def _cut_off(cuts: Sequence[_Cut]) -> Iterator[CodedWarning]:
+    """Yield a warning if much cortex was cut away, or much of one parcel."""
+    total, worst = sum(cut.mm2 for cut in cuts), sorted(cuts, reverse=True)
+    if total > MOST_CUT_MM2 or any(cut.share > MOST_CUT_SHARE for cut in cuts):
+        named = [cut for cut in worst if cut.mm2 > NAMED_MM2 or cut.share > MOST_CUT_SHARE]
+        yield CodedWarning(
+            "cortex_cut",
+            f"The cortex is cut away over {total / 100:.1f} cm², as by defacing, a tight mask or "
+            f"the field of view: most in {', '.join(cut.name for cut in named or worst[:3])}. Such "
+            "parcels read too thin and too small. Use the scan as it was before defacing or "
+            "stripping, or leave them out.",
+        )
 
 
 def _implausible(hemispheres: Sequence[Surfaces]) -> Iterator[CodedWarning]:

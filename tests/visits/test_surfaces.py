@@ -30,9 +30,10 @@ def test_a_thinning_in_one_place_is_found_at_its_vertices_and_a_drift_is_not():
     assert np.array_equal(first.faces, second.faces)
     assert np.array_equal(first.parcels, second.parcels)
     change, mm = second.thickness - first.thickness, np.linalg.norm(first.pial - centre, axis=1)
-    fluid, grey, _ = (entry.mean[0] for entry in mrseg.segment(head).classes)
-    planted_mm3 = (data - thinned).sum() / (grey - fluid) * 1.5**3
-    assert 0.6 < (first.volume - second.volume)[mm < 30].sum() / planted_mm3 < 1.2
+    alone = mrseg.segment(head, structures=True)
+    (fluid,), (grey,), *_ = alone.parameters["means"]
+    planted_mm3 = (data - thinned)[array(alone.structures) == 3].sum() / (grey - fluid) * 1.5**3
+    assert 0.8 < (first.volume - second.volume)[mm < 30].sum() / planted_mm3 < 1.2
     assert change[mm < 18].mean() < -0.03
     assert abs(change[mm > 35].mean()) < 0.01
     assert second.area.sum() == pytest.approx(first.area.sum(), rel=0.004)
