@@ -88,7 +88,7 @@ def registered(moving: SphericalMaps, fixed: SphericalMaps, levels: Sequence[Lev
 
 
 def warped(places: Array, start: Array, end: Array) -> Array:
-    """Return places on the unit sphere under the smooth warp that takes the points `start` to `end`.
+    """Return places on the unit sphere under the smooth warp that takes `start` to `end`.
 
     The warp depends on the place alone, so it folds no part of a mesh for being crowded.
     """
