@@ -18,7 +18,7 @@ SIX = {
     "bankssts",
     "frontalpole",
     "parsorbitalis",
-    "temporalpole",
+    "parahippocampal",
     "entorhinal",
     "transversetemporal",
 }

@@ -99,7 +99,7 @@ _FLAGS: dict[str, Any] = {
         bool, Option("--structures", help="Name structures, such as the hippocampus.")
     ],
     "cortex": Annotated[
-        bool, Option("--cortex", help="Cortical parcels and thickness. Implies --structures.")
+        bool, Option("--cortex", help="Cortical surfaces and thickness. Implies --structures.")
     ],
     "mni": Annotated[
         bool, Option("--mni", help="Also write the maps in MNI space, and the transforms.")

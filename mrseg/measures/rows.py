@@ -17,7 +17,14 @@ WEAK_NOTE = "Too weak to publish: measured more from the atlas than from the per
 
 # Their borders move between rescans, or lie far from FreeSurfer's. docs/cortex.md has the figures.
 WEAK_PARCELS = frozenset(
-    {"bankssts", "entorhinal", "frontalpole", "parsorbitalis", "temporalpole", "transversetemporal"}
+    {
+        "bankssts",
+        "entorhinal",
+        "frontalpole",
+        "parsorbitalis",
+        "parahippocampal",
+        "transversetemporal",
+    }
 )
 WEAK_PARCEL_NOTE = "Too weak to publish: differs much between rescans, or from FreeSurfer."
 _SIDES: dict[str, Side] = {"lh": "left", "rh": "right"}

@@ -94,7 +94,7 @@ def segment(
     structures
         Whether to name the brain's structures, such as the hippocampus.
     cortex
-        Whether to measure the cortex's 68 parcels, with their thickness. Implies `structures`.
+        Whether to fit the cortical surfaces, and measure 68 parcels. Implies `structures`.
     mni, mni_resolution
         Whether to bring the scan and its maps into MNI space, and its voxels' size: 1 or 2 mm.
     lesions, lesion_threshold
