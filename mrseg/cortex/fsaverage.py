@@ -25,7 +25,7 @@ LEVELS = (
     Level((1, WALL, 0, 0, 0), blur=0, stiffness=6, steps=30),
 )
 WALL_SMOOTHINGS = 6  # of fsaverage's wall, whose edge is then free to move by about 8 mm
-OWN_WALL = 0.8  # the weight of a patch's own look; under 1, so that it makes no wall elsewhere
+OWN_WALL = 0.8  # how far a patch's lack of cortex moves that edge; under 1, it makes no new wall
 _VOTERS = 4  # of fsaverage's vertices, for each patch
 
 
@@ -46,12 +46,24 @@ def on_fsaverage(patches: Patches, folds: Folds, average: AverageSurface) -> tup
     own = Folds(*map(patches.means, folds))
     theirs = Folds(average.sphere, average.depth, average.parcels == 0, average.white)
     alike = average.sphere[KDTree(average.white).query(own.places)[1]]
-    turn = Rotation.align_vectors(alike, own.sphere)[0].as_matrix().T.astype(np.float32)
+    turn = _turn(own.sphere, alike)
     moving = SphericalMaps(patches.coarse, unit(own.sphere @ turn), _maps(own))
     fixed = SphericalMaps(Mesh(average.faces, len(average.sphere)), average.sphere, _maps(theirs))
     places = registered(moving, fixed, LEVELS)
     fine = warped(folds.sphere @ turn, moving.sphere, places)
     return unfolded(patches.fine, fine), _parcels(patches, places, own.wall, fixed, average.parcels)
+
+
+def as_registered(patches: Patches, sphere: Array, known: Array) -> Array:
+    """Return places on fsaverage's unit sphere without folds, from roughly `known` ones."""
+    start, end = unit(patches.means(sphere)), unit(patches.means(known))
+    turn = _turn(start, end)
+    return unfolded(patches.fine, warped(sphere @ turn, start @ turn, end))
+
+
+def _turn(start: Array, end: Array) -> Array:
+    """Return the rotation that takes one set of (n, 3) points nearest to another."""
+    return Rotation.align_vectors(end, start)[0].as_matrix().T.astype(np.float32)
 
 
 def _parcels(

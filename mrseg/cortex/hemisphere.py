@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from mrseg.cortex.desikan import GYRI, Gyrus
 from mrseg.image.boxes import bounding_box
-from mrseg.image.lattice import Array, Field
+from mrseg.image.lattice import Array, Field, ramp
 
 MARGIN_MM = 4.0
 # The blurs under which a structure's surroundings are filled with it, and the shares over which.
@@ -26,6 +28,11 @@ class Side(NamedTuple):
     putamen: int
     deep: tuple[int, ...]  # the ventricles and nuclei, which the white surface encloses
 
+    def parcels(self) -> Iterator[tuple[int, str, Gyrus]]:
+        """Yield the code and the name that FreeSurfer gives each gyrus on this side."""
+        for gyrus in GYRI:
+            yield self.first_parcel + gyrus.number, f"ctx-{self.name[0]}h-{gyrus.name}", gyrus
+
 
 SIDES = (
     Side("left", 1000, 2, 3, 12, (4, 5, 10, 11, 12, 13, 17, 18, 26, 28)),
@@ -38,6 +45,7 @@ class Brain(NamedTuple):
 
     structures: Field  # FreeSurfer's codes, with abnormal white matter as what it lies in
     mask: Array  # of the brain
+    left_out: Array  # the mask of what was excluded, or what no tissue explains
     grey: Array  # partial-volume fractions
     white: Array  # with any lesions
 
@@ -48,6 +56,7 @@ class Hemisphere(NamedTuple):
     filled: Field  # of white matter, and of all that it surrounds
     tissue: Field  # of that and the cortex together
     deep: Field  # of the ventricles and nuclei
+    left_out: Field
 
 
 def hemisphere_of(brain: Brain, side: Side) -> Hemisphere:
@@ -69,9 +78,5 @@ def hemisphere_of(brain: Brain, side: Side) -> Hemisphere:
     core = np.maximum(ramp(deep.blurred(RIM_MM).data, *RIM_SHARES), claustrum)
     filled = np.maximum(brain.white[box] * is_own, np.maximum(core, deep.data) * ~is_other)
     tissue = np.maximum(solid * is_own, filled)
-    return Hemisphere(*(labels.like(each).padded(1) for each in (filled, tissue, deep.data)))
-
-
-def ramp(values: Array, zero: float, one: float) -> Array:
-    """Return a threshold without a step: 0 at `zero`, 1 at `one`, and a straight line between."""
-    return np.clip((values - zero) / (one - zero), 0, 1)
+    maps = filled, tissue, deep.data, brain.left_out[box]
+    return Hemisphere(*(labels.like(each).padded(1) for each in maps))

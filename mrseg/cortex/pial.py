@@ -1,9 +1,9 @@
 """This module carries the white surface outwards to the pial surface, and measures the thickness.
 
 The vertices flow up the slope of the distance from the white surface. The paths of a flow do not
-cross, and those from two banks end where the banks meet. Each step of a path then counts for as
-much as it holds tissue. Blur moves tissue along a path but loses none, so that sum places the
-pial surface to a small part of a voxel. No step is a yes or no.
+cross, and those from two banks end where the banks meet. Each step of a path is then shortened by
+the share of fluid in it. Blur moves tissue along a path but loses none, so that sum places the
+pial surface to a small part of a voxel. All thresholds are ramps, so noise moves it little.
 
 References
 ----------
@@ -15,9 +15,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from mrseg.cortex.hemisphere import ramp
 from mrseg.cortex.white import EDGE_MM
-from mrseg.image.lattice import Array, Field
+from mrseg.image.lattice import Array, Field, ramp
 from mrseg.mesh.crossings import untangled
 from mrseg.mesh.triangles import Mesh, dot, lengths, unit
 from mrseg.mesh.voxels import distance_from, enclosed

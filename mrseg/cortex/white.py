@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrseg.cortex.hemisphere import ramp
-from mrseg.image.lattice import Array, Field
+from mrseg.image.lattice import Array, Field, ramp
 from mrseg.image.morphology import largest_part, regrown
 from mrseg.mesh.crossings import untangled
 from mrseg.mesh.topology import as_ball
@@ -15,14 +14,14 @@ from mrseg.mesh.triangles import Mesh, mesh_around
 
 EDGE_MM = 1.0  # the voxels in which the topology is mended, and so about the mesh's edges
 BLUR_MM = 1.0  # about that of a scan and its voxels, which wears away a gyrus's thin white matter
-DRY = 0.0, 0.15  # white matter less twice the fluid around a voxel, over which it comes to count
+DRY = 0.0, 0.15  # a voxel counts in full if its surroundings' WM exceeds twice their fluid by 0.15
 # The share of a voxel's surroundings that makes it bulk, and how many voxels may hang on that.
 INSIDE_BULK = 0.35, 4  # a blade one voxel thick is bulk, and a thread is not
 OUTSIDE_BULK = 0.7, 3  # a sulcus holds two layers of cortex, and a channel under 3 mm is not one
 ROUNDS = 5  # of smoothing the mesh and moving it back to the border
 PROBE_MM = 0.5  # to either side of a vertex, over which the fraction's slope is read
 LONGEST_STEP_MM = 0.25
-LEAST_SLOPE = 0.25  # a mm; where the fraction is flatter, the mesh follows it less
+LEAST_SLOPE = 0.25  # of the fraction, per mm; where it is flatter, the mesh follows it less
 
 
 class WhiteSurface(NamedTuple):

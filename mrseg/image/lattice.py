@@ -207,6 +207,11 @@ def masked_blur(
     return sums.like(sums.data[0] / (sums.data[1] + floor))
 
 
+def ramp(values: Array, zero: float, one: float) -> Array:
+    """Return a threshold without a step: 0 at `zero`, 1 at `one`, and a straight line between."""
+    return np.clip((values - zero) / (one - zero), 0, 1)
+
+
 def voxel_sizes(affine: Array) -> Array:
     return np.linalg.norm(affine[:3, :3], axis=0)
 

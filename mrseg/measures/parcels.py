@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mrseg.cortex.desikan import GYRI
-from mrseg.cortex.hemisphere import SIDES
+from mrseg.cortex.hemisphere import SIDES, Side
 from mrseg.record import Parcel, Structure, Surfaces
 
 LEAST_PARCEL_MM2 = 20.0  # to have a thickness; the smallest whole parcel has about 200
@@ -19,7 +19,7 @@ class Cortex(NamedTuple):
     """This holds the surfaces of a scan's hemispheres, by "left" and "right"."""
 
     surfaces: Mapping[str, Surfaces]
-    is_fine: bool  # else the scan is too coarse for thickness, and the surfaces only name voxels
+    is_fine: bool  # a T1 with small voxels; in other scans the surfaces only name the voxels
     defects: int  # the handles that were mended
 
 
@@ -32,7 +32,7 @@ def cortex_tables(
     """
     table, parcels = {entry.index: entry for entry in structures}, []
     for side in (side for side in SIDES if side.name in cortex.surfaces):
-        own = list(_parcels(cortex.surfaces[side.name], side.first_parcel, f"{side.name[0]}h"))
+        own = list(_parcels(cortex.surfaces[side.name], side))
         between_ml, whole = sum(parcel.volume_ml for parcel in own), table[side.cortex]
         if cortex.is_fine:
             table[side.cortex] = replace(whole, volume_ml=between_ml)
@@ -43,17 +43,16 @@ def cortex_tables(
     return tuple(table.values()), tuple(parcels)
 
 
-def _parcels(surfaces: Surfaces, first: int, hemisphere: str) -> Iterator[Parcel]:
+def _parcels(surfaces: Surfaces, side: Side) -> Iterator[Parcel]:
     """Yield each parcel's row: its volume and area, and its mean thickness over that area."""
     volumes, areas, sums = (
-        np.bincount(surfaces.parcels, values, first + GYRI[-1].number + 1).tolist()
+        np.bincount(surfaces.parcels, values, side.first_parcel + GYRI[-1].number + 1).tolist()
         for values in (surfaces.volume, surfaces.area, surfaces.area * surfaces.thickness)
     )
-    for gyrus in GYRI:
-        code = first + gyrus.number
+    for code, name, gyrus in side.parcels():
         yield Parcel(
             index=code,
-            name=f"ctx-{hemisphere}-{gyrus.name}",
+            name=name,
             color=gyrus.color,
             volume_ml=max(volumes[code], 0) / 1000,
             thickness_mm=sums[code] / areas[code] if areas[code] > LEAST_PARCEL_MM2 else None,

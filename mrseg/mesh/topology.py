@@ -35,21 +35,21 @@ _NOT_LOW_J, _NOT_LOW_K = (_bits(_OFFSETS[:, axis] > -1) for axis in (1, 2))
 _NOT_HIGH_J, _NOT_HIGH_K = (_bits(_OFFSETS[:, axis] < 1) for axis in (1, 2))
 
 
-def as_ball(depth: Array) -> tuple[Array, int]:
+def as_ball(evidence: Array) -> tuple[Array, int]:
     """Return a mask with a ball's topology, and the number of handles that had to be mended.
 
-    `depth` is positive inside, and from -1 to 1 says how sure each voxel is. The two outermost
+    `evidence` is from -1, surely outside, to 1, surely inside. The two outermost
     layers of voxels must be outside. Islands are dropped and cavities are filled.
     """
-    wanted = _one_solid(depth > 0)
-    cost = np.abs(depth).ravel()
+    wanted = _one_solid(evidence > 0)
+    cost = np.abs(evidence).ravel()
     sureness = np.minimum(cost * LEVELS, LEVELS - 1).astype(np.uint8)
-    sureness[(wanted != (depth > 0)).ravel()] = LEVELS - 1
+    sureness[(wanted != (evidence > 0)).ravel()] = LEVELS - 1
     around = _OFFSETS @ (np.array(wanted.strides) // wanted.itemsize)
     queue = np.full(wanted.size, -1, np.int32)
 
     inside, allowed = np.zeros(wanted.size, bool), wanted.ravel().copy()
-    seed = np.argmax(np.where(wanted, depth, -1))
+    seed = np.argmax(np.where(wanted, evidence, -1))
     inside[seed] = True
     _grow(inside, allowed, sureness, seed + around, around, queue, True)
     if inside.sum() == allowed.sum():

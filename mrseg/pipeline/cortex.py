@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
+
+import numpy as np
 
 from mrseg.atlas.model import Atlas
-from mrseg.cortex.fit import FittedHemisphere, fit_hemisphere
+from mrseg.cortex.fit import FittedHemisphere, Guide, fit_hemisphere
 from mrseg.cortex.hemisphere import SIDES, Brain, Side, hemisphere_of
-from mrseg.image.lattice import Array
 from mrseg.image.region import Region
 from mrseg.measures.parcels import Cortex
 from mrseg.qa.cortex import doubts_of_surfaces
@@ -24,24 +25,30 @@ def brain_of(region: Region, structures: Structures, tissues: Labelled) -> Brain
     """Return the maps that the surfaces are fitted to. What no tissue explains is left out."""
     fractions = dict(zip(tissues.names, tissues.fractions, strict=True))
     grey, white = fractions["GM"], fractions["WM"] + fractions.get(LESION, 0)
-    if tissues.unexplained is not None:
-        grey, white = grey * ~tissues.unexplained, white * ~tissues.unexplained
+    known = np.ones(region.size, bool) if tissues.unexplained is None else ~tissues.unexplained
     return Brain(
-        region.field(structures.beneath), region.whole, region.put(grey), region.put(white)
+        structures=region.field(structures.beneath),
+        mask=region.whole,
+        left_out=region.whole & ~region.put(known),
+        grey=region.put(grey * known),
+        white=region.put(white * known),
     )
 
 
 def fit_cortex(
-    brain: Brain, to_atlas: Callable[[Array], Array], atlas: Atlas, contrast: str
+    brain: Brain, guides: Mapping[str, Guide], atlas: Atlas, contrast: str
 ) -> tuple[Cortex, tuple[CodedWarning, ...]]:
     """Return the surfaces of each hemisphere that has enough white matter, and any warnings.
 
-    `to_atlas` takes (3, n) places in the scan to the atlas. `contrast` is the first image's suffix.
+    Only the sides in `guides` are fitted. `contrast` is the first image's suffix.
     """
 
     def fit(side: Side) -> FittedHemisphere | None:
         """Return one hemisphere's surfaces."""
-        return fit_hemisphere(hemisphere_of(brain, side), side, atlas.surface(side.name), to_atlas)
+        if side.name not in guides:
+            return None
+        maps, average = hemisphere_of(brain, side), atlas.surface(side.name)
+        return fit_hemisphere(maps, side, average, guides[side.name])
 
     unsuited = tuple(_unsuited(contrast, float(brain.structures.zooms.max())))
     fitted = {side.name: own for side, own in zip(SIDES, each(fit, SIDES), strict=True) if own}

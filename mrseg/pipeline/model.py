@@ -151,7 +151,8 @@ def fit_scan(
 
         announce("Fitting the cortical surfaces")
         maps, contrast = brain_of(prepared.voxels.region, structures, tissues), tissues.contrasts[0]
-        cortex, of_cortex = fit_cortex(maps, fitted.warp.to_atlas, atlas, SUFFIXES[contrast])
+        guides = dict.fromkeys(("left", "right"), fitted.warp.to_atlas)
+        cortex, of_cortex = fit_cortex(maps, guides, atlas, SUFFIXES[contrast])
         warnings += of_cortex
     return replace(
         model,

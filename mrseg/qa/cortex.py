@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mrseg.atlas.model import Atlas, AverageSurface
-from mrseg.cortex.desikan import GYRI
 from mrseg.cortex.fit import FittedHemisphere
 from mrseg.cortex.hemisphere import SIDES, Side
 from mrseg.image.lattice import Field
@@ -27,14 +26,6 @@ EXPOSED_MM = 1.5  # white matter so near to the edge of the mask has lost its co
 MOST_CUT_MM2, MOST_CUT_SHARE = 300.0, 0.15  # of such white matter in all [230], and in one [0.03]
 NAMED_MM2 = 50.0  # in a parcel that the warning names
 
-CODES = (
-    "no_surfaces",
-    "unsound_surfaces",
-    "parcels_missing",
-    "cortex_cut",
-    "implausible_thickness",
-)
-
 
 class _Cut(NamedTuple):
     """This says how much of a parcel's white surface lies at the edge of the mask."""
@@ -47,7 +38,7 @@ class _Cut(NamedTuple):
 def doubts_of_surfaces(
     fitted: Mapping[str, FittedHemisphere], mask: Field, atlas: Atlas, *, is_fine: bool
 ) -> Iterator[CodedWarning]:
-    """Yield warnings of surfaces that are missing, unsound, cut or implausible. See `CODES`.
+    """Yield warnings of surfaces that are missing, unsound, cut or implausible.
 
     A scan that is not fine enough for thickness is judged by its parcels alone.
     """
@@ -80,7 +71,7 @@ def doubts_of_surfaces(
 
 def _names(side: Side) -> dict[int, str]:
     """Return the names of one side's parcels by their codes."""
-    return {side.first_parcel + gyrus.number: f"{side.name} {gyrus.name}" for gyrus in GYRI}
+    return {code: f"{side.name} {gyrus.name}" for code, _, gyrus in side.parcels()}
 
 
 def _misplaced(own: FittedHemisphere, side: Side, average: AverageSurface) -> Iterator[str]:
@@ -90,9 +81,9 @@ def _misplaced(own: FittedHemisphere, side: Side, average: AverageSurface) -> It
     """
     for number, (code, name) in enumerate(_names(side).items(), 1):
         vertices, usual = own.surfaces.parcels == code, average.white[average.parcels == number]
-        if (
-            own.surfaces.area[vertices].sum() < LEAST_PARCEL_MM2
-            or np.linalg.norm(own.places[vertices].mean(axis=0) - usual.mean(axis=0)) > FURTHEST_MM
+        if own.surfaces.area[vertices].sum() < LEAST_PARCEL_MM2 or (
+            own.places is not None
+            and np.linalg.norm(own.places[vertices].mean(axis=0) - usual.mean(axis=0)) > FURTHEST_MM
         ):
             yield name
 

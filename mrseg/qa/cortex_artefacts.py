@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import fft, ndimage
 
-from mrseg.cortex.hemisphere import ramp
-from mrseg.image.lattice import Array, Field, masked_blur
+from mrseg.image.lattice import Array, Field, masked_blur, ramp
 from mrseg.qa.measures import MAD_TO_SD
 from mrseg.warning_codes import CodedWarning
 
@@ -17,7 +16,7 @@ BRIGHTER = 0.6  # than white matter, as a share of its contrast with grey matter
 ABOVE_ARTERIES_MM = 15.0  # in the atlas; below it, blood that flows in is bright without gadolinium
 MOST_BRIGHT_ML = 1.0  # in the sulci above that [0.02]
 RINGS_PER_MM = 0.05, 0.3  # slower waves are shading, and faster ones do not move a border
-MOST_PEAKED = 0.15  # [0.11]
+MOST_PEAKED = 0.15  # the height of the spectrum's peaks, as a logarithm [0.11]
 LEAST_WHITE_ML = 20.0  # to read ripples in
 
 

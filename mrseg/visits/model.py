@@ -68,7 +68,7 @@ def visit_model(
     model = replace(
         _with_anatomy(now.model, template, to_template),
         settings=person.settings,
-        cortex=_cortex(person, visit, fractions - shared),
+        cortex=_cortex(person, visit, fractions - shared, counted),
         visit=VisitModel(in_series, numbers.nearest_or_zero(places)),
         warnings=(*_template_warnings(template, visit), *person.warnings),
         stages=own.stages | _stages(person, visit) | (lesions.stages if lesions else {}),
@@ -76,16 +76,18 @@ def visit_model(
     return with_comparison(model, person, before, now, places) if before else model, now
 
 
-def _cortex(person: Person, visit: Aligned, shift: Array) -> Cortex | None:
+def _cortex(person: Person, visit: Aligned, shift: Array, counted: Array) -> Cortex | None:
     """Return the template's surfaces in a visit, whose fractions differ by `shift`."""
     if not person.model.cortex:
         return None
-    from mrseg.visits.surfaces import in_visit
+    from mrseg.visits.surfaces import Difference, in_visit
 
     gained = dict(zip(person.model.tissues.names, shift, strict=True))
     white = gained["WM"] + gained.get(LESION, 0)
-    borders = person.region.field(white), person.region.field(white + gained["GM"])
-    return in_visit(person.model.cortex, *borders, visit.warp, visit.undistorted, visit.scale or 1)
+    difference = Difference(*map(person.region.field, (white, white + gained["GM"], ~counted)))
+    return in_visit(
+        person.model.cortex, difference, visit.warp, visit.undistorted, visit.scale or 1
+    )
 
 
 def _carried(person: Person, fractions: Array, places: Array, own: Array) -> Array:

@@ -6,6 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from made_up_scans import array, image_of, small_sample
+from meshes import share_folded
 from nibabel.affines import apply_affine
 from scipy import fft, ndimage
 
@@ -58,10 +59,23 @@ def test_defacing_names_the_parcels_that_it_cut():
 
 def test_half_a_brain_gives_the_other_half_s_surfaces(clean):
     labels, grey, white = (array(each) for each in (clean.structures, *[*clean.maps.values()][1:]))
-    brain = Brain(Field(labels * (X > 2), HEAD.affine), labels > 0, grey, white)
-    cortex, warnings = fit_cortex(brain, lambda points: points, SHIPPED, "T1w")
+    brain = Brain(Field(labels * (X > 2), HEAD.affine), labels > 0, labels < 0, grey, white)
+    cortex, warnings = fit_cortex(
+        brain, dict.fromkeys(("left", "right"), lambda points: points), SHIPPED, "T1w"
+    )
     assert list(cortex.surfaces) == ["right"]
     assert "left" in next(each for each in warnings if each.code == "no_surfaces")
+
+
+def test_the_wall_of_an_excluded_region_is_no_cortex(clean):
+    hole = np.sqrt((X + 40) ** 2 + (Y - 10) ** 2 + (Z - 40) ** 2) < 18
+    result = mrseg.segment(HEAD, exclude=image_of(hole, HEAD.affine), cortex=True)
+    near = []
+    for own in clean.surfaces["left"], result.surfaces["left"]:
+        mm = np.linalg.norm(own.white - (-40, 10, 40), axis=1)
+        near.append(own.thickness[(own.parcels > 0) & (mm < 25)].mean())
+    assert own.area[(own.parcels > 0) & (mm < 19)].sum() < 50
+    assert near[1] == pytest.approx(near[0], rel=0.05)
 
 
 def paint(path, where, value):
@@ -88,6 +102,9 @@ def test_edits_of_the_tissues_renew_the_surfaces_and_can_be_undone(clean, tmp_pa
     assert frontal[0].volume_ml - frontal[1].volume_ml == pytest.approx(lost, rel=0.25)
     for name in "ctx-lh-precuneus", "ctx-rh-superiortemporal":
         assert parcels[name].thickness_mm == pytest.approx(usual[name].thickness_mm, rel=0.01)
+    behind = [name for name in usual if "-rh-" in name or "occipital" in name or "temporal" in name]
+    assert all(abs(parcels[name].area_mm2 / usual[name].area_mm2 - 1) < 0.03 for name in behind)
+    assert share_folded(result.surfaces["left"].registered, result.surfaces["left"].faces) < 1e-4
     own = result.surfaces["left"]
     assert np.median(own.thickness[(own.parcels == 1028) & (own.white[:, 1] > 25)]) < 0.8
     assert np.mean(array(result.parcels)[gone & (Y > 25)] > 0) < 0.2
@@ -107,3 +124,18 @@ def test_edits_of_the_tissues_renew_the_surfaces_and_can_be_undone(clean, tmp_pa
     measured()
     changed = [role for role, path in files.items() if path.read_bytes() != before[role]]
     assert changed == ["figure"]  # which cannot show a scan that was made in memory
+
+
+def test_copying_the_old_labels_back_restores_a_hemisphere_that_an_edit_erased(clean, tmp_path):
+    files = clean.save(tmp_path)
+    before = {role: path.read_bytes() for role, path in files.items() if role != "figure"}
+    paint(files["labels"], X < 0, 0)
+    measure_again(files["sidecar"], threads=2)
+    (result,) = mrseg.load(tmp_path)
+    assert list(result.surfaces) == ["right"]
+    assert "no_surfaces" in result.warning_codes
+
+    for role in "labels", "structures", "parcels":
+        files[role].write_bytes(before[role])
+    measure_again(files["sidecar"])
+    assert [role for role in before if files[role].read_bytes() != before[role]] == []

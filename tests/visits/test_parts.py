@@ -14,7 +14,7 @@ from mrseg.record import Surfaces
 from mrseg.registration.warp import Warp
 from mrseg.visits.boundaries import Borders
 from mrseg.visits.matching import LocalGain, Matching, resampled
-from mrseg.visits.surfaces import in_visit
+from mrseg.visits.surfaces import Difference, in_visit
 from mrseg.visits.template import SPACES, mean_affine
 
 RADIUS = np.linalg.norm(np.indices((56,) * 3) - 27.5, axis=0).astype(np.float32)
@@ -114,8 +114,8 @@ def shell_surfaces():
 
 
 def carried(surfaces, shift, warp, scale=1):
-    borders = BALL.unmasked(shift[2]), BALL.unmasked(shift[1] + shift[2])
-    return in_visit(Cortex({"left": surfaces}, True, 0), *borders, warp, warp, scale).surfaces[
+    borders = Difference(*map(BALL.unmasked, (shift[2], shift[1] + shift[2], shift[0] > 9)))
+    return in_visit(Cortex({"left": surfaces}, True, 0), borders, warp, warp, scale).surfaces[
         "left"
     ]
 

@@ -30,7 +30,7 @@ from mrseg.io.images.geometry import grid_of
 from mrseg.io.images.stream import read_up_to, unpacked
 from mrseg.io.ownership import is_ours
 from mrseg.io.remarks import Remarks
-from mrseg.io.results.outputs import ARCHIVE_HEADING, OUTPUTS
+from mrseg.io.results.outputs import ARCHIVE_HEADING, OUTPUTS, surface_names
 from mrseg.io.results.sidecar import Sidecar
 from mrseg.record import LESION
 
@@ -91,10 +91,9 @@ def archive_bytes(names: Mapping[str, str], files: Mapping[str, bytes]) -> bytes
 def read_archive(sidecar: Sidecar) -> dict[str, bytes]:
     """Return the files in a result's archive by role, and earlier fits by their names in it."""
     names = {role: path.name for role, path in sidecar.files.items()}
-    roles = {
-        _member(role, names): role
-        for role in (*names, MEASURED, *(FIRST + role for role in REDRAWN))
-    }
+    # An edit may have left a hemisphere without the surfaces that the fit gave it.
+    others = MEASURED, *(FIRST + role for role in REDRAWN), *surface_names("")
+    roles = {_member(role, names): role for role in (*names, *others)}
     path = sidecar.files["unedited"]
     try:
         files = {roles.get(name, name): data for name, data in _members(path).items()}

@@ -328,6 +328,11 @@ OUTPUTS = (
 )
 
 
+def surface_names(stem: str) -> dict[str, str]:
+    """Return by role the names of both hemispheres' GIFTI files."""
+    return {r: n for each in OUTPUTS if each.per_hemisphere for r, n in each.names(stem).items()}
+
+
 def output_of(role: str) -> Output | None:
     """Return the kind of file that has a role, or None if only a later release knows it."""
     return next((each for each in OUTPUTS if each.role == role.partition(":")[0]), None)

@@ -15,7 +15,7 @@ from mrseg.io.encode import Chunks, gzip_chunks, marked_png, nifti_chunks
 from mrseg.io.images.read import checksum
 from mrseg.io.results import destination, edits
 from mrseg.io.results.names import stem_of
-from mrseg.io.results.outputs import OUTPUTS, expected_names, parts_of
+from mrseg.io.results.outputs import OUTPUTS, expected_names, parts_of, surface_names
 from mrseg.io.results.sidecar import Sidecar, read_sidecar, sidecar_bytes
 from mrseg.io.results.staging import list_moves, remove_staging, staging_folder
 from mrseg.io.results.surfaces import GiftiWriter, part_and_side
@@ -31,7 +31,7 @@ class Revision(NamedTuple):
     """A revision says how a result that was measured again came from the one that it replaces."""
 
     fit: Record  # the result without the edits of its label images
-    renewed: Record  # that with new surfaces for an edit of the tissues, or else `fit` itself
+    renewed: Record | None  # that with an edit of the tissues, if it gave new surfaces
     seen: Mapping[str, bytes]  # the editable files as they were read, by role
     unaltered: Collection[str]  # the roles of those that the result holds just as they are
     merged: Collection[str]  # and of those whose edits went into other voxels
@@ -184,10 +184,9 @@ def _editable_files(
         archived["sidecar"] = sidecar_bytes(revision.fit, names, {})
         if edits.LESION_MAP in files:
             archived[edits.MEASURED] = files[edits.LESION_MAP]
-        if revision.renewed is not revision.fit:
-            cortex = [
-                r for r in _files(revision.fit, {})[0] if r.startswith(("surface_", "thickness"))
-            ]
+        if revision.renewed:
+            held = _files(revision.fit, {})[0]
+            cortex = [role for role in ("thickness", *surface_names("")) if role in held]
             archived |= {edits.FIRST + role: archived[role] for role in edits.REDRAWN}
             archived |= encoded(revision.fit, cortex) | encoded(revision.renewed, [*edits.REDRAWN])
     as_saved = {role: revision.seen[role] for role in revision.unaltered} if revision else {}

@@ -10,7 +10,6 @@ from typing import Any
 from nibabel.gifti import GiftiCoordSystem, GiftiDataArray, GiftiImage, GiftiLabel, GiftiMetaData
 from PIL import ImageColor
 
-from mrseg.cortex.desikan import GYRI
 from mrseg.cortex.hemisphere import SIDES
 from mrseg.image.lattice import Array
 from mrseg.record import Surfaces
@@ -80,8 +79,8 @@ class _Reused(GiftiDataArray):
 
 def _labels(side: str) -> Iterator[GiftiLabel]:
     """Yield the code, name and colour of the medial wall and of each of one side's parcels."""
-    first = next(each.first_parcel for each in SIDES if each.name == side)
-    rows = [(first + g.number, f"ctx-{side[0]}h-{g.name}", f"{g.color}ff") for g in GYRI]
+    own = next(each for each in SIDES if each.name == side)
+    rows = [(code, name, f"{gyrus.color}ff") for code, name, gyrus in own.parcels()]
     for code, name, color in (0, "medial_wall", "#00000000"), *rows:
         label = GiftiLabel(code, *(round(part / 255, 4) for part in ImageColor.getrgb(color)))
         label.label = name  # type: ignore[attr-defined]

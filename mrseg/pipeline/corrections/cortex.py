@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from nibabel import Nifti1Image
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from mrseg.atlas.shipped import SHIPPED
 from mrseg.cortex.hemisphere import Brain
@@ -21,9 +19,10 @@ from mrseg.io.images.grid import voxels_of
 from mrseg.measures.edits import abnormal_as_white
 from mrseg.measures.parcels import cortex_tables
 from mrseg.pipeline.cortex import fit_cortex
-from mrseg.qa.cortex import CODES
 from mrseg.qa.measures import DEFECTS
 from mrseg.record import LESION, Record
+
+RENEWED = "no_surfaces", "unsound_surfaces", "cortex_cut", "implausible_thickness"  # warnings
 
 
 def with_new_surfaces(edited: Record, before: Record) -> Record:
@@ -49,12 +48,18 @@ def with_new_surfaces(edited: Record, before: Record) -> Record:
 
     structures = frame.field(voxels_of(edited.labels)).cropped(box).like(boxed(edited.structures))
     painted = boxed(edited.labels) != boxed(before.labels)
-    named = structures.like(_named(abnormal_as_white(structures.data), painted))
     white = sum(boxed(edited.maps[name]) for name in ("WM", LESION) if name in edited.maps)
-    brain = Brain(named, inside[box], boxed(edited.maps["GM"]), np.asarray(white))
-    cortex, warnings = fit_cortex(brain, _to_atlas(before), SHIPPED, edited.contrasts[0])
+    grey = boxed(edited.maps["GM"])
+    named = structures.like(
+        _named(abnormal_as_white(structures.data), painted & (grey + white > 0))
+    )
+    left_out = inside[box] & (boxed(before.labels) == 0) & ~painted
+    brain = Brain(named, inside[box], left_out, grey, np.asarray(white))
+    cortex, warnings = fit_cortex(brain, before.surfaces, SHIPPED, edited.contrasts[0])
     ribbon = ribbon_of(cortex.surfaces, structures, brain.mask, redraw=True)
     structure_table, parcel_table = cortex_tables(cortex, edited.structure_table)
+    # Where the parcels lie was judged by the fit, and is kept as they are.
+    warnings = tuple(each for each in warnings if each.code in RENEWED)
     coded = zip(edited.warning_codes, edited.warnings, strict=True)
     return replace(
         edited,
@@ -65,23 +70,13 @@ def with_new_surfaces(edited: Record, before: Record) -> Record:
         structure_table=structure_table,
         parcel_table=parcel_table,
         quality={**edited.quality, DEFECTS: cortex.defects},
-        warnings=(*(text for code, text in coded if code not in CODES), *warnings),
+        warnings=(*(text for code, text in coded if code not in RENEWED), *warnings),
     )
 
 
 def _named(structures: Array, painted: Array) -> Array:
-    """Return the structures, with the nearest one in each painted voxel that has none."""
+    """Return the structures, with the nearest one in each voxel of painted tissue that has none."""
     nearest = ndimage.distance_transform_edt(
         structures == 0, return_distances=False, return_indices=True
     )
     return np.where(painted, structures[tuple(nearest)], structures)
-
-
-def _to_atlas(record: Record) -> Callable[[Array], Array]:
-    """Return a map from the scan to the atlas through the old surfaces, as no warp is stored."""
-    places = []
-    for side, own in record.surfaces.items():
-        average = SHIPPED.surface(side)
-        places.append(average.white[KDTree(average.sphere).query(own.registered / 100)[1]])
-    tree = KDTree(np.vstack([own.white for own in record.surfaces.values()]))
-    return lambda points: np.vstack(places)[tree.query(points.T)[1]].T

@@ -27,7 +27,7 @@ from mrseg.io.images.read import checksum
 from mrseg.io.ownership import is_ours
 from mrseg.io.results import edits, loading, saving
 from mrseg.io.results.edits import FRACTION_TOLERANCE, LABEL_IMAGES, LESION_MAP, MEASURED
-from mrseg.io.results.outputs import PAGE_HEADING
+from mrseg.io.results.outputs import PAGE_HEADING, surface_names
 from mrseg.io.results.sidecar import Sidecar, read_sidecar
 from mrseg.measures.rows import measures_of
 from mrseg.pipeline.corrections.measure import (
@@ -81,12 +81,14 @@ def measure_again(path: Path, *, image: str = "", threads: int = 1) -> bool:
         if lesion := changed.get(LESION_MAP):
             values = lesion.values[lesion.where].clip(0, 1)
             fit = _described(with_lesion_map(fit, lesion.where, values), fit, changed, LESION_MAP)
-        base, roles = fit, [role for role in LABEL_IMAGES if role in changed]
+        roles = to_paint = [role for role in LABEL_IMAGES if role in changed]
+        renewed = None
         if "labels" in changed and has_own_surfaces(fit):
             renewed = with_labels_and_surfaces(fit, _painted(fit, "labels", changed))
-            base = _described(renewed, fit, changed, "labels")
-        record, painted = base, {}
-        for role in (role for role in roles if role != "labels" or base is fit):
+            renewed, to_paint = _described(renewed, fit, changed, "labels"), roles[1:]
+        record = base = renewed or fit
+        painted = {}
+        for role in to_paint:
             painted[role] = _painted(base, role, changed)
             step = replace(with_labels(base, painted), edits=record.edits)
             record = _described(step, record, changed, role)
@@ -105,7 +107,7 @@ def measure_again(path: Path, *, image: str = "", threads: int = 1) -> bool:
             pictures=figures_of(record, with_page=is_ours(page, PAGE_HEADING.encode())),
             metadata=sidecar.metadata,
             threads=threads,
-            revision=saving.Revision(fit, base, saved, unaltered, changed.keys() - same),
+            revision=saving.Revision(fit, renewed, saved, unaltered, changed.keys() - same),
         )
     return True
 
@@ -114,7 +116,8 @@ def measure_again(path: Path, *, image: str = "", threads: int = 1) -> bool:
 def _fit_of(sidecar: Sidecar, archive: Mapping[str, bytes]) -> Iterator[Record]:
     """Yield the result as it was before its label images were edited."""
     with TemporaryDirectory() as folder:
-        files = {r: Path(folder, path.name) for r, path in sidecar.files.items() if r in archive}
+        names = surface_names("fit") | {role: path.name for role, path in sidecar.files.items()}
+        files = {role: Path(folder, name) for role, name in names.items() if role in archive}
         for role, path in files.items():
             path.write_bytes(archive.get(edits.FIRST + role, archive[role]))
         content = read_sidecar(files["sidecar"]).content if "sidecar" in files else sidecar.content
@@ -124,6 +127,8 @@ def _fit_of(sidecar: Sidecar, archive: Mapping[str, bytes]) -> Iterator[Record]:
 def _checked(fit: Record, role: str, data: bytes, archive: Mapping[str, bytes], name: str) -> _Edit:
     """Return an image's edit, against the nearest fit, or refuse one that cannot be measured."""
     values, where = edits.edited_voxels(data, archive[role], role, name)
+    if first := archive.get(edits.FIRST + role):  # a copy from before the surfaces were renewed
+        where = min(where, edits.edited_voxels(data, first, role, name)[1], key=np.sum)
     for earlier in edits.earlier_fits(archive, role):
         with suppress(InputError):  # that fit may be of another scan
             painted = edits.edited_voxels(data, earlier, role, name)[1]
