@@ -42,7 +42,7 @@ class FittedHemisphere(NamedTuple):
 def fit_hemisphere(
     maps: Hemisphere, side: Side, average: AverageSurface, guide: Guide
 ) -> FittedHemisphere | None:
-    """Return a hemisphere's surfaces, or None if it has too little white matter for any.
+    """Return a hemisphere's surfaces, or None if it has too little white matter or no cortex.
 
     The `guide` takes (3, n) places in the scan to the atlas, within a few mm. Or it is the
     hemisphere's surfaces from before an edit, whose registration and parcels are then kept.
@@ -66,6 +66,8 @@ def fit_hemisphere(
         registered, numbers = on_fsaverage(patches, Folds(sphere, depth, wall, places), average)
         parcels = np.array([0, *(code for code, *_ in side.parcels())], np.int32)[numbers]
     parcels *= maps.left_out.blurred(NEAR_MM).at(white.T) < BESIDE_HOLE
+    if not parcels.any():
+        return None
     pial = pial_surface(mesh, white, offsets, parcels > 0)
     surfaces = Surfaces(
         faces=mesh.faces,
