@@ -63,10 +63,13 @@ def edited_rows(findings: Findings, table: str, before: Array, after: Array) -> 
 
 def abnormal_as_white(labels: Array) -> Array:
     """Return the labels with abnormal WM as the nearer side's cerebral white matter."""
-    nearest = ndimage.distance_transform_edt(
-        ~np.isin(labels, _WHITE_MATTER), return_distances=False, return_indices=True
-    )
-    return np.where(labels == HYPOINTENSITIES, labels[tuple(nearest)], labels)
+    return from_nearest(labels, np.isin(labels, _WHITE_MATTER), labels == HYPOINTENSITIES)
+
+
+def from_nearest(labels: Array, known: Array, where: Array) -> Array:
+    """Return the labels with that of the nearest `known` voxel throughout the mask `where`."""
+    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
+    return np.where(where, labels[tuple(nearest)], labels)
 
 
 def edited_lesions(

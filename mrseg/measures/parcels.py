@@ -32,7 +32,7 @@ def cortex_tables(
     """
     table, parcels = {entry.index: entry for entry in structures}, []
     for side in (side for side in SIDES if side.name in cortex.surfaces):
-        own = list(_parcels(cortex.surfaces[side.name], side))
+        own = list(parcel_rows(cortex.surfaces[side.name], side))
         between_ml, whole = sum(parcel.volume_ml for parcel in own), table[side.cortex]
         if cortex.is_fine:
             table[side.cortex] = replace(whole, volume_ml=between_ml)
@@ -43,7 +43,7 @@ def cortex_tables(
     return tuple(table.values()), tuple(parcels)
 
 
-def _parcels(surfaces: Surfaces, side: Side) -> Iterator[Parcel]:
+def parcel_rows(surfaces: Surfaces, side: Side) -> Iterator[Parcel]:
     """Yield each parcel's row: its volume and area, and its mean thickness over that area."""
     volumes, areas, sums = (
         np.bincount(surfaces.parcels, values, side.first_parcel + GYRI[-1].number + 1).tolist()

@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import ndimage
+from skimage.measure import euler_number
 
 from mrseg.image.lattice import Array
 from mrseg.image.morphology import largest_part
@@ -62,32 +63,20 @@ def as_ball(evidence: Array) -> tuple[Array, int]:
     _grow(outside, free, sureness, np.flatnonzero(core), around, queue, False)
 
     parts, _ = ndimage.label((free & ~outside).reshape(wanted.shape), _CUBE)
-    plugs = [np.ravel_multi_index(v, wanted.shape) for v in _voxels_by_part(parts)]
+    indices = ndimage.value_indices(parts, ignore_value=0).values()
+    plugs = [np.ravel_multi_index(each, wanted.shape) for each in indices]
     for plug in sorted(plugs, key=lambda voxels: cost[voxels].sum()):
         allowed[plug] = True
         added = _grow(inside, allowed, sureness, plug, around, queue, True)
         if cost[added] @ np.where(wanted.ravel()[added], 1, -1) <= 0:
             inside[added] = allowed[plug] = False
-    return inside.reshape(wanted.shape), 1 - _euler_number(wanted)
-
-
-def _voxels_by_part(parts: Array) -> list[tuple[Array, ...]]:
-    """Return the indices of the voxels of each part of a label image."""
-    return list(ndimage.value_indices(parts, ignore_value=0).values())
+    return inside.reshape(wanted.shape), 1 - int(euler_number(wanted, connectivity=3))
 
 
 def _one_solid(mask: Array) -> Array:
     """Return the largest connected part of a mask, with its cavities filled."""
     parts, _ = ndimage.label(~largest_part(mask, _CUBE))
     return parts != parts[0, 0, 0]
-
-
-def _euler_number(mask: Array) -> int:
-    """Return the corners less the edges, plus the faces, less the cubes of a mask's voxels."""
-    cells = [(mask, -1)]
-    for axis in range(3):
-        cells += [(own | np.roll(own, 1, axis), -sign) for own, sign in cells]
-    return sum(sign * int(np.count_nonzero(own)) for own, sign in cells)
 
 
 @compiled
@@ -141,6 +130,7 @@ def _is_simple(inside: int) -> bool:
     faces = outside & _FACES
     if not inside or not faces:
         return False
+    # Inside, each axis spreads what the last one reached, which takes in edges and corners.
     part, before = inside & -inside, 0
     while part != before:
         before = part
@@ -149,6 +139,7 @@ def _is_simple(inside: int) -> bool:
         part = (part | part << 9 | part >> 9) & inside
     if part != inside:
         return False
+    # Outside, all axes spread the same voxels, so only faces join.
     part, before = faces & -faces, 0
     while part != before:
         before = part

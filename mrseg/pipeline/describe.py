@@ -15,7 +15,7 @@ from mrseg.io.images.itk import made_right_for_itk
 from mrseg.measures.regions import Regions
 from mrseg.measures.volumes import LabelledScan, measure
 from mrseg.pipeline.images import Canvas, corrected_channels, most_likely, rounded
-from mrseg.pipeline.model import ScanModel
+from mrseg.pipeline.model import ScanModel, corrected
 from mrseg.qa.artefacts import saturation
 from mrseg.qa.measures import DEFECTS, channel_measures, quality_measures
 from mrseg.qa.plausibility import implausibilities
@@ -105,7 +105,7 @@ def describe(model: ScanModel, *, lean: bool = False) -> Segmentation:
 def _images(model: ScanModel, canvas: Canvas, labels: Array, fractions: Array) -> dict[str, Any]:
     """Return all images of the model's result, by the name of their field in a `Record`."""
     fit, settings, first = model.tissues, model.settings, model.prepared.origin.first
-    corrected = corrected_channels(model.prepared, fit.bias)
+    channels = corrected_channels(model.prepared, fit.bias)
     as_read = model.prepared.origin.as_read
     fields = fit.bias if fit.bias is not None and settings.save_bias else ()
     images: dict[str, Any] = {
@@ -114,7 +114,7 @@ def _images(model: ScanModel, canvas: Canvas, labels: Array, fractions: Array) -
         "mask": canvas.mask(),
         "scan": first.grid.image(as_read),
         "converted": (first.grid.image(as_read),) if first.is_converted else (),
-        "corrected": tuple(canvas.image(row, whole=True) for row in corrected),
+        "corrected": tuple(canvas.image(row, whole=True) for row in channels),
         "bias": tuple(canvas.image(field, whole=True, outside=1) for field in fields),
     }
     if settings.posteriors:
@@ -184,10 +184,9 @@ def _artefacts(model: ScanModel) -> Iterator[str]:
     from mrseg.qa.cortex_artefacts import artefacts
 
     assert model.warp
-    fit, region, values = model.tissues, model.prepared.voxels.region, model.prepared.voxels.values
+    fit, region, scan = model.tissues, model.prepared.voxels.region, corrected(model, 0)
     grey, white = (fit.means[fit.parameters["tissues"].index(name), 0] for name in ("GM", "WM"))
-    scan = values[0] if fit.bias is None else values[0] / region.kept(fit.bias[0])
-    scan = region.grid.unmasked(((scan - grey) / (white - grey)).astype(np.float32), np.nan)
+    scan = scan.like((scan.data - np.float32(grey)) / np.float32(white - grey))
     is_white = region.put(np.isin(model.structure_labels, [side.white for side in SIDES]))
     yield from artefacts(scan, is_white, model.warp.to_atlas)
 

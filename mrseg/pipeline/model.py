@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mrseg.atlas.model import Atlas
-from mrseg.image.lattice import Array
+from mrseg.image.lattice import Array, Field
 from mrseg.io.parcellation import Parcellation
 from mrseg.measures.parcels import Cortex
 from mrseg.measures.visit import VisitInSeries
@@ -102,6 +102,17 @@ class ScanModel:
             surfaces, region.field(self.structure_labels), region.mask, redraw=is_fine
         )
         return Ribbon(*(box[region.mask] for box in boxes))
+
+
+def corrected(model: ScanModel, channel: int) -> Field:
+    """Return one channel without its bias field, in the model's unit, on the brain's box.
+
+    It is NaN outside the mask, where the channel has no value, and where voxels were excluded.
+    """
+    voxels, bias = model.prepared.voxels, model.tissues.bias
+    region, values = voxels.region, voxels.values[channel]
+    values = values if bias is None else values / region.kept(bias[channel])
+    return region.grid.unmasked(values, np.nan)
 
 
 def fit_scan(

@@ -11,11 +11,12 @@ from mrseg.atlas.model import Atlas, AverageSurface
 from mrseg.cortex.fit import FittedHemisphere
 from mrseg.cortex.hemisphere import SIDES, Side
 from mrseg.image.lattice import Field
-from mrseg.measures.parcels import LEAST_PARCEL_MM2
+from mrseg.measures.parcels import LEAST_PARCEL_MM2, parcel_rows
+from mrseg.measures.rows import mean_thickness
 from mrseg.mesh.crossings import crossing_faces
 from mrseg.mesh.spheres import folded_faces
 from mrseg.mesh.triangles import Mesh
-from mrseg.record import Surfaces
+from mrseg.record import Parcel, Surfaces
 from mrseg.warning_codes import CodedWarning
 
 # In brackets is the most that 40 scans without the fault had.
@@ -44,6 +45,7 @@ def doubts_of_surfaces(
     """
     missing: list[str] = []
     cut: list[_Cut] = []
+    parcels: list[Parcel] = []
     for side in SIDES:
         if side.name not in fitted:
             yield CodedWarning(
@@ -57,6 +59,7 @@ def doubts_of_surfaces(
         if is_fine:
             yield from _unsound(own.surfaces, side)
             cut += _exposed(own.surfaces, side, mask)
+            parcels += parcel_rows(own.surfaces, side)
     if missing:
         yield CodedWarning(
             "parcels_missing",
@@ -65,8 +68,7 @@ def doubts_of_surfaces(
             "hold the whole brain.",
         )
     yield from _cut_off(cut)
-    if is_fine and fitted:
-        yield from _implausible([own.surfaces for own in fitted.values()])
+    yield from _implausible(mean_thickness(parcels))
 
 
 def _names(side: Side) -> dict[int, str]:
@@ -125,11 +127,9 @@ def _cut_off(cuts: Sequence[_Cut]) -> Iterator[CodedWarning]:
         )
 
 
-def _implausible(hemispheres: Sequence[Surfaces]) -> Iterator[CodedWarning]:
+def _implausible(mean: float | None) -> Iterator[CodedWarning]:
     """Yield a warning if the mean thickness is not that of a human cortex."""
-    area = sum(each.area[each.parcels > 0].sum() for each in hemispheres)
-    mean = sum(each.area @ each.thickness for each in hemispheres) / max(area, 1)
-    if not PLAUSIBLE_MM[0] < mean < PLAUSIBLE_MM[1]:
+    if mean is not None and not PLAUSIBLE_MM[0] < mean < PLAUSIBLE_MM[1]:
         yield CodedWarning(
             "implausible_thickness",
             f"The cortex is {mean:.1f} mm thick on average, where 2.5 to 3 is usual. Check the "

@@ -45,13 +45,6 @@ class Structures:
     fractions: dict[Part, Sparse]
     outside: dict[Part, float]  # the share of each of the atlas's that the scan does not show
 
-    def fraction(self, code: int) -> Array:
-        """(n,), of the structure with this code."""
-        whole = np.zeros(len(self.labels), np.float32)
-        index, values = next(own for part, own in self.fractions.items() if part.code == code)
-        whole[index] = values
-        return whole
-
 
 def name_structures(
     region: Region,

@@ -15,7 +15,7 @@ from mrseg.image.foreground import level
 from mrseg.image.lattice import Array, Field, masked_blur
 from mrseg.pipeline.describe import describe
 from mrseg.pipeline.fit import check_for_lesions
-from mrseg.pipeline.model import ScanModel, fit_scan
+from mrseg.pipeline.model import ScanModel, corrected, fit_scan
 from mrseg.pipeline.read import read_scan
 from mrseg.record import LESION, Acquisition, Source
 from mrseg.registration.warp import Warp
@@ -105,17 +105,6 @@ def _with_room_for_lesions(model: ScanModel) -> ScanModel:
         raise InputError(f"Cannot segment {prepared.origin.name}: {error}") from error
     warnings = tuple(each for each in fit.warnings if each.code != "lesion_load")
     return replace(model, tissues=replace(fit.with_empty_class(LESION), warnings=warnings))
-
-
-def corrected(model: ScanModel, channel: int) -> Field:
-    """Return one channel without its bias field, in the model's unit, on the brain's box.
-
-    It is NaN outside the mask, where the channel has no value, and where voxels were excluded.
-    """
-    voxels, bias = model.prepared.voxels, model.tissues.bias
-    region, values = voxels.region, voxels.values[channel]
-    values = values if bias is None else values / region.kept(bias[channel])
-    return region.grid.unmasked(values, np.nan)
 
 
 def matched_pair(

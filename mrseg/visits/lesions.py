@@ -14,10 +14,9 @@ from scipy import ndimage
 
 from mrseg.image.lattice import Array, Field
 from mrseg.image.region import Region
-from mrseg.pipeline.model import ScanModel
+from mrseg.pipeline.model import ScanModel, corrected
 from mrseg.record import LESION, Lesion, LesionChange, Stage
 from mrseg.tissue.lesions.sites import describe_lesions, structure_prior
-from mrseg.visits.alone import corrected
 from mrseg.visits.lesion_change import KINDS, RIM_MM, TOUCHING, Changes, find_changes, with_rims
 from mrseg.visits.matching import mean_of, resampled
 from mrseg.visits.person import Person

@@ -10,7 +10,7 @@ from nibabel import Nifti1Image
 
 from mrseg.image.lattice import Array, Field
 from mrseg.image.region import Region
-from mrseg.pipeline.model import ScanModel, fit_scan
+from mrseg.pipeline.model import ScanModel, corrected, fit_scan
 from mrseg.pipeline.read import read_scan
 from mrseg.record import LESION, Stage
 from mrseg.registration.alignment import nearest_rigid
@@ -18,7 +18,7 @@ from mrseg.registration.warp import Warp
 from mrseg.settings import Inputs, Settings
 from mrseg.tissue.contrast import clearest
 from mrseg.visits import checks, template
-from mrseg.visits.alone import Alone, corrected, visit_image
+from mrseg.visits.alone import Alone, visit_image
 from mrseg.visits.boundaries import Borders
 from mrseg.visits.distortion import find_distortions
 from mrseg.visits.matching import mean_of, resampled

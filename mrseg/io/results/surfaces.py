@@ -8,7 +8,6 @@ from functools import cached_property, partial
 from typing import Any
 
 from nibabel.gifti import GiftiCoordSystem, GiftiDataArray, GiftiImage, GiftiLabel, GiftiMetaData
-from PIL import ImageColor
 
 from mrseg.cortex.hemisphere import SIDES
 from mrseg.image.lattice import Array
@@ -82,7 +81,7 @@ def _labels(side: str) -> Iterator[GiftiLabel]:
     own = next(each for each in SIDES if each.name == side)
     rows = [(code, name, f"{gyrus.color}ff") for code, name, gyrus in own.parcels()]
     for code, name, color in (0, "medial_wall", "#00000000"), *rows:
-        label = GiftiLabel(code, *(round(part / 255, 4) for part in ImageColor.getrgb(color)))
+        label = GiftiLabel(code, *(round(part / 255, 4) for part in bytes.fromhex(color[1:])))
         label.label = name  # type: ignore[attr-defined]
         yield label
 

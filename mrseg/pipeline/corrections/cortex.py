@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 from nibabel import Nifti1Image
-from scipy import ndimage
 
 from mrseg.atlas.shipped import SHIPPED
 from mrseg.cortex.hemisphere import Brain
@@ -16,7 +15,7 @@ from mrseg.image.lattice import Array
 from mrseg.image.orientation import Orientation
 from mrseg.io.images.geometry import grid_of
 from mrseg.io.images.grid import voxels_of
-from mrseg.measures.edits import abnormal_as_white
+from mrseg.measures.edits import abnormal_as_white, from_nearest
 from mrseg.measures.parcels import cortex_tables
 from mrseg.pipeline.cortex import fit_cortex
 from mrseg.qa.measures import DEFECTS
@@ -50,9 +49,8 @@ def with_new_surfaces(edited: Record, before: Record) -> Record:
     painted = boxed(edited.labels) != boxed(before.labels)
     white = sum(boxed(edited.maps[name]) for name in ("WM", LESION) if name in edited.maps)
     grey = boxed(edited.maps["GM"])
-    named = structures.like(
-        _named(abnormal_as_white(structures.data), painted & (grey + white > 0))
-    )
+    codes = abnormal_as_white(structures.data)  # and painted tissue must belong to some side
+    named = structures.like(from_nearest(codes, codes != 0, painted & (grey + white > 0)))
     left_out = inside[box] & (boxed(before.labels) == 0) & ~painted
     brain = Brain(named, inside[box], left_out, grey, np.asarray(white))
     cortex, warnings = fit_cortex(brain, before.surfaces, SHIPPED, edited.contrasts[0])
@@ -72,11 +70,3 @@ def with_new_surfaces(edited: Record, before: Record) -> Record:
         quality={**edited.quality, DEFECTS: cortex.defects},
         warnings=(*(text for code, text in coded if code not in RENEWED), *warnings),
     )
-
-
-def _named(structures: Array, painted: Array) -> Array:
-    """Return the structures, with the nearest one in each voxel of painted tissue that has none."""
-    nearest = ndimage.distance_transform_edt(
-        structures == 0, return_distances=False, return_indices=True
-    )
-    return np.where(painted, structures[tuple(nearest)], structures)

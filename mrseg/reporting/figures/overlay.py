@@ -45,8 +45,14 @@ _MASKING = {
 _MAX_LISTED = 12
 _TABLE = 930  # where the volumes begin
 # The greatest height of each row of details, in pixels.
-_ROWS = {"unexplained": 300, "structures": 250, "parcels": 300, "thickness": 340, "lesions": 400}
-_ROWS["surfaces"] = 440
+_ROWS = {
+    "unexplained": 300,
+    "structures": 250,
+    "parcels": 300,
+    "thickness": 340,
+    "lesions": 400,
+    "surfaces": 440,
+}
 _FOOTNOTES = {"structures": WEAK_FOOTNOTE, "parcels": WEAK_PARCEL_FOOTNOTE}  # by row of slices
 _CAPTION, _LINE, _COLUMNS = 44, 24, 4  # of the structures and lesions
 

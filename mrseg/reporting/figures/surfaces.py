@@ -32,7 +32,7 @@ class Outline:
         mask = Image.new("L", (_FINER * size[0], _FINER * size[1]))
         pen = ImageDraw.Draw(mask)
         for voxels, faces in self._surfaces:
-            ends = section(voxels, faces, plane.through, cut.index)[[plane.across, plane.up]]
+            ends = _section(voxels, faces, plane.through, cut.index)[[plane.across, plane.up]]
             mm = ends.T @ frame.to_mm.T - frame.centre
             for line in (
                 (_FINER * (mm * (scale, -scale) + np.divide(size, 2))).reshape(-1, 4).tolist()
@@ -41,7 +41,7 @@ class Outline:
         return mask.reduce(_FINER)
 
 
-def section(points: Array, faces: Array, axis: int, level: float) -> Array:
+def _section(points: Array, faces: Array, axis: int, level: float) -> Array:
     """Return the (3, 2 k) ends of the k lines where a plane cuts (3, m) faces of (3, n) points."""
     heights = points[axis] - level
     a, b, c = (heights > 0)[faces]
