@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
 from mrseg._version import MODEL_VERSION
 from mrseg.settings import Settings
@@ -20,8 +20,9 @@ HYPOINTENSITIES = 77  # FreeSurfer's code for abnormal white matter
 MNI = "MNI152NLin2009cAsym"  # the space of the atlas
 
 Location = Literal["periventricular", "juxtacortical", "infratentorial", "deep", "unknown"]
-ChangeKind = Literal["new", "grown", "shrunk", "vanished"]  # their labels count from 1
+ChangeKind = Literal["new", "grown", "shrunk", "vanished"]
 CHANGE_COLORS = {"new": "#ff3b30", "grown": "#ffb000", "shrunk": "#e070ff", "vanished": "#00c896"}
+CHANGE_CODES: dict[ChangeKind, int] = {kind: n for n, kind in enumerate(get_args(ChangeKind), 1)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,6 +116,8 @@ class Lesion:
     volume_ml: float
     centre: tuple[float, float, float]  # in the scan's mm
     location: Location
+    side: str = ""  # "left", "right", or "" if that is not known
+    lobe: str = ""  # "frontal", "parietal", "temporal" or "occipital"; "" below the tentorium
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,6 +138,8 @@ class LesionChange:
     volume_ml: float  # of the part that changed
     centre: tuple[float, float, float]  # in the later scan's mm
     location: Location
+    side: str = ""  # as of a `Lesion`
+    lobe: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -198,6 +203,7 @@ class Findings:
     intracranial_csf_ml: float | None = None  # all the fluid in it, wherever the mask ends
     visit: Visit | None = None  # None: the scan was fitted alone
     lesion_changes: tuple[LesionChange, ...] | None = None  # None: not looked for
+    rejected_changes: tuple[LesionChange, ...] = ()  # those that a reviewer has taken out of them
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from math import nan
 from pathlib import Path
@@ -110,15 +111,30 @@ class Segmentation(Record):
             self, folder, overwrite=overwrite, pictures=figures_of(self), threads=threads
         )
 
-    def plot(self) -> Figure:
-        """Draw the labels over the scan, the histogram with the fitted curves, and the volumes.
+    def plot(
+        self,
+        layer: str | None = None,
+        *,
+        slices: str | Mapping[str, float | Iterable[float]] | None = None,
+    ) -> Figure:
+        """Draw the result's whole figure, or one layer on the slices that you choose.
+
+        Parameters
+        ----------
+        layer, slices
+            As for `mrseg.qa.draw_layer`. With `slices` alone, the layer is "tissues".
 
         Returns
         -------
         matplotlib.figure.Figure
-            The figure that `save` writes as the overlay.
+            Without arguments, the figure that `save` writes as the overlay: the labels over the
+            scan, the histogram with the fitted curves, and the volumes.
         """
-        return draw_overlay(self)
+        if layer is None and slices is None:
+            return draw_overlay(self)
+        from mrseg.reporting.figures.layer_figure import draw_layer  # it imports matplotlib
+
+        return draw_layer(self, layer or "tissues", slices=slices)
 
     def __repr__(self) -> str:
         parts = [f"{name} {ml:.1f} mL" for name, ml in self.volumes.items()]

@@ -29,9 +29,9 @@ def pytest_runtest_protocol(item):
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects
 def pytest_collection_modifyitems(items):
-    """All tests of the reference scans are slow."""
+    """All tests of the reference scans are slow, and all in a browser."""
     for item in items:
-        if "shared" in getattr(item, "fixturenames", ()):
+        if {"shared", "tab"} & set(getattr(item, "fixturenames", ())):
             item.add_marker(pytest.mark.slow)
 
 
@@ -42,3 +42,21 @@ def shared():
     if not (folder / "data").is_dir():
         pytest.skip("needs ../shared")
     return folder
+
+
+@pytest.fixture(scope="module", params=["chromium", "firefox"])
+def open_tab(request, tmp_path_factory):
+    from browsers import tab_of
+
+    with tab_of(request.param, tmp_path_factory.mktemp("downloads")) as tab:
+        yield tab
+
+
+@pytest.fixture
+def tab(open_tab):
+    """A tab of each browser, on a small laptop's screen. Its pages may raise no error."""
+    open_tab.resize(1366, 650)
+    yield open_tab
+    open_tab.run("() => location.protocol === 'file:' && localStorage.clear()")
+    errors, open_tab.errors = open_tab.errors, []
+    assert not errors

@@ -74,6 +74,7 @@ def command(
                 participants=participants,
                 pictures=settings.figure,
                 norms=run_options["norms"],
+                pages=run_options["pages"],
                 jobs=run_options["jobs"],
                 progress=progress,
             )

@@ -28,6 +28,14 @@ ParticipantsTable = Annotated[
     Path | None,
     typer.Option("--participants", metavar="TABLE", help="Covariates, such as age, for each id."),
 ]
+Pages = Annotated[
+    bool | None,
+    typer.Option(
+        "--pages/--no-pages",
+        show_default=False,
+        help="Draw a page for each person. By default, if there are norms.",
+    ),
+]
 
 
 def _switch(flag: str, about: str) -> tuple[Any, bool]:
@@ -56,6 +64,7 @@ TABLE_FLAGS: options.Flags = {
 }
 PERSON_FLAGS: options.Flags = {
     "norms": (options.Norms, None),
+    "pages": (Pages, None),
     "same_person": _switch("--same-person", "Insist, where visits seem to be of two people."),
     "threads": (
         Annotated[
@@ -191,13 +200,17 @@ def conclude_run(
 
 def conclude_summary(summary: Summary, *, as_json: bool, quiet: bool) -> None:
     if as_json:
-        _print_json({"counts": summary.counts, "problems": summary.problems}, summary)
+        found = {"counts": summary.counts, "problems": summary.problems}
+        _print_json({**found, "ratings": summary.ratings}, summary)
     elif not quiet:
         for line in summary.overview:
             print(printable(line), file=sys.stderr)
         _print_counts(Counter(summary.counts), summary.table, summary.report)
         if summary.pages:
-            print(f"Pages: {printable(str(summary.pages))}", flush=True)
+            print(f"Pages: {printable(str(summary.pages))}")
+        read = ", ".join(f"{count} from {name}" for name, count in summary.ratings.items())
+        none = "none. Put the files that the report saves beside it, and run this again."
+        print(f"Ratings: {printable(read) or none}", flush=True)
     for scan_id, reason in summary.problems.items():
         log.write(reason, logging.WARNING, scan=scan_id)
         terminal.warn(f"{scan_id}: {reason}")

@@ -18,9 +18,10 @@ from mrseg.cohort.tables.change_table import CHANGE_TABLE_NAME, Interval, interv
 from mrseg.cohort.tables.rows import gather_rows
 from mrseg.errors import InputError
 from mrseg.io.images.dicom.address import split, with_series
+from mrseg.measures.change import rescan_error
 from mrseg.qa.text import amount, printable
 from mrseg.record import Change
-from mrseg.reporting.lines import counted
+from mrseg.reporting.lines import counted, finding, with_error
 from mrseg.settings import Inputs, Settings
 
 _SHOWN = ("brain", "GM", "WM", "CSF", "lesion", "Hippocampus", "Thalamus", "Lateral-Ventricle")
@@ -180,16 +181,14 @@ def _print_changes(intervals: Sequence[Interval], run: Run) -> None:
             print(f"{'    ' if len(steps) > 1 else ''}Lesions: {counted(lesions)}")
 
     shown = [c for c in changes if c.region in _SHOWN or (c.measure == "thickness" and not c.side)]
-    lines = [("", "Before", "After", "%", "% a year" if whole.years else "", "")]
-    lines += map(_cells, shown or changes)
-    width = max(len(line[0]) for line in lines)
+    lines = [("", "Before", "After", "Change", ""), *map(_cells, shown or changes)]
+    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
     print()
-    for name, *numbers, mark in lines:
-        print(
-            f"{name:<{width}}{''.join(cell.rjust(10) for cell in numbers).rstrip()} {mark}".rstrip()
-        )
-    if any(line[-1] for line in lines):
-        print("* beyond what rescans show")
+    for name, *numbers, found in lines:
+        cells = (cell.rjust(width) for cell, width in zip(numbers, widths, strict=False))
+        print("   ".join([name.ljust(first), *cells, found]).rstrip())
+    if any(rescan_error(change) for change in shown or changes):
+        print("± is the error that rescans show.")
     print()
     change_table = run.table and run.table.with_name(CHANGE_TABLE_NAME)
     files = [("Figure", step.later.change_page) for step in steps if step.later.change_page]
@@ -199,20 +198,28 @@ def _print_changes(intervals: Sequence[Interval], run: Run) -> None:
 
 
 def _in_words(interval: Interval, change: Change) -> str:
+    """Return one line with a measure's change between two visits, and what it shows."""
     words = f"{change.change:+.1f} {change.unit}"
     if change.percent is not None:
         words = f"{change.percent:+.2f}% ({words})"
-    if change.percent_per_year is not None:
-        words += f" in {interval.years:.2f} years, or {change.percent_per_year:+.2f}% a year"
-    if change.beyond_rescan is not None:
-        words += f": {'beyond' if change.beyond_rescan else 'within'} what rescans show"
+    if interval.years:
+        words += f" in {interval.years:.2f} years"
+    if change.beyond_rescan is False:
+        words += f": {finding(change)}, within what rescans show"
+    elif rate := finding(change, 2):
+        words += f", or {rate}"
+    if change.beyond_rescan:
+        words += ": beyond what rescans show"
+    if error := rescan_error(change):
+        words += f", ±{error:g}%"
     elif interval.spans_protocols:
         words += ", across a change of protocol"
     name = "Brain" if change.region == "brain" else change.region
     return printable(f"{name} {words} ({interval.earlier.id} to {interval.later.id})")
 
 
-def _cells(change: Change) -> tuple[str, str, str, str, str, str]:
+def _cells(change: Change) -> tuple[str, str, str, str, str]:
+    """Return a measure's name, its two values, their change and what that shows, as texts."""
     what = "" if change.measure == "volume" else change.measure
     name = " ".join(
         filter(None, [change.side, change.region, what, change.unit and f"({change.unit})"])
@@ -221,14 +228,4 @@ def _cells(change: Change) -> tuple[str, str, str, str, str, str]:
         f"{value:g}" if change.measure == "count" else amount(value)
         for value in (change.before, change.after)
     )
-    percent, rate = (
-        "" if x is None else f"{x:+.2f}" for x in (change.percent, change.percent_per_year)
-    )
-    return (
-        name[0].upper() + name[1:],
-        before,
-        after,
-        percent,
-        rate,
-        "*" if change.beyond_rescan else "",
-    )
+    return name[0].upper() + name[1:], before, after, with_error(change, 2), finding(change, 2)

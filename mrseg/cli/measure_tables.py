@@ -43,9 +43,10 @@ def print_measures(findings: Findings, centiles: Centiles) -> None:
 
 
 def _print_regions(title: str, lines: Sequence[Line], centiles: Centiles) -> None:
-    rows = [[f"{title} ({lines[0].unit})", "Left", "Right", "Total"]]
+    both = "Mean" if lines[0].measure == "thickness" else "Total"
+    rows = [[f"{title} ({lines[0].unit})", "Left", "Right", both]]
     if centiles:
-        rows[0] += ["Centile: left", "right", "total", "asymmetry"]
+        rows[0] += ["Centile: left", "right", both.lower(), "asymmetry"]
     for line in lines:
         cells = [line.cells.get(side) for side in ("left", "right", "", "asymmetry")]
         values = [shown(each) if each else "" for each in cells[:2]]

@@ -38,14 +38,7 @@ def command(
     participants: cohort.ParticipantsTable = None,
     table_options: dict[str, Any],
     norms: options.Norms = None,
-    pages: Annotated[
-        bool | None,
-        typer.Option(
-            "--pages/--no-pages",
-            show_default=False,
-            help="Draw a page for each person. By default, if there are norms.",
-        ),
-    ] = None,
+    pages: cohort.Pages = None,
     as_json: options.AsJson = False,
     quiet: options.Quiet = False,
 ) -> None:

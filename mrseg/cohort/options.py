@@ -25,6 +25,8 @@ class RunOptions(TableOptions):
     ----------------
     norms
         A file of `make_norms`, which gives centiles and a page for each person.
+    pages
+        Whether to draw a page for each person. By default, if the folder has norms or pages.
     longitudinal, same_person
         Whether to fit each subject's visits together and write change.tsv, and whether to insist
         where they seem to be of two people.
@@ -42,6 +44,7 @@ class RunOptions(TableOptions):
     """
 
     norms: AnyPath | None = None
+    pages: bool | None = None
     longitudinal: bool = False
     same_person: bool = False
     jobs: int = 1

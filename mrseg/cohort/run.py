@@ -236,7 +236,11 @@ class Batch:
         """Write the folder's tables and report, and return the run with all its notices."""
         try:
             summary = summarize(
-                self.output, pictures=False, jobs=self.options.jobs, progress=self.options.progress
+                self.output,
+                pictures=False,
+                pages=self.options.pages,
+                jobs=self.options.jobs,
+                progress=self.options.progress,
             )
         except OutputError as error:
             if all(outcome.ok for outcome in outcomes):

@@ -37,6 +37,11 @@ def spans_protocols(before: Visit | None, after: Visit | None) -> bool:
     return after.protocol_since > before.number
 
 
+def rescan_error(change: Change) -> float | None:
+    """Return the limit in % that a change was held against, or None if there was none."""
+    return None if change.beyond_rescan is None else _limit_of(change.region)
+
+
 def _with_brain(findings: Findings) -> tuple[Measure, ...]:
     """Return a result's measures, led by the brain's volume: GM, WM and lesions together."""
     volumes = {entry.name: entry.volume_ml for entry in findings.classes}
@@ -48,15 +53,17 @@ def _with_brain(findings: Findings) -> tuple[Measure, ...]:
 
 def _rescan_percent(row: Measure, findings: Findings) -> float | None:
     """Return the change in % that rescans of a measure may show, or None if that is not known."""
-    if row.is_appended:
-        return None
-    if row.region in _RESCANS:
-        return _RESCANS[row.region]
-    if not (row.side or row.region in (each.name for each in findings.structure_table)):
-        return None
-    if row.region.endswith(("-Ventricle", "-Vent")):
+    known = {*_RESCANS, *(each.name for each in findings.structure_table)}
+    return (
+        _limit_of(row.region) if (row.side or row.region in known) and not row.is_appended else None
+    )
+
+
+def _limit_of(region: str) -> float:
+    """Return the change in % that rescans may show of a tissue, a structure or a part of cortex."""
+    if region.endswith(("-Ventricle", "-Vent")):
         return _VENTRICLE
-    return _LOBE if row.region.endswith(" lobe") else _OTHER
+    return _RESCANS.get(region, _LOBE if region.endswith(" lobe") else _OTHER)
 
 
 def _change(row: Measure, before: float, years: float | None, limit: float | None) -> Change:

@@ -5,7 +5,7 @@ What the edit did not touch stays as it was fitted.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 from mrseg.image.lattice import Array, Field, voxel_sizes
 from mrseg.measures.volumes import fluid_left
-from mrseg.record import HYPOINTENSITIES, Findings, Lesion
+from mrseg.record import CHANGE_CODES, HYPOINTENSITIES, Findings, Lesion, LesionChange
 
 AnyFindings = TypeVar("AnyFindings", bound=Findings)
 
@@ -94,7 +94,7 @@ def edited_lesions(
         kept = [
             row for row, own in zip(findings.lesions, owners, strict=True) if own not in changed
         ]
-        sites = {own: row.location for row, own in zip(findings.lesions, owners, strict=True)}
+        sites = dict(zip(owners, findings.lesions, strict=True))
 
     new, count = _connected(now)
     if count:
@@ -109,11 +109,72 @@ def edited_lesions(
         earlier = np.zeros(count + 1, int)
         earlier[new[now & was]] = old[now & was]
         for part in np.unique(new[touched & now]):
-            location = sites.get(earlier[part], "unknown")
             centre, volume_ml = tuple(centres[part - 1].tolist()), float(volumes[part - 1])
-            kept.append(Lesion(index=0, volume_ml=volume_ml, centre=centre, location=location))
+            site = _site_of(sites.get(earlier[part]))
+            kept.append(Lesion(index=0, volume_ml=volume_ml, centre=centre, **site))
     kept.sort(key=lambda row: -row.volume_ml)
     return tuple(replace(row, index=n) for n, row in enumerate(kept, 1))
+
+
+def with_edited_changes(
+    findings: AnyFindings, before: Array, after: Array, affine: Array
+) -> AnyFindings:
+    """Return the findings with the table of changed lesions after an edit of their label image.
+
+    A change keeps its index, and is rejected if none of its voxels are left. Painted voxels join a
+    change of their kind that they touch, or else are a further one.
+    """
+    rows = list(findings.lesion_changes or ())
+    was = owners_of(before, rows, affine)
+    now, last = np.where(after == before, was, 0), max((row.index for row in rows), default=0)
+    for kind, code in CHANGE_CODES.items():
+        parts, painted = _connected(after == code)[0], (after == code) & (before != code)
+        for part in (parts == number for number in np.unique(parts[painted])):
+            if not (owner := now[part].max()):
+                site = _site_of(rows[was[part].max() - 1] if was[part].any() else None)
+                last, owner = last + 1, len(rows) + 1
+                rows.append(
+                    LesionChange(index=last, kind=kind, volume_ml=0, centre=(0, 0, 0), **site)
+                )
+            now[part & painted] = owner
+    touched, kept, rejected = {*was[was != now], *now[was != now]}, [], []
+    for number, row in enumerate(rows, 1):
+        if number not in touched:
+            kept.append(row)
+        elif len(voxels := np.argwhere(now == number)):
+            centre = tuple(apply_affine(affine, voxels.mean(axis=0)).tolist())
+            kept.append(replace(row, volume_ml=len(voxels) * _voxel_ml(findings), centre=centre))
+        else:
+            rejected.append(row)
+    return replace(findings, lesion_changes=tuple(kept), rejected_changes=tuple(rejected))
+
+
+def owners_of(labels: Array, rows: Sequence[LesionChange], affine: Array) -> Array:
+    """Return which of the `rows` each voxel of an image of changed lesions is of, counted from 1.
+
+    The image holds only kinds. So each row takes the connected part of its kind whose centre is
+    nearest to its own. The voxels of a part that several rows take, or none, go to the nearest.
+    """
+    owners = np.zeros(labels.shape, np.int32)
+    for kind, code in CHANGE_CODES.items():
+        numbers = np.array([n for n, row in enumerate(rows, 1) if row.kind == kind])
+        if not (len(numbers) and len(voxels := np.argwhere(labels == code))):
+            continue
+        parts = _connected(labels == code)[0][tuple(voxels.T)] - 1
+        centres = np.array([rows[number - 1].centre for number in numbers])
+        taken = KDTree(_centres(voxels, parts, np.ones(len(parts)), affine)).query(centres)[1]
+        for part in np.unique(parts):
+            own, rivals = voxels[parts == part], (taken == part) | (part not in taken)
+            nearest = KDTree(centres[rivals]).query(apply_affine(affine, own))[1]
+            owners[tuple(own.T)] = numbers[rivals][nearest]
+    return owners
+
+
+def _site_of(row: Lesion | LesionChange | None) -> dict[str, Any]:
+    """Return the fields that name a lesion's site. Without the warp, a new one's is not known."""
+    if row is None:
+        return {"location": "unknown"}
+    return {"location": row.location, "side": row.side, "lobe": row.lobe}
 
 
 def _voxel_ml(findings: Findings) -> float:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -76,6 +76,8 @@ class Norms:
     sexes: Mapping[str, int]
     protocol: Mapping[str, Sequence[str]]  # the values that the controls had
     models: Mapping[Key, Sequence[Norm]]  # the one with head size first
+    # How many controls had each of those values. Release 3 did not count them.
+    protocol_counts: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
 
     def norm_for(self, person: Subject, measure: Measure) -> Norm | None:
         return next((n for n in self.models.get(measure.key, ()) if n.covers(person)), None)
@@ -108,14 +110,26 @@ class Norms:
             caveats.append(f"{whose} ICV is unknown, so the centiles do not allow for head size.")
         elif abs(math.log(person.icv) - sizes[0][0]) > _MAX_HEAD_SDS * sizes[0][1]:
             caveats.append("The head's size lies outside the controls': centiles are extrapolated.")
-        unlike = [
-            f"{name} {value} (controls: {', '.join(self.protocol[name])})"
-            for name, value in person.protocol.items()
-            if value not in self.protocol.get(name, [value])
-        ]
+        return [*caveats, *self._protocol_caveats(person)]
+
+    def _protocol_caveats(self, person: Subject) -> Iterator[str]:
+        """Yield a sentence on the ways in which few controls or none were scanned as the person."""
+        unlike, uncounted = [], []
+        for name, value in person.protocol.items():
+            seen, counts = self.protocol.get(name, [value]), self.protocol_counts.get(name)
+            if value not in seen:
+                unlike.append(f"{name} {value} (controls: {', '.join(seen)})")
+            elif not counts and len(seen) > 1:
+                uncounted.append(name)
+            elif counts and counts[value] < min(MIN_CONTROLS, max(counts.values())):
+                unlike.append(f"{name} {value} (only {counts[value]} of {self.controls} controls)")
         if unlike:
-            caveats.append(f"The centiles may mislead, as the scan differs in {'; '.join(unlike)}.")
-        return caveats
+            yield f"The centiles may mislead, as the scan differs in {'; '.join(unlike)}."
+        if uncounted:
+            yield (
+                f"The controls differ in {', '.join(uncounted)}, and these norms do not say how "
+                "many are like this scan. Make them again with mrseg norms."
+            )
 
 
 def fit_norms(people: Sequence[Subject]) -> tuple[Norms, list[str]]:
@@ -125,24 +139,32 @@ def fit_norms(people: Sequence[Subject]) -> tuple[Norms, list[str]]:
         for lack in dict.fromkeys(person.lacks for person in people if person.lacks)
     ]
     known = [person for person in people if not person.lacks]
-    controls = _of_common_sexes(known)
-    if rare := [person.id for person in known if person not in controls]:
+    if others := _of_other_contrasts(known):
+        named = listed([f"{person.id} ({person.protocol['contrast']})" for person in others])
+        notices.append(f"Left out, as the other controls have another contrast: {named}.")
+    alike = [person for person in known if person not in others]
+    controls = _of_common_sexes(alike)
+    if rare := [person.id for person in alike if person not in controls]:
         notices.append(f"Left out, as fewer than {_MIN_OF_A_SEX} are of their sex: {listed(rare)}.")
     if len(controls) < MIN_CONTROLS:
         cause = f"Norms need {MIN_CONTROLS} controls or more, and there are {len(controls)}."
-        remedy = "Add healthy people."
+        remedy = (
+            f"Segment at least {MIN_CONTROLS - len(controls)} more healthy people into this "
+            "folder, with their age and sex, and run this again. With fewer, compare the groups' "
+            "numbers in volumes.tsv instead of centiles."
+        )
         if len(known) < len(people):
             remedy = "Give columns age and sex, as with `mrseg report DIR --participants TABLE`."
         raise InputError(" ".join([cause, *notices, remedy]))
 
     values: dict[Key, dict[str, float]] = defaultdict(dict)
-    protocol: dict[str, set[str]] = defaultdict(set)
+    protocol: dict[str, Counter[str]] = defaultdict(Counter)
     for person in controls:
         for each in person.measures:
             if each.region != "excluded" and math.isfinite(each.value):
                 values[each.key][person.id] = each.value
         for name, value in person.protocol.items():
-            protocol[name].add(value)
+            protocol[name][value] += 1
 
     models: dict[Key, list[Norm]] = defaultdict(list)
     outliers: dict[str, set[Key]] = defaultdict(set)
@@ -164,14 +186,15 @@ def fit_norms(people: Sequence[Subject]) -> tuple[Norms, list[str]]:
         "Look at its result."
         for name, keys in outliers.items()
     ]
-    if mixed := [name for name, seen in protocol.items() if len(seen) > 1]:
-        notices.append(f"The controls differ in {listed(mixed)}, which widens the norms.")
+    if mixed := minorities({person.id: person.protocol for person in controls}):
+        notices.append(f"The controls differ, which widens the norms: {mixed}.")
     norms = Norms(
         controls=len(controls),
         ages=_whole_years(np.array([person.age for person in controls])),
         sexes=dict(sorted(Counter(str(person.sex) for person in controls).items())),
         protocol={name: sorted(seen) for name, seen in protocol.items()},
         models=dict(models),
+        protocol_counts={name: dict(sorted(seen.items())) for name, seen in protocol.items()},
     )
     return norms, notices
 
@@ -184,6 +207,41 @@ def listed(names: Sequence[str], most: int = 5) -> str:
     """
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def minorities(protocols: Mapping[str, Mapping[str, str]]) -> str:
+    """Return in words how the protocols of scans, by id, differ, and name the scans that are odd.
+
+    >>> minorities({"a": {"coil": "H12"}, "b": {"coil": "H32"}, "c": {"coil": "H12"}})
+    'coil H12 (2), H32 (1). The odd scans are b (H32)'
+    """
+    counts: dict[str, Counter[str]] = defaultdict(Counter)
+    for protocol in protocols.values():
+        for name, value in protocol.items():
+            counts[name][value] += 1
+    mixed = {name: seen.most_common() for name, seen in counts.items() if len(seen) > 1}
+    odd = []
+    for scan_id, protocol in protocols.items():
+        own = [
+            fact for name, fact in protocol.items() if name in mixed and fact != mixed[name][0][0]
+        ]
+        odd += [f"{scan_id} ({', '.join(own)})"] if own else []
+    facts = "; ".join(
+        f"{name} {listed([f'{fact} ({count})' for fact, count in seen], 3)}"
+        for name, seen in mixed.items()
+    )
+    return facts and f"{facts}. The odd scans are {listed(odd, 10)}"
+
+
+def _of_other_contrasts(people: Sequence[Subject]) -> list[Subject]:
+    """Return those whose first image has another contrast than most, if enough are left without.
+
+    Such a scan divides the tissues otherwise, so its measures are not those of the same norm.
+    """
+    firsts = [person.protocol.get("contrast", "").partition("+")[0] for person in people]
+    usual, count = Counter(firsts).most_common(1)[0] if people else ("", 0)
+    pairs = zip(people, firsts, strict=True)
+    return [person for person, first in pairs if count >= MIN_CONTROLS and first not in (usual, "")]
 
 
 def _fit(

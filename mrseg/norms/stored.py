@@ -32,6 +32,7 @@ def norms_bytes(norms: Norms, **leading: object) -> bytes:
         "ages": norms.ages,
         "sexes": norms.sexes,
         "protocol": norms.protocol,
+        "protocol_counts": norms.protocol_counts,
         "models": [
             {"region": region, "side": side, "measure": measure, **asdict(norm)}
             for (region, side, measure), models in norms.models.items()
@@ -71,6 +72,10 @@ def norms_from(document: dict[str, Any]) -> Norms:
         sexes={sex: int(count) for sex, count in document["sexes"].items()},
         protocol={name: [*map(str, seen)] for name, seen in document["protocol"].items()},
         models=models,
+        protocol_counts={
+            name: {value: int(counts[value]) for value in document["protocol"][name]}
+            for name, counts in document.get("protocol_counts", {}).items()
+        },
     )
 
 

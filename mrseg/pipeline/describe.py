@@ -10,6 +10,7 @@ import numpy as np
 from nibabel import Nifti1Image
 
 from mrseg.cortex.hemisphere import SIDES
+from mrseg.cortex.lobes import sides_and_lobes
 from mrseg.image.lattice import Array
 from mrseg.io.images.itk import made_right_for_itk
 from mrseg.measures.regions import Regions
@@ -93,13 +94,33 @@ def describe(model: ScanModel, *, lean: bool = False) -> Segmentation:
     )
     warnings = [*dict.fromkeys((*result.warnings, *implausibilities(result)))]
     warnings += (*(given.warnings if given else ()), *mni.warnings)
-    result = replace(result, warnings=tuple(warnings))
+    result = _with_lesions_placed(replace(result, warnings=tuple(warnings)), model)
     if result.to_mni:
         result = replace(result, **made_right_for_itk(result, origin.first.grid))
     if mni.warp and not sides_are_known(result.warning_codes):
         text = "Left and right are not known, so all that rests on MNI space may be mirrored."
         return replace(result, warnings=(*result.warnings, CodedWarning("mni_sides_unknown", text)))
     return result
+
+
+def _with_lesions_placed(result: Segmentation, model: ScanModel) -> Segmentation:
+    """Return the result with the lobe of each lesion and change, and its side if that is known."""
+    warp, knows_sides = model.prepared.atlas_fit.warp, sides_are_known(result.warning_codes)
+    placed: dict[str, Any] = {}
+    for field in "lesions", "lesion_changes":
+        if warp and (rows := getattr(result, field)):
+            places = warp.to_atlas(np.array([row.centre for row in rows], np.float32).T).T
+            placed[field] = tuple(
+                replace(
+                    row,
+                    side=side if knows_sides else "",
+                    lobe="" if row.location == "infratentorial" else lobe,
+                )
+                for row, (side, lobe) in zip(
+                    rows, sides_and_lobes(places, model.atlas), strict=True
+                )
+            )
+    return replace(result, **placed)
 
 
 def _images(model: ScanModel, canvas: Canvas, labels: Array, fractions: Array) -> dict[str, Any]:

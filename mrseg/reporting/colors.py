@@ -13,6 +13,7 @@ __all__ = ["class_colors"]
 EXCLUDED = "#b0179b"
 EDGE = "#4dffc3"
 INTRACRANIAL = "#c08cff"
+SURFACES = {"white": "#ffe030", "pial": "#ff4040"}
 
 _RED, _ABNORMAL = "#b02020", "#66ff33"
 # The first three are CSF, GM and WM. Each later one is about the farthest from those before it,

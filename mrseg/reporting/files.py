@@ -10,7 +10,7 @@ from mrseg.io.results.outputs import PAGE_HEADING
 from mrseg.norms.model import Norms
 from mrseg.norms.stored import norms_bytes, norms_from
 from mrseg.record import Record
-from mrseg.reporting.figures.change import change_files
+from mrseg.reporting.figures.change_page import change_files
 from mrseg.reporting.figures.overlay import overlay_png
 from mrseg.reporting.rows import Row
 from mrseg.study.facts import ScanFacts

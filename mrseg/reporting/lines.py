@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from mrseg.measures.change import rescan_error
 from mrseg.measures.rows import WEAK_MARK, WEAK_NOTE, WEAK_PARCELS, WEAK_REGIONS, Measure
 from mrseg.qa.text import amount
-from mrseg.record import CHANGE_COLORS, Findings, LesionChange
+from mrseg.record import CHANGE_COLORS, Change, Findings, LesionChange, Visit
 
 WEAK_FOOTNOTE = f"{WEAK_MARK} {WEAK_NOTE}"
 _WEAK_PARCELS = ", ".join(sorted(WEAK_PARCELS))
@@ -96,6 +98,39 @@ def counted(changes: Iterable[LesionChange]) -> str:
     """Return how many lesions changed in each way, as in "2 new, 1 shrunk", or "no change"."""
     kinds = [each.kind for each in changes]
     return ", ".join(f"{kinds.count(k)} {k}" for k in CHANGE_COLORS if k in kinds) or "no change"
+
+
+def place_of(lesion: LesionChange) -> str:
+    """Return a lesion's place in words, as in "left frontal, periventricular"."""
+    site = "" if lesion.location == "unknown" else lesion.location
+    return ", ".join(filter(None, (f"{lesion.side} {lesion.lobe}".strip(), site))) or "site unknown"
+
+
+def lesion_key(visit: Visit | None, change: LesionChange | None) -> str:
+    """Return a short name for one of a visit's changed lesions, or without one for the visit.
+
+    It starts with a letter, so that no spreadsheet takes it for a number.
+    """
+    lesion = change and (change.kind, [f"{mm:.2f}" for mm in change.centre])
+    content = repr((visit and (visit.fitted_with, visit.number), lesion))
+    return "k" + hashlib.sha256(content.encode()).hexdigest()[:12]
+
+
+def with_error(change: Change, digits: int = 1) -> str:
+    """Return a change in % with the error that rescans show, where known, as in "-0.4% ± 1%"."""
+    if change.percent is None:
+        return ""
+    error = rescan_error(change)
+    return f"{change.percent:+.{digits}f}%" + (f" ± {error:g}%" if error else "")
+
+
+def finding(change: Change, digits: int = 1) -> str:
+    """Return what a change shows: that none was detected, or else its yearly rate if it has one."""
+    if change.beyond_rescan is False:
+        return "no change detected"
+    return (
+        "" if change.percent_per_year is None else f"{change.percent_per_year:+.{digits}f}% a year"
+    )
 
 
 def shown_centile(centile: float | None) -> str:

@@ -16,11 +16,16 @@ def asset(path: str) -> str:
 
 def render(template: str, filters: Mapping[str, Callable[..., str]], /, **values: Any) -> str:
     """Return the page that a template gives for these values, with all their text escaped."""
-    from jinja2 import Environment, StrictUndefined  # 25 ms, which a single scan is spared
+    import jinja2  # 25 ms, which a single scan is spared
 
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(asset),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
     environment.filters.update(filters)
-    return environment.from_string(asset(template)).render(values)
+    return environment.get_template(template).render(values)
 
 
 def data_url(picture: Image.Image) -> str:

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from mrseg.measures.rows import with_asymmetries
-from mrseg.norms.model import listed
+from mrseg.norms.model import minorities
 from mrseg.norms.people import Subject
 from mrseg.reporting.rows import Row
 from mrseg.study.facts import value_of
@@ -82,22 +82,16 @@ def subject_of(row: Row) -> Subject:
 
 
 def mixed_protocols(rows: Sequence[Row]) -> list[str]:
-    """Return a list with one notice if the scans' protocols differ, and else an empty one."""
-    mixed = "; ".join(
-        f"{name} {listed([f'{fact} ({count})' for fact, count in counts.most_common()], 3)}"
-        for name, counts in (acquisitions_of(rows) | _equipment_of(rows)).items()
-        if len(counts) > 1
-    )
+    """Return a list with one notice that names the scans of another protocol, if there are any."""
+    mixed = minorities({row.id: acquisition_of(row) | _equipment_of(row) for row in rows})
     notice = f"The scans are of mixed protocols: {mixed}. Allow for that in a comparison."
     return [notice] if mixed else []
 
 
-def _equipment_of(rows: Sequence[Row]) -> dict[str, Counter[str]]:
-    """Return how many scans state each software, coil and distortion correction."""
-    return {
-        name: Counter(str(fact) for row in rows if (fact := row.acquisition.parameters.get(field)))
-        for field, name in _EQUIPMENT.items()
-    }
+def _equipment_of(row: Row) -> dict[str, str]:
+    """Return the software, coil and distortion correction that a scan states."""
+    stated = row.acquisition.parameters
+    return {name: str(stated[field]) for field, name in _EQUIPMENT.items() if stated.get(field)}
 
 
 def _in_words(value: object) -> str:

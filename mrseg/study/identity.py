@@ -11,8 +11,8 @@ from dataclasses import replace
 
 from mrseg.errors import InputError
 from mrseg.io.results.names import entities_of
+from mrseg.io.tables.dates import holds_date
 from mrseg.io.tables.read import Table
-from mrseg.study.dates import holds_date
 from mrseg.study.options import TableOptions
 from mrseg.study.privacy import left_out_notices, names_people
 from mrseg.study.read import read_study

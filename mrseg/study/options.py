@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from mrseg.errors import InputError
-from mrseg.study.dates import field_order
+from mrseg.io.tables.dates import field_order
 from mrseg.study.durations import unit_named
 from mrseg.study.tables import Column
 

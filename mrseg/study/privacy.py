@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Mapping
 
-from mrseg.study.dates import holds_date, is_month_of_year
+from mrseg.io.tables.dates import holds_date, is_month_of_year
 from mrseg.study.tables import Cells, Column
 from mrseg.study.times import is_date_column
 

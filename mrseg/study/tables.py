@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from mrseg.io.tables.read import Table, plain_name
+from mrseg.io.tables.text import without_accents
 from mrseg.study.facts import Fact
 
 NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d{1,3})?")
@@ -102,11 +103,6 @@ class Reading:
             for known in (self.facts, self.faults, self.hours)
         )
         return Reading(facts, faults, self.is_ambiguous, hours, self.is_settled)  # type: ignore[arg-type]
-
-
-def without_accents(text: str) -> str:
-    """Return the text with the accents taken off its letters."""
-    return "".join(c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
 
 
 def words_of(text: str) -> str:

@@ -11,7 +11,7 @@ from datetime import date
 from mrseg.errors import InputError
 from mrseg.io.images.acquisition import bids_metadata
 from mrseg.io.images.read import acquisition_time
-from mrseg.study import dates
+from mrseg.io.tables import dates
 from mrseg.study.durations import (
     ANY_UNIT,
     DAYS_A_YEAR,

@@ -9,6 +9,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from browsers import eventually
 from made_up_study import SCANNER, people_of_group, person_record, write_study
 from small_cohort import command, times, write_scan
 
@@ -90,6 +91,7 @@ def test_mixed_protocols_get_a_notice_but_rounding_does_not(tmp_path):
     people += people_of_group("c", 1, seed=9, acquisition=replace(SCANNER, field_t=1.5))
     (notice,) = write_study(tmp_path / "out", people).notices
     assert "mixed protocols: field strength 3 T (3), 1.5 T (1)." in notice
+    assert "The odd scans are c00 (1.5 T)." in notice
     assert set(read(tmp_path / "out/volumes.tsv").notice) == {notice}
 
 
@@ -224,8 +226,8 @@ def test_a_page_shows_change_and_new_lesions(norms, tmp_path):
     text = words(page)
     assert text.startswith("sub-01: brain measures sub-01 62 years")
     assert "Change since ses-pre, in 2 years" in text
-    assert re.search(r"Hippocampus, left mL \S+ \S+ -10.0% -5.0%", text)
-    assert "1 new" in text and "new 0.300 deep 1, -30, 4" in text
+    assert re.search(r"Hippocampus, left mL \S+ \S+ -10.0% ± 2% -5.0% a year", text)
+    assert "1 new" in text and "1: new , 300 mm³ deep at 1, -30, 4 mm" in text
 
 
 def test_one_scan_gets_centiles_and_a_page_that_does_not_outlast_it(norms, tmp_path):
@@ -286,3 +288,79 @@ def test_the_notebook_finds_a_planted_loss_in_a_real_table(tmp_path, monkeypatch
 def test_the_citation_is_of_this_version():
     citation = (Path(__file__).parents[2] / "CITATION.cff").read_text("utf-8")
     assert f"\nversion: {mrseg.__version__}\n" in citation
+
+
+def test_one_control_of_another_protocol_does_not_vouch_for_it(tmp_path):
+    old = replace(SCANNER, field_t=1.5)
+    people = [*people_of_group("c", 24), *people_of_group("odd", 1, seed=50, acquisition=old)]
+    write_study(tmp_path / "controls", people)
+    made = make_norms(tmp_path / "controls", tmp_path / "norms.json")
+    assert "The odd scans are odd00 (1.5 T)." in " ".join(made.notices)
+    patients = [
+        *people_of_group("a", 1, seed=60),
+        *people_of_group("b", 1, seed=61, acquisition=old),
+    ]
+    write_study(tmp_path / "out", patients)
+    summarize(tmp_path / "out", pictures=False, norms=made.path)
+    alike, unlike = (words(tmp_path / f"out/person_pages/{name}00.html") for name in "ab")
+    assert "field strength 1.5 T (only 1 of 25 controls)" in unlike and "may mislead" not in alike
+
+    document = json.loads(made.path.read_text())
+    del document["protocol_counts"]  # as release 3 wrote it
+    made.path.write_text(json.dumps(document))
+    summarize(tmp_path / "out", pictures=False, norms=made.path)
+    assert "do not say how many" in words(tmp_path / "out/person_pages/b00.html")
+
+
+def test_a_t2_among_t1_controls_is_named_and_left_out(controls):
+    rows = gather_rows(controls)
+    norms, notices = norms_of([replace(rows[0], contrast="T2w"), *rows[1:]], {})
+    assert f"have another contrast: {rows[0].id} (T2w)." in " ".join(notices)
+    assert norms.controls == 29 and norms.protocol["contrast"] == ["T1w"]
+
+
+def test_too_few_controls_are_refused_with_what_to_do(controls):
+    with pytest.raises(InputError, match=r"there are 12\. Segment at least 8 more healthy people"):
+        norms_of(gather_rows(controls)[:12], {})
+
+
+def test_the_page_of_someone_older_than_all_controls_says_why_the_bands_end(tab, norms, tmp_path):
+    people = [(person_record(f"aged{age}", 0, age), {"age": age, "sex": "F"}) for age in (50, 90)]
+    write_study(tmp_path / "out", people)
+    summarize(tmp_path / "out", pictures=False, norms=norms)
+    for age in 50, 90:
+        text = tab.open(tmp_path / f"out/person_pages/aged{age}.html").text("body")
+        assert ("so the bands do not reach it" in text) == (age == 90)
+    ends = tab.each("svg:first-of-type .extrapolated", "[...e.points].at(-1).x")
+    assert ends[:3] == pytest.approx([tab.each("circle", "e.cx.baseVal.value")[0]] * 3)
+    tab.resize(390, 800)
+    assert tab.overflow() == 0
+
+
+def test_a_persons_page_in_the_report_hides_others_ratings_too(tab, norms, tmp_path):
+    write_study(out := tmp_path / "out", people_of_group("a", 1))
+    (row,) = gather_rows(out)
+    (out / "ratings.csv").write_text(f"id,rating,reviewer,result\na00,fail,Ana,{row.fingerprint}\n")
+    said = command("report", out, "--no-figure", "--norms", norms).stdout
+    assert "Ratings: 1 from Ana\n" in said
+    tab.open(out / "report.html").click("#views button:last-child")
+    assert "rated this" not in eventually(lambda: tab.text("frame body"))
+    tab.click("#others")
+    eventually(lambda: "A reviewer rated this result as failed." in tab.text("frame body"))
+
+
+@pytest.mark.parametrize("kind", ["batch", "bids"])
+def test_a_run_with_norms_draws_no_pages_if_it_is_told_so(norms, tmp_path, kind):
+    write_scan(tmp_path / "study/sub-1/anat/sub-1_T1w.nii.gz", 0)
+    (tmp_path / "study/dataset_description.json").write_text(
+        '{"Name": "A", "BIDSVersion": "1.9.0"}'
+    )
+    runs = {
+        "batch": [["study/sub-1/anat", "-o", "out"]],
+        "bids": [["study", "out", "participant"], ["study", "out", "group"]],
+    }
+    for arguments in runs[kind]:
+        command(kind, *arguments, "--norms", norms, "--no-pages", cwd=tmp_path, check=True)
+        assert not (tmp_path / "out/person_pages").exists()
+    command(kind, *arguments, cwd=tmp_path, check=True)
+    assert len([*(tmp_path / "out/person_pages").iterdir()]) == 1

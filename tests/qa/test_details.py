@@ -11,6 +11,7 @@ from scipy import ndimage
 from mrseg.qa import view
 from mrseg.reporting.colors import EXCLUDED, class_colors, rgb
 from mrseg.reporting.figures.details import details_of
+from mrseg.reporting.figures.hippocampi import hippocampi
 from mrseg.reporting.figures.overlay import draw_overlay, overlay_png
 from mrseg.reporting.figures.paint import Scene
 from mrseg.reporting.report.previews import write_preview
@@ -102,6 +103,20 @@ def test_previews_have_the_outlines_only_with_the_labels(record, color, tmp_path
 
 def test_the_viewer_offers_the_outlines():
     pytest.importorskip("ipywidgets")
-    options, screen, _ = view(named()).children
+    options, screen, _ = view(named(), niivue=False).children
     options.children[0].value = "structures"
     assert coloured(Image.open(io.BytesIO(screen.value)), LEFT).any()
+
+
+def test_each_row_of_the_hippocampi_is_titled_with_its_own_side():
+    boxes = [
+        (17, "Left-Hippocampus", "#dcd814", np.s_[16:20, 26:38, 20:23]),
+        (53, "Right-Hippocampus", "#dcd814", np.s_[36:40, 26:38, 20:23]),
+    ]
+    record = with_structures(record_of(brain()), *boxes)
+    (view,) = hippocampi(details_of(record, Scene.of(record)), record)
+    heads = [(cut.layer, cut.frame.plane.sides, cut.frame.centre[0]) for cut in view.cuts[::4]]
+    assert heads == [
+        ("Left hippocampus: head", ("lateral", "medial"), 52.5),
+        ("Right hippocampus: head", ("medial", "lateral"), 112.5),
+    ]

@@ -11,6 +11,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
+from browsers import chromium
 from PIL import Image
 from qa.phantoms import brain, healthy_rows, record_of, row_of, with_structures
 
@@ -20,23 +21,12 @@ from mrseg.reporting.report.build import ReportRow, write_preview, write_report
 pytestmark = pytest.mark.slow
 
 MARKUP = """</script><img src=x onerror="window.ran=1"><!--'&amp; {{ 7*7 }} ${1}"""
-FLAGS = [
-    *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
-    *("--disable-background-networking", "--disable-component-update"),
-]
 
 
 @pytest.fixture(scope="module")
 def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    names = ("chromium", "chromium-browser", "google-chrome")
-    executable = next(filter(None, map(shutil.which, names)), None)
-    if executable is None:
-        pytest.skip("needs Chromium on the PATH")
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=executable, args=FLAGS)
+    with chromium() as browser:
         yield browser
-        browser.close()
 
 
 @pytest.fixture
@@ -72,7 +62,8 @@ def saved(page, path):
         page.click("#save")
     download.value.save_as(path)
     with path.open(encoding="utf-8-sig", newline="") as file:
-        return {row["id"]: row for row in csv.DictReader(file, delimiter="\t")}
+        rows = csv.DictReader(file, delimiter="\t")
+        return {row["id"]: row | {"signature": ""} for row in rows}  # it holds the time of saving
 
 
 def load(page, path):
@@ -250,7 +241,8 @@ def test_a_colleagues_file_replaces_nothing_and_shows_the_disagreement(show, tmp
     assert [row.rating for row in rated] == ["disputed", "pass"]
     assert notices == ["The reviewers disagree on a."]
     page.evaluate("localStorage.clear()")
-    assert column(show(rated), 3) == ["disputed", "pass"]
+    show(rated).click("#others")
+    assert column(page, 3) == ["disputed", "pass"]
 
 
 def test_ratings_of_earlier_releases_are_kept_or_can_be_confirmed(show, tmp_path):

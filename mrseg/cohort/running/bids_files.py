@@ -38,6 +38,7 @@ _NOT_IN_BIDS = (
     "/report.html",
     "/report_files",
     "/*ratings*",
+    "*lesion-decisions*",
     "*_unedited.tar",
     "*_edits-*",
     "*_lesions.tsv",

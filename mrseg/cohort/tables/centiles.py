@@ -74,7 +74,8 @@ def norms_of(rows: Sequence[Row], where: Mapping[str, str]) -> tuple[Norms, list
     try:
         norms, more = fit_norms([person for _, person in firsts.values()])
     except InputError as error:
-        raise InputError(" ".join([str(error), *notices])) from error
+        chosen_by = [f"--where chose {len(rows)} scans."] if where else []
+        raise InputError(" ".join([str(error), *chosen_by, *notices])) from error
     return norms, notices + more
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from mrseg.io.atomic import write_bytes
 from mrseg.io.ownership import check_replaceable, is_ours
 from mrseg.io.results.tables import table_bytes
-from mrseg.measures.change import changes_between, spans_protocols
+from mrseg.measures.change import changes_between, rescan_error, spans_protocols
 from mrseg.record import CHANGE_COLORS, Change, LesionChange
 from mrseg.reporting.rows import Row, years_between
 
@@ -42,6 +42,8 @@ _COLUMNS = {
     "edited": "Whether either visit was corrected by hand.",
     "rating": "The reviewers' verdict on both visits: fail or disputed if either is, pass if both "
     "are, and else empty.",
+    "rescan_percent": "The limit behind beyond_rescan, in % of before. A change that is no larger "
+    "was not detected.",
 }
 _HEADING = "\t".join(_COLUMNS) + "\n"
 _BEGINNINGS = {CHANGE_TABLE_NAME: b"subject\tid\tearlier_id\t", _DICTIONARY_NAME: b'{\n  "subject"'}
@@ -127,7 +129,7 @@ def _lines(interval: Interval) -> Iterator[dict[str, Any]]:
         "rating": next(worst for worst in ("fail", "disputed", "", "pass") if worst in ratings),
     }
     changes, lesions = interval.changes()
-    yield from (shared | vars(change) for change in changes)
+    yield from (shared | vars(each) | {"rescan_percent": rescan_error(each)} for each in changes)
     for kind in CHANGE_COLORS if lesions is not None else ():
         volumes = [each.volume_ml for each in lesions or () if each.kind == kind]
         of_kind = shared | {"region": f"{kind}_lesion"}

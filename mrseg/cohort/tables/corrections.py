@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, nullcontext, suppress
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
@@ -15,6 +15,7 @@ from mrseg.cohort.running.local import run_locally
 from mrseg.cohort.running.tasks import Preview
 from mrseg.cohort.scan import Outcome
 from mrseg.cohort.tables.change_table import intervals_of
+from mrseg.cohort.tables.lesion_decisions import apply_decisions, files_of_decisions
 from mrseg.cohort.tables.rows import gather_rows, without_numbers
 from mrseg.errors import InputError
 from mrseg.io.results import loading, saving
@@ -43,12 +44,14 @@ class Correction:
     def __call__(self, threads: int) -> Outcome:
         from mrseg.pipeline.corrections.stored import measure_again  # scipy is slow to import
 
+        warned = read_sidecar(self.sidecar).content["warnings"]
         if not measure_again(self.sidecar, image=self.image, threads=threads):
             return Outcome(self.id, "kept")
         if has_preview(self.output, self.id):
             Preview(self.id, self.sidecar, self.output).draw(None)
-        edits = read_sidecar(self.sidecar).content["edits"].values()
-        return Outcome(self.id, "segmented", " ".join(edits) or "The edits by hand were undone.")
+        content = read_sidecar(self.sidecar).content
+        told = content["edits"].values() or [w for w in content["warnings"] if w not in warned]
+        return Outcome(self.id, "segmented", " ".join(told) or "The edits by hand were undone.")
 
 
 @dataclass(frozen=True)
@@ -81,12 +84,22 @@ class Corrections:
 
     @classmethod
     def applied(
-        cls, output: Path, rows: Sequence[Row], jobs: int, *, renew: bool = True
+        cls,
+        output: Path,
+        rows: Sequence[Row],
+        jobs: int,
+        *,
+        renew: bool = True,
+        also: Path | None = None,
     ) -> Corrections:
         """Measure again those of these results that were edited, and renew the visits' changes.
 
         Without `renew`, the rows need no measures, and the changes wait for the next report.
+        `also` is a second folder in which to look for reviewers' decisions on lesions.
         """
+        files = files_of_decisions(filter(None, (output, also)), rows)
+        with _locked(output) if files else nullcontext():
+            unused = list(apply_decisions(filter(Path.exists, files), rows)) if files else []
         due, older = [], []
         for row in rows:
             with suppress(InputError):  # another job is replacing it
@@ -108,7 +121,7 @@ class Corrections:
             renewals = [r for r in _renewals(current, output) if _is_writable(r.sidecar.parent)]
             refused |= {r.id: r.reason for r in _carried_out(renewals, output, jobs) if not r.ok}
         told = [f"{each.id}: {each.reason}" for each in outcomes if each.ok and each.reason]
-        return cls(refused, (*told, *_without_effect(rows, older)))
+        return cls(refused, (*unused, *told, *_without_effect(rows, older)))
 
     def without_refused(self, rows: Sequence[Row]) -> list[Row]:
         """Return the rows, but as failed and without numbers where an edit was refused."""
@@ -120,12 +133,17 @@ class Corrections:
 
 def _carried_out(tasks: Sequence[Correction | Renewal], output: Path, jobs: int) -> list[Outcome]:
     """Run the tasks while no other job writes the folder's tables, and return their outcomes."""
-    ledger = Ledger(output)
     with (
-        ledger.locked() if tasks and ledger.exists() and _is_writable(output) else nullcontext(),
+        _locked(output) if tasks else nullcontext(),
         closing(run_locally(tasks, jobs=jobs, threads=None)) as outcomes,
     ):
         return sorted(outcomes, key=lambda each: each.id)
+
+
+def _locked(output: Path) -> AbstractContextManager[object]:
+    """Return a context in which no other job writes the folder's tables."""
+    ledger = Ledger(output)
+    return ledger.locked() if ledger.exists() and _is_writable(output) else nullcontext()
 
 
 def _is_writable(folder: Path) -> bool:

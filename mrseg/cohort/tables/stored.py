@@ -73,7 +73,9 @@ class StoredResults:
     def measure_edits(self, jobs: int, rows: list[Row] | None = None) -> Corrections:
         """Measure again those results that were edited, among these `rows` or else among all."""
         rows = rows or gather_rows(self.folder, lean=self.lean, within=self.within)
-        return Corrections.applied(self.folder, rows, jobs, renew=not self.lean)
+        return Corrections.applied(
+            self.folder, rows, jobs, renew=not self.lean, also=self.elsewhere
+        )
 
     def gathered(self, notices: list[str] | None = None) -> list[Row]:
         """Return a row for each scan, as it is stored."""

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,7 @@ from mrseg.io.atomic import check_writable, explained, remove_temporaries
 from mrseg.io.results.staging import restore_interrupted
 from mrseg.io.surfaces import read_surface_atlas
 from mrseg.norms.stored import read_norms
+from mrseg.qa.review.ratings import counts_by_reviewer
 from mrseg.reporting.methods import METHODS_HEADING, METHODS_NAME, methods_text
 from mrseg.reporting.protocol import mixed_protocols
 from mrseg.reporting.report.build import write_report
@@ -59,6 +60,7 @@ class Summary:
     notices: tuple[str, ...] = ()
     pages: Path | None = None  # the folder with a page for each person
     overview: tuple[str, ...] = ()  # lines that say what was read of a table of participants
+    ratings: Mapping[str, int] = field(default_factory=dict)  # how many count, by reviewer
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -230,6 +232,7 @@ def summarize(
         notices=(*notices, *caveats, *centiles.notices()),
         pages=output / PAGE_FOLDER if drawn else None,
         overview=tuple(overview_of(facts, longitudinal=False)) if given.tables else (),
+        ratings=counts_by_reviewer(rows),
     )
 
 

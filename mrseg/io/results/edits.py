@@ -36,10 +36,11 @@ from mrseg.record import LESION
 
 LESION_MAP = f"map:{LESION}"
 LABEL_IMAGES = ("labels", "structures", "parcels")
-EDITABLE = ("mask", *LABEL_IMAGES, LESION_MAP)
+CHANGE_LABELS = "change_labels"  # the lesions that changed since the visit before
+EDITABLE = ("mask", *LABEL_IMAGES, CHANGE_LABELS, LESION_MAP)
 MEASURED = "measured"  # the archive's key for the lesions' map as mrseg last wrote it
-REDRAWN = ("structures", "parcels")  # by new surfaces, after an edit of the tissues
-FIRST = "first:"  # before one of those roles, the archive's key for the image that the fit drew
+# With a role, the archive's key for a label image as it was before another edit redrew it.
+FIRST = "first:"
 # Saving as scaled bytes moves a fraction by up to 0.002, and a code by up to 0.12.
 FRACTION_TOLERANCE, CODE_TOLERANCE = 0.01, 0.2
 GZIP = MARKED_GZIP[:2]
@@ -92,7 +93,7 @@ def read_archive(sidecar: Sidecar) -> dict[str, bytes]:
     """Return the files in a result's archive by role, and earlier fits by their names in it."""
     names = {role: path.name for role, path in sidecar.files.items()}
     # An edit may have left a hemisphere without the surfaces that the fit gave it.
-    others = MEASURED, *(FIRST + role for role in REDRAWN), *surface_names("")
+    others = MEASURED, *(FIRST + role for role in LABEL_IMAGES), *surface_names("")
     roles = {_member(role, names): role for role in (*names, *others)}
     path = sidecar.files["unedited"]
     try:
@@ -118,7 +119,7 @@ def fits_painted_on(folder: Path, stem: str, kept: Collection[Path]) -> dict[str
     except (OSError, tarfile.TarError):
         return {}
     fits = {name: data for name, data in members.items() if name.startswith(_EARLIER)}
-    for role in LABEL_IMAGES:
+    for role in *LABEL_IMAGES, CHANGE_LABELS:
         if (path := folder / names[role]) in kept and path.name in members:
             fits.setdefault(earlier_fit_name(role, path), members[path.name])
     return fits
@@ -193,7 +194,7 @@ def _is_same(sidecar: Sidecar, role: str) -> bool:
 
 
 def _member(role: str, names: Mapping[str, str]) -> str:
-    if role in ("mask", *LABEL_IMAGES):
+    if role in ("mask", *LABEL_IMAGES, CHANGE_LABELS):
         return names[role]
     return role if role.startswith(_EARLIER) else f".fit/{role.replace(':', '-')}"
 

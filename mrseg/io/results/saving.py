@@ -31,7 +31,8 @@ class Revision(NamedTuple):
     """A revision says how a result that was measured again came from the one that it replaces."""
 
     fit: Record  # the result without the edits of its label images
-    renewed: Record | None  # that with an edit of the tissues, if it gave new surfaces
+    renewed: Record | None  # that with an edit that redraws other label images, if there is one
+    redrawn: Collection[str]  # the roles of those
     seen: Mapping[str, bytes]  # the editable files as they were read, by role
     unaltered: Collection[str]  # the roles of those that the result holds just as they are
     merged: Collection[str]  # and of those whose edits went into other voxels
@@ -187,8 +188,9 @@ def _editable_files(
         if revision.renewed:
             held = _files(revision.fit, {})[0]
             cortex = [role for role in ("thickness", *surface_names("")) if role in held]
-            archived |= {edits.FIRST + role: archived[role] for role in edits.REDRAWN}
-            archived |= encoded(revision.fit, cortex) | encoded(revision.renewed, [*edits.REDRAWN])
+            redrawn = [role for role in revision.redrawn if role in held]
+            archived |= {edits.FIRST + role: archived[role] for role in redrawn}
+            archived |= encoded(revision.fit, cortex) | encoded(revision.renewed, redrawn)
     as_saved = {role: revision.seen[role] for role in revision.unaltered} if revision else {}
     return files | as_saved, archived
 

@@ -103,6 +103,7 @@ def sidecar_bytes(
         "regions": record.regions,
         "visit": record.visit,
         "lesion_changes": record.lesion_changes,
+        "rejected_changes": record.rejected_changes,
         "parameters": record.parameters,
         "converged": record.converged,
         "trace": record.trace,

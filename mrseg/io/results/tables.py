@@ -19,11 +19,12 @@ from mrseg.record import (
 )
 
 CLASS_HEADING = "index\tname\tcolor\tvolume_ml\tvoxels"
-STRUCTURE_HEADING = "index\tname\tcolor\tvolume_ml"  # earlier releases ended it there
 PARCEL_HEADING = "index\tname\tcolor\tvolume_ml\tthickness_mm\tarea_mm2\n"
-LESION_HEADING = "index\tvolume_ml\tx\ty\tz\tlocation\n"
+# These three stop where earlier releases' headings ended.
+STRUCTURE_HEADING = "index\tname\tcolor\tvolume_ml"
+LESION_HEADING = "index\tvolume_ml\tx\ty\tz\tlocation"
+LESION_CHANGE_HEADING = "index\tkind\tvolume_ml\tx\ty\tz\tlocation"
 CHANGE_LABEL_HEADING = "index\tname\tcolor\tvolume_ml\tcount\n"
-LESION_CHANGE_HEADING = "index\tkind\tvolume_ml\tx\ty\tz\tlocation\n"
 REGION_HEADING = "index\tname\tCSF_ml\tGM_ml\tWM_ml"
 COHORT_DIGITS = 7  # significant ones, in a cohort's tables
 BIDS_LABELS = {"GM": 1, "WM": 2, "CSF": 3, "BONE": 4, "LESION": 7}  # its standard numbers
@@ -58,19 +59,19 @@ def parcel_table(parcels: Sequence[Parcel]) -> bytes:
 
 
 def lesion_table(lesions: Sequence[Lesion]) -> bytes:
-    rows = (
-        [each.index, each.volume_ml, *(round(mm, 2) for mm in each.centre), each.location]
-        for each in lesions
-    )
-    return table_bytes(LESION_HEADING, rows)
+    rows = ([each.index, each.volume_ml, *_place(each)] for each in lesions)
+    return table_bytes(LESION_HEADING + "\tside\tlobe\n", rows)
 
 
 def lesion_change_table(changes: Sequence[LesionChange]) -> bytes:
-    rows = (
-        [c.index, c.kind, c.volume_ml, *(round(mm, 2) for mm in c.centre), c.location]
-        for c in changes
-    )
-    return table_bytes(LESION_CHANGE_HEADING, rows)
+    rows = ([each.index, each.kind, each.volume_ml, *_place(each)] for each in changes)
+    return table_bytes(LESION_CHANGE_HEADING + "\tside\tlobe\n", rows)
+
+
+def _place(lesion: Lesion | LesionChange) -> list[object]:
+    """Return the cells that say where a lesion is: x, y, z, location, side and lobe."""
+    centre = [round(mm, 2) for mm in lesion.centre]
+    return [*centre, lesion.location, lesion.side or None, lesion.lobe or None]
 
 
 def change_label_table(changes: Sequence[LesionChange]) -> bytes:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import math
 import re
+import unicodedata
 
 from mrseg.io.remarks import Remarks
 
@@ -57,3 +58,8 @@ def decode_text(raw: bytes, remarks: Remarks, encoding: str | None = None) -> st
     if text is None or "\0" in text or (raw.startswith(codecs.BOM_UTF8) and not is_utf8):
         raise remarks.refusal(f"is damaged, or is not in {encoding}. {_ADVICE}")
     return text.removeprefix("\ufeff")
+
+
+def without_accents(text: str) -> str:
+    """Return the text with the accents taken off its letters."""
+    return "".join(c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))

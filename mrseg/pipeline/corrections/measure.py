@@ -13,11 +13,17 @@ from scipy.spatial import KDTree
 from mrseg.image.lattice import Array, Field, voxel_sizes
 from mrseg.io.images.geometry import grid_of
 from mrseg.io.images.grid import voxels_of
-from mrseg.measures.edits import edited_lesions, edited_rows, with_edited_tissues
+from mrseg.measures.edits import (
+    edited_lesions,
+    edited_rows,
+    with_edited_changes,
+    with_edited_tissues,
+)
 from mrseg.record import LESION, Record
 
 # Each image of regions and its table, in the order in which one shares out the other.
 TABLES = {"structures": "structure_table", "parcels": "parcel_table"}
+_LESION_GAINED = np.array([0, 1, 1, -1, -1])  # by the code of a change
 _REACH_MM = 5.0  # a brush's width; from further away a voxel would join a structure it is not of
 
 
@@ -65,6 +71,20 @@ def with_lesion_map(record: Record, where: Array, lesion: Array) -> Record:
     fractions[own] = lesion
     edited = _with_regions(_with_tissues(record, labels, where, fractions), record, {})
     return _with_surfaces(edited, record) if has_own_surfaces(record) else edited
+
+
+def with_change_labels(record: Record, labels: Array) -> Record:
+    """Return a visit with this label image of its changed lesions, and its new numbers.
+
+    The visit's own lesions follow: where a change is erased, it has what the visit before had.
+    """
+    assert record.change_labels is not None
+    grid, before = grid_of(record.labels), voxels_of(record.change_labels)
+    labels = np.where(voxels_of(record.labels), labels, before)  # no lesion lies outside the brain
+    gained = _LESION_GAINED[labels] - _LESION_GAINED[before]
+    edited = with_lesion_map(record, gained != 0, (gained[gained != 0] > 0).astype(np.float32))
+    edited = with_edited_changes(edited, before, labels, grid.affine)
+    return replace(edited, change_labels=grid.image(labels))
 
 
 def _with_surfaces(edited: Record, before: Record) -> Record:

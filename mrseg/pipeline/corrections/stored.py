@@ -3,7 +3,8 @@
 Edits of label images are always measured against the fit, so that undoing one restores the fit's
 figures. One that was set aside and copied back is measured against the fit that it was painted on,
 and painted onto the present one. An edit of the mask or of the lesions' map gives a new fit. One
-of the tissues gives new surfaces, and other edits are painted onto the labels that those draw.
+of the tissues gives new surfaces, and one of a visit's changed lesions gives it other lesions.
+Further edits are painted onto the labels that those draw.
 """
 
 from __future__ import annotations
@@ -26,26 +27,38 @@ from mrseg.io.images.grid import voxels_of
 from mrseg.io.images.read import checksum
 from mrseg.io.ownership import is_ours
 from mrseg.io.results import edits, loading, saving
-from mrseg.io.results.edits import FRACTION_TOLERANCE, LABEL_IMAGES, LESION_MAP, MEASURED
+from mrseg.io.results.edits import (
+    CHANGE_LABELS,
+    FRACTION_TOLERANCE,
+    LABEL_IMAGES,
+    LESION_MAP,
+    MEASURED,
+)
 from mrseg.io.results.outputs import PAGE_HEADING, surface_names
 from mrseg.io.results.sidecar import Sidecar, read_sidecar
 from mrseg.measures.rows import measures_of
 from mrseg.pipeline.corrections.measure import (
     TABLES,
     has_own_surfaces,
+    with_change_labels,
     with_labels,
     with_labels_and_surfaces,
     with_lesion_map,
 )
 from mrseg.pipeline.run import run
-from mrseg.record import LESION, Record, Source
+from mrseg.record import CHANGE_CODES, LESION, Record, Source
 from mrseg.reporting.files import figures_of
-from mrseg.reporting.lines import shown
+from mrseg.reporting.lines import counted, shown
 from mrseg.settings import Inputs
 from mrseg.threads import using_threads
 from mrseg.warning_codes import CodedWarning
 
-_TITLES = {"labels": "tissue labels", LESION_MAP: "lesions' map"}
+_TITLES = {"labels": "tissue labels", LESION_MAP: "lesions' map", CHANGE_LABELS: "changed lesions"}
+_UNMEASURED_CHANGES = CodedWarning(
+    "edit_not_followed",
+    "Another program has saved the image of the changed lesions, but the release that made this "
+    "result kept no copy to measure an edit against. Redo it with --overwrite, and edit it again.",
+)
 _MOST_NAMED = 6  # measures in the account of an edit
 
 
@@ -73,7 +86,9 @@ def measure_again(path: Path, *, image: str = "", threads: int = 1) -> bool:
         }
         _check_maps(sidecar, fit, archive)
         changed = {role: edit for role, edit in found.items() if edit.where.any()}
-        if not changed and fit.edits == sidecar.content["edits"]:
+        if CHANGE_LABELS in edits.saved_since(sidecar) and CHANGE_LABELS not in sidecar.seals:
+            fit = replace(fit, warnings=(*fit.warnings, _UNMEASURED_CHANGES))
+        elif not changed and fit.edits == sidecar.content["edits"]:
             return False
 
         if "mask" in changed:
@@ -82,8 +97,11 @@ def measure_again(path: Path, *, image: str = "", threads: int = 1) -> bool:
             values = lesion.values[lesion.where].clip(0, 1)
             fit = _described(with_lesion_map(fit, lesion.where, values), fit, changed, LESION_MAP)
         roles = to_paint = [role for role in LABEL_IMAGES if role in changed]
-        renewed = None
-        if "labels" in changed and has_own_surfaces(fit):
+        renewed, redrawn = None, tuple(TABLES)
+        if CHANGE_LABELS in changed:
+            renewed = with_change_labels(fit, _painted(fit, CHANGE_LABELS, changed))
+            renewed, redrawn = _described(renewed, fit, changed, CHANGE_LABELS), LABEL_IMAGES
+        elif "labels" in changed and has_own_surfaces(fit):
             renewed = with_labels_and_surfaces(fit, _painted(fit, "labels", changed))
             renewed, to_paint = _described(renewed, fit, changed, "labels"), roles[1:]
         record = base = renewed or fit
@@ -107,7 +125,9 @@ def measure_again(path: Path, *, image: str = "", threads: int = 1) -> bool:
             pictures=figures_of(record, with_page=is_ours(page, PAGE_HEADING.encode())),
             metadata=sidecar.metadata,
             threads=threads,
-            revision=saving.Revision(fit, renewed, saved, unaltered, changed.keys() - same),
+            revision=saving.Revision(
+                fit, renewed, redrawn, saved, unaltered, changed.keys() - same
+            ),
         )
     return True
 
@@ -138,7 +158,8 @@ def _checked(fit: Record, role: str, data: bytes, archive: Mapping[str, bytes], 
         unknown, known = new[np.abs(new - 0.5) > 0.5 + FRACTION_TOLERANCE], "fractions from 0 to 1"
     else:
         table = fit.classes if role == "labels" else getattr(fit, TABLES.get(role, ""), ())
-        unknown = np.setdiff1d(new, [0, *([entry.index for entry in table] or [1])])
+        codes = CHANGE_CODES.values() if role == CHANGE_LABELS else [each.index for each in table]
+        unknown = np.setdiff1d(new, [0, *(codes or [1])])
         known = "0 and 1" if role == "mask" else f"0 and those in {name.replace('.nii.gz', '.tsv')}"
     if len(unknown):
         listed = ", ".join(f"{code:g}" for code in unknown[:8].tolist())
@@ -188,7 +209,9 @@ def _with_doubt(record: Record, role: str, folder: Path) -> Record:
 
 def _check_maps(sidecar: Sidecar, fit: Record, archive: Mapping[str, bytes]) -> None:
     """Refuse an edit of a tissue's map, which shows as voxels whose maps do not sum to 1."""
-    roles = [role for role in edits.saved_since(sidecar) if role not in sidecar.seals]
+    roles = [
+        role for role in edits.saved_since(sidecar) if role not in (*sidecar.seals, CHANGE_LABELS)
+    ]
     if not roles:
         return
     total: Any = 0
@@ -272,6 +295,9 @@ def _described(after: Record, before: Record, changed: Mapping[str, _Edit], role
     moved = [f"{b.column} went from {shown(a)} to {shown(b)}" for a, b in pairs[:_MOST_NAMED]]
     if len(pairs) > _MOST_NAMED:
         moved.append(f"{len(pairs) - _MOST_NAMED} more measures moved")
+    if role == CHANGE_LABELS:
+        then, now = (counted(each.lesion_changes or ()) for each in (before, after))
+        moved.insert(0, f"they went from {then} to {now}")
     count = np.count_nonzero(changed[role].where)
     text = f"{count:,} voxels of the {_TITLES.get(role, role)} were edited by hand"
     if role == "mask":
@@ -286,14 +312,17 @@ def _with_warning(record: Record) -> Record:
     """Add a warning of the outputs that cannot follow an edit, as the warps are not stored."""
     of_tissues = not record.edits.keys().isdisjoint(("labels", LESION_MAP))
     of_cortex = (of_tissues and not has_own_surfaces(record)) or "parcels" in record.edits
+    of_changes, visit = CHANGE_LABELS in record.edits, record.visit
+    of_maps = of_tissues or of_changes
     parts = {
-        "the maps in MNI space": of_tissues and record.mni_maps,
-        "the regions' volumes": of_tissues and record.regions,
-        "the posteriors": of_tissues and record.posteriors,
+        "the maps in MNI space": of_maps and record.mni_maps,
+        "the regions' volumes": of_maps and record.regions,
+        "the posteriors": of_maps and record.posteriors,
         "the cortex's thickness": of_cortex and record.thickness is not None,
         "the surfaces": of_cortex and record.surfaces,
         "the parcels' areas": of_cortex and record.parcel_table,
-        "the images and lesions of change between visits": of_tissues and record.visit,
+        "the images and lesions of change between visits": of_tissues and visit,
+        "the later visits' lesions": of_changes and visit and visit.number < len(visit.fitted_with),
     }
     if not (behind := [name for name, is_behind in parts.items() if is_behind]):
         return record

@@ -1,24 +1,25 @@
-"""Reviewers' files, as the page or a spreadsheet saved them. page/ratings.js has the same rules."""
+"""The one rule for ratings: each reviewer's latest rating of a result stands, in whichever file.
+
+page/ratings.js applies the same rule, and one set of tests holds both to it.
+"""
 
 from __future__ import annotations
 
 import re
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from datetime import datetime, timezone
 from pathlib import Path
 from typing import TypeVar
 
 from mrseg.errors import InputError
 from mrseg.io.results.tables import inert
-from mrseg.io.tables.read import read_table
+from mrseg.qa.review.rating_files import RatingLine, iso_time, plain, read_ratings
 from mrseg.qa.review.rows import Rating, ReportRow
 
 AnyRow = TypeVar("AnyRow", bound=ReportRow)
 
 _FILE = re.compile(r"(?![.~]).*ratings.*\.(tsv|csv|txt|xlsx?|ods)", re.IGNORECASE)
-_TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}Z")
 
 
 def with_ratings(
@@ -28,27 +29,28 @@ def with_ratings(
 
     `also` is a second folder to read, if it exists.
     """
-    scans, notices = _Scans(rows), []
-    ratings: dict[str, list[Rating]] = defaultdict(list)
-    for path in sorted([*folder.iterdir(), *(also.glob("*") if also else ())]):
-        if not (_FILE.fullmatch(path.name) and path.is_file()):
-            continue
-        skipped = defaultdict(list)
-        try:
-            for written_id, rating in _read(path):
-                if not (scan_id := scans.find(written_id, rating.result)):
-                    skipped["no scan here has that id"].append(written_id)
-                elif rating.rating not in ("pass", "fail", ""):
-                    skipped["the rating is neither pass nor fail"].append(written_id)
-                else:
-                    ratings[scan_id].append(rating)
-        except InputError as error:
-            notices.append(f"No ratings were read from {path.name}. {error}")
-        notices += (
-            f"{path.name}: skipped {', '.join(ids)}: {why}." for why, ids in skipped.items()
-        )
-    rated = [replace(row, ratings=_latest(ratings[row.id])) for row in rows]
-    return rated, [*notices, *_unsettled(rated)]
+    paths = sorted([*folder.iterdir(), *(also.glob("*") if also else ())])
+    lines, notices = _lines_by_scan([p for p in paths if _FILE.fullmatch(p.name)], _Scans(rows))
+    reviewers = _Reviewers(line for of_scan in lines.values() for line in of_scan)
+    rated = []
+    for row in rows:
+        histories = list(_histories(lines[row.id], reviewers))
+        latest = sorted(reviewers.under_present_name(each[-1].rating) for each in histories)
+        rated.append(replace(row, ratings=tuple(latest)))
+        notices += (text for each in histories for text in _doubts(row.id, each))
+    return rated, [*notices, *_lapsed(rated), *disagreements(rated)]
+
+
+def counts_by_reviewer(rows: Iterable[ReportRow]) -> dict[str, int]:
+    """Return how many of these results each reviewer has rated as pass or fail."""
+    names = (each.reviewer for row in rows for each in row.current_ratings if each.rating)
+    return dict(sorted(Counter(names).items()))
+
+
+def disagreements(rows: Iterable[ReportRow]) -> list[str]:
+    """Return a list with one notice if reviewers disagree on any scan, and else an empty one."""
+    ids = [row.id for row in rows if row.rating == "disputed"]
+    return [f"The reviewers disagree on {', '.join(ids)}."] if ids else []
 
 
 def notes_of(row: ReportRow) -> str:
@@ -62,65 +64,117 @@ def notes_of(row: ReportRow) -> str:
 
 
 def reviewers_of(row: ReportRow) -> str:
+    """Return the names of those who have rated a result or written a note on it, as one text."""
     return " | ".join(dict.fromkeys(each.reviewer for each in row.current_ratings))
 
 
 class _Scans:
-    """Finds the scan of a line, even if a spreadsheet has made 7 of its id 007."""
+    """This finds the scan of a line, even if a spreadsheet has made 7 of its id 007."""
 
     def __init__(self, rows: Sequence[ReportRow]) -> None:
-        self._by_id = {_plain(inert(row.id)): row for row in rows}
+        self._by_id = {plain(inert(row.id)): row for row in rows}
         self._by_result: dict[str, list[str]] = defaultdict(list)
         for row in rows:
             self._by_result[row.fingerprint].append(row.id)
 
     def find(self, written_id: str, result: str) -> str | None:
+        """Return the id of the scan that a line means, or None if there is no such scan."""
         owners, named = self._by_result.get(result, []), self._by_id.get(written_id)
         if len(owners) == 1 and (not named or owners[0].lstrip("0") == written_id):
             return owners[0]
         return named.id if named else None
 
 
-def _read(path: Path) -> Iterator[tuple[str, Rating]]:
-    # The rest comes from `others`, whose cells may hold line breaks.
-    lines = read_table(path, required=["id", "rating"])
-    saved = datetime.fromtimestamp(path.stat().st_mtime, timezone.utc)
-    for line in lines:
-        result, reviewer, note, time = (
-            _plain(line.others.get(name, ""), blank="n/a")
-            for name in ("result", "reviewer", "note", "time")
+class _Reviewers:
+    """This tells who gave a rating.
+
+    An id has the name that it was last saved with. Ids of one name, in any case, are one person.
+    """
+
+    def __init__(self, lines: Iterable[RatingLine]) -> None:
+        in_order = sorted((line.rating for line in lines), key=lambda each: each.saved_ms)
+        self._last = {key: each for each in in_order for key in each.reviewer_ids}
+        self._ids: dict[str, list[str]] = defaultdict(list)
+        for key in sorted(self._last, key=lambda key: -self._last[key].saved_ms):
+            self._ids[self._last[key].reviewer.lower()].append(key)
+
+    def under_present_name(self, rating: Rating) -> Rating:
+        """Return a rating with its reviewer's latest name, and with all of their ids."""
+        ids = self._ids[self._last[rating.reviewer_ids[0]].reviewer.lower()]
+        last = self._last[ids[0]]
+        return rating._replace(
+            reviewer=last.reviewer, reviewer_ids=tuple(ids), saved_ms=last.saved_ms
         )
-        rating = _plain(line["rating"].lower(), blank="n/a")
-        if rating or note or time:  # a time alone takes a rating back
-            time = time if _TIME.fullmatch(time) else f"{saved:%Y-%m-%dT%H:%M:%S}.000Z"
-            yield _plain(line["id"]), Rating(result, reviewer or path.stem, rating, note, time)
 
 
-def _plain(cell: str, blank: str = "") -> str:
-    """Return a cell on one line, without the apostrophe that kept a spreadsheet from running it."""
-    text = re.sub(r"^'(?=\s*[=+\-@])", "", " ".join(cell.split()))
-    return "" if text == blank else text
+def _lines_by_scan(
+    paths: Iterable[Path], scans: _Scans
+) -> tuple[Mapping[str, list[RatingLine]], list[str]]:
+    """Return the usable lines of these files by the id of their scan, and notices of the others."""
+    lines, notices = defaultdict(list), []
+    for path in filter(Path.is_file, paths):
+        skipped = defaultdict(list)
+        try:
+            for line in read_ratings(path):
+                if not (scan_id := scans.find(line.scan_id, line.rating.result)):
+                    skipped["no scan here has that id"].append(line.scan_id)
+                elif line.rating.rating not in ("pass", "fail", ""):
+                    skipped["the rating is neither pass nor fail"].append(line.scan_id)
+                else:
+                    lines[scan_id].append(line)
+        except InputError as error:
+            notices.append(f"No ratings were read from {path.name}. {error}")
+        notices += (
+            f"{path.name}: skipped {', '.join(ids)}: {why}." for why, ids in skipped.items()
+        )
+    return lines, notices
 
 
-def _latest(ratings: list[Rating]) -> tuple[Rating, ...]:
-    """Return each reviewer's last rating of each result. Two of the same time both stand."""
-    ratings = sorted(set(ratings), key=lambda each: (each.time, each))
-    last = {(each.result, each.reviewer): each.time for each in ratings}
-    return tuple(sorted(each for each in ratings if each.time == last[each.result, each.reviewer]))
+def _histories(lines: Iterable[RatingLine], reviewers: _Reviewers) -> Iterable[list[RatingLine]]:
+    """Return one scan's lines grouped by reviewer and result, each group with its latest last."""
+    groups = defaultdict(list)
+    for line in sorted(lines, key=_precedence):
+        groups[line.rating.result, reviewers.under_present_name(line.rating).reviewer].append(line)
+    return groups.values()
 
 
-def _unsettled(rows: Sequence[ReportRow]) -> Iterator[str]:
+def _precedence(line: RatingLine) -> tuple[str, bool, bool, int]:
+    """Return a key that sorts lines by time. Of one time, an edit or the newer file's is last."""
+    return line.rating.time, line.rating.is_edited, line.is_own, line.modified_ms
+
+
+def _doubts(scan_id: str, history: Sequence[RatingLine]) -> Iterator[str]:
+    """Yield a notice if another of a reviewer's lines than the last may be their last word."""
+    *earlier, last = history
+    for line in (each for each in reversed(earlier) if each.rating.rating != last.rating.rating):
+        why = last.doubt or line.doubt
+        if _precedence(line) == _precedence(last):
+            why = "the two have the same time"
+        elif line.rating.is_edited and line.rating.time == last.rating.time:
+            why = "both are edits of one row"
+        elif line.rating.is_edited and iso_time(line.modified_ms) > last.rating.time:
+            why = f"the row that was edited in {line.file.name} is of an earlier rating"
+        if why:
+            yield (
+                f"{last.rating.reviewer} rated {scan_id} as {last.rating.rating or 'n/a'} in "
+                f"{last.file.name}, which stands, and as {line.rating.rating or 'n/a'} in "
+                f"{line.file.name}. The order is uncertain: {why}. To settle it, rate the scan "
+                "again in report.html and save."
+            )
+            return
+
+
+def _lapsed(rows: Sequence[ReportRow]) -> Iterator[str]:
+    """Yield notices of the scans whose only ratings are not of their present result."""
     found = defaultdict(list)
-    for row in rows:
+    for row in (row for row in rows if not row.rating):
         results = {each.result for each in row.ratings if each.rating}
-        if row.rating == "disputed":
-            found["The reviewers disagree on {}."].append(row.id)
-        elif not row.rating and "" in results:
+        if "" in results:
             found[
                 "The ratings of {} do not say which result was seen, so they do not count. Rate "
                 "them again, or confirm them in report.html and save."
             ].append(row.id)
-        elif not row.rating and results:
+        elif results:
             found[
                 "The ratings of {} were given to earlier results, so they do not count. Look again."
             ].append(row.id)

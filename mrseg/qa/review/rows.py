@@ -20,6 +20,9 @@ class Rating(NamedTuple):
     rating: str  # "pass", "fail" or ""
     note: str
     time: str  # ISO 8601 in UTC, so that it sorts as text
+    reviewer_ids: tuple[str, ...] = ()  # they stay the same when the reviewer's name is corrected
+    saved_ms: int = 0  # when the name was last saved, in milliseconds since 1970
+    is_edited: bool = False  # it was changed in a spreadsheet, after the page had signed it
 
 
 @dataclass(frozen=True, kw_only=True)

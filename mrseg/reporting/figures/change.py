@@ -1,15 +1,16 @@
-"""A visit beside the one before: a figure, and a page on which one flips between the two."""
+"""A visit beside the one before: the slices that compare them, and the figure of change."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from PIL import Image, ImageFilter
 
 from mrseg.io.images.grid import voxels_of
-from mrseg.qa.text import amount, printable, without_folders
+from mrseg.qa.text import without_folders
 from mrseg.record import CHANGE_COLORS, LesionChange, Record
 from mrseg.reporting.colors import rgb
 from mrseg.reporting.figures.mosaic import Cut, Mosaic, arrange, cuts_through
@@ -17,61 +18,71 @@ from mrseg.reporting.figures.paint import Scene, tint
 from mrseg.reporting.figures.raster import png_of
 from mrseg.reporting.figures.sheet import FAINT, MARGIN, WIDTH, Sheet
 from mrseg.reporting.figures.slices import AXIAL, CORONAL, take
-from mrseg.reporting.lines import counted, new_first
-from mrseg.reporting.pages import data_url, render
+from mrseg.reporting.lines import counted, finding, new_first, with_error
 from mrseg.warning_codes import sides_are_known
 
-LAYERS = {"before": "The visit before", "after": "This visit", "change": "What changed"}
 LOST, GAINED = "#2f8fff", "#ff7a1a"
 CLEAR, FULL = 1.0, 8.0  # % of local change: rescans give about the first
 CLOSE_UP_MM = 56
-_IN_FIGURE, _IN_PAGE = 8, 96  # lesions
-_ROW, _CAPTION, _KEY = 330, 30, 56  # pixels
+_IN_FIGURE = 8  # lesions
+_ROW, _CAPTION, _KEY = 330, 30, 76  # pixels
 
 
-class _Strip(NamedTuple):
-    """A strip is a row of slices, drawn once for each of the `LAYERS`."""
+class Strip(NamedTuple):
+    """A strip is a row of slices, drawn in the layers "before", "after" and "change"."""
 
     mosaic: Mosaic
     pictures: dict[str, Image.Image]
-    captions: tuple[str, ...] = ()
 
 
-def change_files(record: Record) -> dict[str, bytes]:
-    """Return the figure and the page of change by role, or nothing for a first visit."""
-    if not (record.previous and record.settings.figure):
-        return {}
-    views = _Views(record)
-    return {"change_figure": _figure(views), "change_page": _page(views).encode()}
-
-
-def change_png(record: Record) -> bytes:
-    """Return the figure of change as a PNG, for a result that has an earlier visit."""
-    return _figure(_Views(record))
-
-
-class _Views:
-    """The views are the strips of slices that compare two visits: the brain's and the lesions'."""
+class ChangeViews:
+    """This draws the slices that compare a visit with the one before: the brain's and lesions'."""
 
     def __init__(self, record: Record) -> None:
-        assert record.volume_change is not None
+        assert record.volume_change is not None and record.visit
         self.record, self.sides_known = record, sides_are_known(record.warning_codes)
-        scene = Scene.of(record)
-        turn = scene.anatomy.turn
-        self._percent = turn(voxels_of(record.volume_change))
+        self.titles = {
+            "before": f"Before: visit {record.visit.number - 1}",
+            "after": f"After: visit {record.visit.number}",
+            "change": "What changed",
+        }
+        self._scene = scene = Scene.of(record)
+        self._percent = scene.anatomy.turn(voxels_of(record.volume_change))
         self._fluid = record.names.index("CSF") + 1 if "CSF" in record.names else 0
         labels = record.change_labels
-        self._changes = None if labels is None else turn(voxels_of(labels))
-        self.changes = changes = new_first(record.lesion_changes or ())
-        self.brain = self._strip(self._pair(scene, 0), _overview(scene))
-
+        self._changes = None if labels is None else scene.anatomy.turn(voxels_of(labels))
         flair = record.contrasts.index("FLAIR") if "FLAIR" in record.contrasts else 0
-        pair, self.lesions = self._pair(scene, flair) if changes else {}, []
-        for start in range(0, min(len(changes), _IN_PAGE), _IN_FIGURE):
-            some = self.changes[start : start + _IN_FIGURE]
-            strip = self._strip(pair, [_close_up(scene, each) for each in some], close=True)
-            captions = tuple(f"{c.index}: {c.kind}, {1000 * c.volume_ml:,.0f} mm³" for c in some)
-            self.lesions.append(strip._replace(captions=captions))
+        self._brain = self._pair(scene, 0)
+        self._lesions = self._pair(scene, flair) if flair and labels is not None else self._brain
+
+    def overview(self) -> list[Cut]:
+        """Return the slices that show the whole brain's change: four axial and one coronal."""
+        scene = self._scene
+        if len(scene.planes) == 1:
+            return cuts_through(scene, scene.planes[0], 1)
+        heights = (scene.slice_at(AXIAL, part) for part in (0.25, 0.5, 0.68, 0.88))
+        return [*(Cut(scene.frame(AXIAL), at) for at in heights), *cuts_through(scene, CORONAL, 1)]
+
+    def close_up(self, change: LesionChange) -> Cut:
+        """Return a close view of a changed lesion, in the scan's own plane if that is thick."""
+        scene, anatomy = self._scene, self._scene.anatomy
+        voxel = np.linalg.solve(anatomy.affine, [*change.centre, 1])
+        plane = max(scene.planes, key=lambda plane: round(2 * anatomy.zooms[plane.through]))
+        frame = scene.frame(plane)
+        centre = frame.to_mm @ voxel[[plane.across, plane.up]]
+        frame = replace(frame, centre=centre, extent=np.full(2, CLOSE_UP_MM))
+        return Cut(frame, round(voxel[plane.through]))
+
+    def strip(self, cuts: list[Cut], *, width: int, max_height: int, close: bool) -> Strip:
+        """Draw these slices before, after and with the change marked. `close` is for lesions."""
+        pair = self._lesions if close else self._brain
+        mosaic = arrange([cuts], width=width, max_height=max_height)
+        pictures = {
+            layer: mosaic.compose(partial(_grey, scene, scale=mosaic.scale))
+            for layer, scene in pair.items()
+        }
+        change = mosaic.compose(lambda cut: self._marked(pair["after"], cut, mosaic.scale, close))
+        return Strip(mosaic, pictures | {"change": change})
 
     def _pair(self, scene: Scene, channel: int) -> dict[str, Scene]:
         """Return a channel's scenes "before" and "after", in one window of intensities.
@@ -88,17 +99,6 @@ class _Views:
         before = after.over(now)
         before.scan = scene.anatomy.turn(voxels_of(record.previous[channel]))
         return {"before": before, "after": after}
-
-    def _strip(self, pair: dict[str, Scene], cuts: list[Cut], *, close: bool = False) -> _Strip:
-        """Draw these slices before, after and with the change marked. `close` is for lesions."""
-        width = (WIDTH - 2 * MARGIN) * (len(cuts) if close else _IN_FIGURE) // _IN_FIGURE
-        mosaic = arrange([cuts], width=width, max_height=width // len(cuts) - 6 if close else _ROW)
-        pictures = {
-            layer: mosaic.compose(lambda cut, s=scene: _grey(s, cut, mosaic.scale))  # type: ignore[misc]
-            for layer, scene in pair.items()
-        }
-        change = mosaic.compose(lambda cut: self._marked(pair["after"], cut, mosaic.scale, close))
-        return _Strip(mosaic, pictures | {"change": change})
 
     def _marked(self, scene: Scene, cut: Cut, scale: float, close: bool) -> Image.Image:
         """Draw a slice with changed lesions outlined, and unless `close`, tissue loss and gain."""
@@ -129,69 +129,64 @@ def _opacity(percent: np.ndarray) -> np.ndarray:
     return np.interp(np.abs(percent), (CLEAR, FULL), (0, 0.85))
 
 
-def _overview(scene: Scene) -> list[Cut]:
-    """Return the slices that show the whole brain's change: four axial and one coronal."""
-    if len(scene.planes) == 1:
-        return cuts_through(scene, scene.planes[0], 1)
-    axial = [
-        Cut(scene.frame(AXIAL), scene.slice_at(AXIAL, part)) for part in (0.25, 0.5, 0.68, 0.88)
-    ]
-    return [*axial, *cuts_through(scene, CORONAL, 1)]
-
-
-def _close_up(scene: Scene, change: LesionChange) -> Cut:
-    """Return a close view of a changed lesion, in the scan's own plane if its slices are thick."""
-    voxel, zooms = np.linalg.solve(scene.anatomy.affine, [*change.centre, 1]), scene.anatomy.zooms
-    plane = max(scene.planes, key=lambda plane: round(2 * zooms[plane.through]))
-    frame = scene.frame(plane)
-    centre = frame.to_mm @ voxel[[plane.across, plane.up]]
-    frame = replace(frame, centre=centre, extent=np.full(2, CLOSE_UP_MM))
-    return Cut(frame, round(voxel[plane.through]))
-
-
-def _summary(record: Record) -> str:
-    """Return one line with the brain's change, the scanner's drift and the lesions' changes."""
-    parts, visit = [], record.visit
-    for row in visit.since_previous[:1] if visit else ():
-        if row.percent is not None:
-            rate = "" if row.percent_per_year is None else f", {row.percent_per_year:+.1f}% a year"
-            within = ", within what rescans show" if row.beyond_rescan is False else ""
-            across = ", across a change of protocol" * ("protocol_changed" in record.warning_codes)
-            parts.append(f"{row.region} {row.percent:+.2f}%{rate}{within}{across}")
-    if visit and visit.drift_percent is not None:
-        parts.append(f"drift of {visit.drift_percent:+.2f}% since visit 1 taken out")
+def summary_of(record: Record) -> list[str]:
+    """Return a sentence each on the brain's change, the lesions' and the scanner's drift."""
+    sentences, visit = [], record.visit
+    assert visit is not None
+    for row in visit.since_previous[:1]:
+        across = "across a change of protocol" * ("protocol_changed" in record.warning_codes)
+        words = ", ".join(filter(None, (with_error(row, 2), finding(row), across)))
+        error = " The ± is the error that rescans show." * (row.beyond_rescan is not None)
+        sentences.append(f"{row.region[0].upper()}{row.region[1:]} {row.measure}: {words}.{error}")
     if record.lesion_changes is not None:
-        parts.append(f"lesions: {counted(record.lesion_changes)}")
-    return " · ".join(parts)
+        rejected = f" ({len(record.rejected_changes)} rejected)" * bool(record.rejected_changes)
+        sentences.append(f"Lesions: {counted(record.lesion_changes)}{rejected}.")
+    if visit.drift_percent is not None:
+        drift = f"{visit.drift_percent:+.2f}% of volume since visit 1"
+        sentences.append(f"The scanner's drift, {drift}, has been taken out.")
+    return sentences
 
 
-def _warnings(record: Record) -> list[str]:
-    """Return the result's warnings without the names of folders, which may name the person."""
-    return [without_folders(text) for text in record.warnings]
-
-
-def _figure(views: _Views) -> bytes:
+def change_png(views: ChangeViews) -> bytes:
     """Draw the figure of change, and return it as a PNG."""
-    record, strips = views.record, [views.brain, *views.lesions[:1]]
-    body = sum(len(LAYERS) * (strip.mosaic.height + _CAPTION) + _KEY for strip in strips)
-    title = f"{record.stem}: change since the visit before"
-    sheet, top = Sheet.headed(title, _summary(record), _warnings(record), body=body)
+    record, width = views.record, WIDTH - 2 * MARGIN
+    changes = new_first(record.lesion_changes or ())
+    strips = [views.strip(views.overview(), width=width, max_height=_ROW, close=False)]
+    if cuts := [views.close_up(change) for change in changes[:_IN_FIGURE]]:
+        each = width // _IN_FIGURE
+        strips.append(views.strip(cuts, width=each * len(cuts), max_height=each - 6, close=True))
+    summary, warnings = summary_of(record), list(map(without_folders, record.warnings))
+    body = sum(len(views.titles) * (strip.mosaic.height + _CAPTION) + _KEY for strip in strips)
+    sheet, top = Sheet.headed(
+        record.stem, "Change since the visit before", warnings, body=body + _CAPTION * len(summary)
+    )
+    for sentence in summary:
+        sheet.write(MARGIN, top + _CAPTION / 2, sentence)
+        top += _CAPTION
     for strip in strips:
-        for layer, name in LAYERS.items():
-            sheet.write(MARGIN, top + _CAPTION / 2, name, color=FAINT)
+        for layer, title in views.titles.items():
+            sheet.write(MARGIN, top + _CAPTION / 2, title, color=FAINT)
             sheet.slices(
                 strip.mosaic, strip.pictures[layer], top=top + _CAPTION, sure=views.sides_known
             )
             top += strip.mosaic.height + _CAPTION
-        left = (WIDTH - strip.mosaic.width) // 2
-        for tile, caption in zip(strip.mosaic.rows[0], strip.captions, strict=False):
-            sheet.write(left + tile.left + tile.width / 2, top + 14, caption, size=10, ha="center")
-        if strip is views.brain:
-            _draw_key(sheet, top + 6, lesions=bool(views.changes))
-        elif (more := len(views.changes) - _IN_FIGURE) > 0:
-            sheet.write(MARGIN, top + 40, f"{more} more are on the page of change.", color=FAINT)
+        if strip is strips[0]:
+            _draw_key(sheet, top + 6, lesions=bool(changes))
+        else:
+            _draw_captions(sheet, strip.mosaic, changes, top)
         top += _KEY
     return png_of(sheet)
+
+
+def _draw_captions(sheet: Sheet, mosaic: Mosaic, changes: list[LesionChange], top: int) -> None:
+    """Write under each close-up which lesion it shows, and say how many more there are."""
+    for tile, change in zip(mosaic.rows[0], changes, strict=False):
+        middle = (WIDTH - mosaic.width) // 2 + tile.left + tile.width / 2
+        size = f"{change.index}: {change.kind}, {1000 * change.volume_ml:,.0f} mm³"
+        for line, text in enumerate((size, f"{change.side} {change.lobe}")):
+            sheet.write(middle, top + 14 + 20 * line, text, size=10, ha="center")
+    if (more := len(changes) - _IN_FIGURE) > 0:
+        sheet.write(MARGIN, top + 60, f"{more} more are on the page of change.", color=FAINT)
 
 
 def _draw_key(sheet: Sheet, top: int, *, lesions: bool) -> None:
@@ -206,36 +201,3 @@ def _draw_key(sheet: Sheet, top: int, *, lesions: bool) -> None:
     for place, (kind, outline) in enumerate(CHANGE_COLORS.items() if lesions else ()):
         sheet.box(900 + 160 * place, top, 16, 16, outline)
         sheet.write(924 + 160 * place, top + 8, kind)
-
-
-def _page(views: _Views) -> str:
-    """Return the HTML page on which a reader flips between the two visits."""
-
-    def urls(strip: _Strip) -> dict[str, str]:
-        """Return each of a strip's pictures as a data URL, by layer."""
-        marked = (
-            strip.mosaic.with_sides(strip.pictures[n], known=views.sides_known) for n in LAYERS
-        )
-        return dict(zip(LAYERS, map(data_url, marked), strict=True))
-
-    return render(
-        "figures/change.html",
-        {},
-        stem=printable(views.record.stem),
-        summary=_summary(views.record),
-        warnings=map(printable, _warnings(views.record)),
-        layers=LAYERS,
-        strips=[
-            (
-                urls(strip),
-                strip.captions,
-                100 * (strip.mosaic.width + 48) / (WIDTH - 2 * MARGIN + 48),
-            )
-            for strip in (views.brain, *views.lesions)
-        ],
-        changes=[(each, amount(each.volume_ml)) for each in views.changes],
-        colors=CHANGE_COLORS,
-        lost=LOST,
-        gained=GAINED,
-        full=FULL,
-    )

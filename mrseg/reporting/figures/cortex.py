@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from mrseg.image.lattice import Array
 from mrseg.io.images.grid import voxels_of
-from mrseg.reporting.colors import rgb
+from mrseg.reporting.colors import SURFACES, rgb
 from mrseg.reporting.figures.mosaic import Cut
 from mrseg.reporting.figures.paint import Scene, tint
 from mrseg.reporting.figures.slices import AXIAL, CORONAL, SAGITTAL, take
@@ -29,7 +29,6 @@ _VIEWS = {
     "right lateral": ("right", False),
 }
 _SURFACE_SLICES = (AXIAL, 0.5), (CORONAL, 0.18), (CORONAL, 0.6), (SAGITTAL, 0.2)
-_LINES = {"white": "#ffe030", "pial": "#ff4040"}
 _OPACITY = 0.75
 _THICKNESS_MM = 1, 2, 3, 4, 5
 _SCALE = np.array([rgb(c) for c in ("#3b1c8c", "#2a8fbd", "#6fcf5a", "#ffd83d", "#f0452b")])
@@ -97,7 +96,7 @@ class CortexPictures:
         sides, anatomy = self._record.surfaces.values(), self._scene.anatomy
         return {
             color: Outline([(getattr(own, name), own.faces) for own in sides], anatomy)
-            for name, color in _LINES.items()
+            for name, color in SURFACES.items()
         }
 
     @cached_property

@@ -8,19 +8,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from PIL import Image
 
-from mrseg.errors import InputError
 from mrseg.io.images.grid import voxels_of
 from mrseg.record import Record
-from mrseg.reporting.figures.mosaic import Cut, arrange, cuts_through
+from mrseg.reporting.figures.mosaic import Cut
 from mrseg.reporting.figures.paint import Scene, tint
-from mrseg.reporting.figures.sheet import MARGIN, WIDTH, Picture, Sheet
-from mrseg.reporting.figures.sheet_figure import SheetFigure
 from mrseg.reporting.figures.slices import take
-from mrseg.warning_codes import sides_are_known
 
 
 @dataclass(frozen=True)
@@ -61,12 +56,7 @@ def layer_names(record: Record) -> list[str]:
 
 
 def layer_of(record: Record, name: str) -> Layer:
-    """Return a result's layer of this name, or raise InputError if it has none."""
-    if name not in layer_names(record):
-        advice = " Segment with posteriors=True for that one." if name == "uncertainty" else ""
-        raise InputError(
-            f"This result has no layer {name!r}, only {', '.join(layer_names(record))}.{advice}"
-        )
+    """Return a result's layer of this name, which is one of its `layer_names`."""
     if name in record.maps:
         kind = "probability" if record.settings.model == "plain" else "fraction"
         return Layer(f"{kind} of {name}", voxels_of(record.maps[name]), "viridis", 0, 1)
@@ -92,31 +82,3 @@ def _bias_field(record: Record) -> NDArray[Any]:
     scan, corrected = voxels_of(record.scan), voxels_of(record.corrected[0])
     field = np.ones(scan.shape, dtype=np.float32)
     return np.divide(scan, corrected, out=field, where=corrected != 0)
-
-
-def draw_layer(record: Record, layer: str) -> Figure:
-    """Draw one of a result's maps in colour on slices through the brain.
-
-    Parameters
-    ----------
-    record
-        A result of `mrseg.segment` or `mrseg.load`.
-    layer
-        A class's name, "corrected", "bias" or "uncertainty".
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-        The slices with a colour scale. It needs no pyplot.
-    """
-    scene, shown = Scene.of(record), layer_of(record, layer)
-    rows = [cuts_through(scene, plane, 5) for plane in scene.planes]
-    mosaic = arrange(rows, width=WIDTH - 2 * MARGIN, max_height=780)
-    sheet, top = Sheet.headed(record.stem, shown.title, record.warnings, body=mosaic.height + 70)
-    picture = mosaic.compose(lambda cut: shown.picture(scene, cut, mosaic.scale, opacity=1))
-    sheet.slices(mosaic, picture, top=top, sure=sides_are_known(record.warning_codes))
-    left, width, bar_top = WIDTH // 3, WIDTH // 3, top + mosaic.height + 14
-    ramp = shown.colours(np.linspace(shown.low, shown.high, width)[None].repeat(16, axis=0))
-    sheet.pictures.append(Picture(left, bar_top, Image.fromarray(ramp)))
-    sheet.axis(left, bar_top + 16, width, float(shown.low), float(shown.high))
-    return SheetFigure.of(sheet)

@@ -95,7 +95,7 @@ class Scene:
         self.spans = np.array([span(profile) for profile in self.profiles])
         self._skull = None if intracranial is None else SmoothMask(intracranial, anatomy)
         self._palette = np.array([rgb(color) for color in (EXCLUDED, *colors)], dtype=np.float32)
-        self._window, self._has_head = self._survey()
+        self.window, self._has_head = self._survey()
 
     @classmethod
     def of(cls, record: Record) -> Scene:
@@ -114,7 +114,7 @@ class Scene:
         """Return a scene with the same labels and frames over another scan of the same grid."""
         other = copy(self)
         other.scan = self.anatomy.turn(scan)
-        other._window, _ = other._survey()
+        other.window, _ = other._survey()
         return other
 
     @property
@@ -150,7 +150,7 @@ class Scene:
         """Return a slice of the scan as grey values from 0 to 255."""
         if self.scan is None:
             return np.zeros(take(self.labels, plane, index).shape, dtype=np.float32)
-        low, high = self._window
+        low, high = self.window
         values = take(self.scan, plane, index).astype(np.float64)
         values = np.nan_to_num(np.clip(values, low, high), nan=low)
         return ((values - low) * (255 / (high - low))).astype(np.float32)

@@ -22,6 +22,7 @@ class Chart(NamedTuple):
     outer: str  # the points of the band from the 5th to the 95th centile
     inner: str  # from the 25th to the 75th
     median: str
+    extrapolated: list[str]  # the 5th, 50th and 95th centiles, from the controls' ages to a visit's
     visits: list[tuple[float, float]]
     ages: list[tuple[float, str]]  # each tick's place and text
     values: list[tuple[float, str]]
@@ -30,7 +31,7 @@ class Chart(NamedTuple):
 def chart_of(norm: Norm, measure: Measure, visits: Sequence[Subject]) -> Chart:
     """Return the chart of a person's visits over the controls' centile curves for one measure.
 
-    The curves are for the last visit's head size, and end where the controls' ages do.
+    The curves are for the last visit's head size. The bands end where the controls' ages do.
     """
     points = np.array(
         [(v.age, m.value) for v in visits for m in v.measures if m.key == measure.key and v.age]
@@ -38,8 +39,11 @@ def chart_of(norm: Norm, measure: Measure, visits: Sequence[Subject]) -> Chart:
     youngest, oldest = norm.ages
     ages = np.linspace(youngest - 0.5 * (youngest == oldest), oldest, 40)
     curves = {centile: norm.curve(visits[-1], ages, centile) for centile in (5, 25, 50, 75, 95)}
+    ends = (min(youngest, points[:, 0].min()), youngest), (oldest, max(oldest, points[:, 0].max()))
+    further = [np.linspace(start, stop, 10) for start, stop in ends if start < stop]
+    beyond = [(at, norm.curve(visits[-1], at, each)) for at in further for each in (5, 50, 95)]
     across = _span(np.r_[ages, points[:, 0]], 0.02)
-    up = _span(np.r_[curves[5], curves[95], points[:, 1]], 0.06)
+    up = _span(np.concatenate([curves[5], curves[95], points[:, 1], *(v for _, v in beyond)]), 0.06)
 
     def x(age: Array | float) -> Any:
         """Return the horizontal coordinate of an age in years."""
@@ -49,15 +53,19 @@ def chart_of(norm: Norm, measure: Measure, visits: Sequence[Subject]) -> Chart:
         """Return the vertical coordinate of a value of the measure."""
         return np.interp(value, up, (_BOTTOM, _TOP)).round(1)
 
-    def line(centile: int, step: int = 1) -> str:
-        """Return a centile's curve as SVG points, from right to left if `step` is -1."""
-        places = zip(x(ages)[::step], y(curves[centile])[::step], strict=True)
-        return " ".join(f"{a},{b}" for a, b in places)
+    def line(at: Array, values: Array) -> str:
+        """Return a curve through these ages and values as SVG points."""
+        return " ".join(f"{a},{b}" for a, b in zip(x(at), y(values), strict=True))
+
+    def band(low: int, high: int) -> str:
+        """Return the outline of the band between two centiles as SVG points."""
+        return f"{line(ages, curves[low])} {line(ages[::-1], curves[high][::-1])}"
 
     return Chart(
-        outer=f"{line(5)} {line(95, -1)}",
-        inner=f"{line(25)} {line(75, -1)}",
-        median=line(50),
+        outer=band(5, 95),
+        inner=band(25, 75),
+        median=line(ages, curves[50]),
+        extrapolated=[line(*curve) for curve in beyond],
         visits=[(float(x(age)), float(y(value))) for age, value in points],
         ages=[(float(x(age)), f"{age:g}") for age in round_numbers(*across)],
         values=[(float(y(value)), f"{value:g}") for value in round_numbers(*up)],

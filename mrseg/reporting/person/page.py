@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -17,7 +16,8 @@ from mrseg.qa.text import amount, printable, without_folders
 from mrseg.qa.twins import is_outlined, kind_of
 from mrseg.record import Change, Findings, Record
 from mrseg.reporting import lines
-from mrseg.reporting.figures.change import change_png
+from mrseg.reporting.figures.change import ChangeViews
+from mrseg.reporting.figures.change_page import brain_tiles, lesion_tile
 from mrseg.reporting.figures.details import details_of
 from mrseg.reporting.figures.mosaic import Cut, arrange, cuts_through
 from mrseg.reporting.figures.paint import OPACITY, Scene
@@ -34,7 +34,8 @@ _MAIN = (
     *[("Thalamus", "volume"), ("intracranial_csf", "volume"), ("CSF", "volume")],
 )
 _CHARTS = 8
-_LESIONS_LISTED = 12
+_LESIONS_SHOWN = 12
+_VERDICTS = {"fail": "A reviewer rated this result as failed.", "disputed": "Reviewers disagree."}
 _PICTURE_WIDTH, _PICTURE_HEIGHT = 1500, 250  # about 200 dpi on paper
 
 _Row = TypeVar("_Row", Measure, Change)
@@ -54,9 +55,15 @@ def page_html(name: str, scans: Sequence[Row], norms: Norms | None, record: Reco
         "amount": amount,
         "shown": lines.shown,
         "centile": lines.shown_centile,
+        "place": lines.place_of,
+        "with_error": lines.with_error,
+        "finding": lines.finding,
         "text": lambda text: printable(without_folders(text)),
     }
-    changed = latest.findings.lesion_changes
+    if len(scans) > 1 and name == scans[0].id:  # no table names the person
+        name = f"Visits {scans[0].id} to {latest.id}"
+    views = ChangeViews(record) if record.previous else None
+    changed = lines.new_first(record.lesion_changes or ())
     return render(
         "person/page.html",
         filters,
@@ -67,6 +74,10 @@ def page_html(name: str, scans: Sequence[Row], norms: Norms | None, record: Reco
         scan_count=len(scans),
         protocol=[*acquisition_of(latest).values(), f"model version {latest.model_version}"],
         warnings=[(_name_of(scan), text) for scan in reversed(scans) for text in _warnings(scan)],
+        verdicts=[
+            (_name_of(scan), _VERDICTS[scan.rating]) for scan in scans if scan.rating in _VERDICTS
+        ],
+        notes=record.notes,
         norms=norms,
         caveats=norms.caveats(person) if norms else [],
         pictures=list(_pictures(record)),
@@ -76,9 +87,10 @@ def page_html(name: str, scans: Sequence[Row], norms: Norms | None, record: Reco
         centiles=centiles,
         weak=lines.weak_footnotes(person.measures),
         changes=list(_changes(scans)),
-        change_figure=record.previous and data_url(Image.open(io.BytesIO(change_png(record)))),
-        lesions=None if changed is None else lines.new_first(changed),
-        most_lesions=_LESIONS_LISTED,
+        slices=brain_tiles(views)[1::3] if views else [],
+        lesions=[lesion_tile(views, each) for each in changed[:_LESIONS_SHOWN]],
+        lesion_count=len(changed),
+        lesions_counted=record.lesion_changes is not None and lines.counted(changed),
     )
 
 
@@ -88,17 +100,8 @@ def _name_of(scan: Row) -> str:
 
 
 def _warnings(scan: Row) -> list[str]:
-    """Return a scan's warnings, with a bad rating before them and any edits after."""
-    verdicts = {
-        "fail": "A reviewer rated this result as failed.",
-        "disputed": "Reviewers disagree.",
-    }
-    rated = [verdicts[scan.rating]] if scan.rating in verdicts else []
-    return [
-        *rated,
-        *map(str, scan.warnings),
-        *(f"Corrected by hand: {each}" for each in scan.edits),
-    ]
+    """Return a scan's warnings, and then its edits."""
+    return [*map(str, scan.warnings), *(f"Corrected by hand: {each}" for each in scan.edits)]
 
 
 def _main(rows: Sequence[_Row]) -> list[_Row]:

@@ -16,11 +16,13 @@ from mrseg.io.atomic import write_bytes
 from mrseg.io.images.dicom.address import may_be_dicom
 from mrseg.qa.measures import ABOUT_DEFECTS, DEFECTS, DESCRIPTIONS, HEADLINE, LABELS
 from mrseg.qa.review.outliers import Departure, Distribution, compare_brains, departures_by_row
+from mrseg.qa.review.ratings import disagreements
 from mrseg.qa.review.region_outliers import compare_regions
 from mrseg.qa.review.rows import ReportRow, rounded
 from mrseg.qa.text import without_folders
-from mrseg.qa.twins import by_kind, is_outlined
-from mrseg.reporting.colors import EDGE, EXCLUDED, INTRACRANIAL, class_colors
+from mrseg.qa.twins import by_kind, is_outlined, kind_of
+from mrseg.reporting.colors import EDGE, EXCLUDED, INTRACRANIAL, SURFACES, class_colors
+from mrseg.reporting.figures.hippocampi import OUTLINED
 from mrseg.reporting.pages import asset, render
 from mrseg.reporting.report.previews import (
     PREVIEW_FOLDER,
@@ -32,7 +34,7 @@ from mrseg.reporting.report.previews import (
 
 __all__ = ["ReportRow", "has_preview", "write_preview", "write_report"]
 
-_SCRIPTS = ("tables.js", "ratings.js", "charts.js", "viewer.js", "report.js")
+_SCRIPTS = "text", "tables", "rating-files", "ratings", "reviewer", "charts", "viewer", "report"
 _WARNING_SCORE = 5.0  # a warning weighs as much as lying this many standard deviations out
 
 
@@ -40,15 +42,17 @@ def write_report(
     folder: str | os.PathLike[str], rows: Iterable[ReportRow], *, notices: Sequence[str] = ()
 ) -> Path:
     """Write `folder`/report.html, with the pictures that `write_preview` has left there."""
+    rows = list(rows)
+    hidden = disagreements(rows)  # the page shows others' ratings only when it is asked to
     page = render(
         "report/page/report.html",
         {},
         title=Path(folder).resolve().name,
         version=__version__,
-        notices=list(map(without_folders, notices)),
+        notices=[without_folders(notice) for notice in notices if notice not in hidden],
         style=asset("report/page/report.css"),
-        script="\n".join(asset(f"report/page/{name}") for name in _SCRIPTS),
-        cohort=_cohort(Path(folder), list(rows)),
+        script="\n".join(asset(f"report/page/{name}.js") for name in _SCRIPTS),
+        cohort=_cohort(Path(folder), rows),
     )
     path = Path(folder, "report.html")
     write_bytes(page.encode("utf-8", "replace"), path)
@@ -76,6 +80,10 @@ def _cohort(folder: Path, rows: Sequence[ReportRow]) -> dict[str, Any]:
             }
             for kind, names in _structure_kinds(rows).items()
         ],
+        "outlines": {  # the legends of views
+            "hippocampi": {kind_of(n): c for n, c in colors.items() if kind_of(n) in OUTLINED},
+            "surfaces": {f"{name} surface": color for name, color in SURFACES.items()},
+        },
         "edge": EDGE,
         "excluded": EXCLUDED,
         "intracranial": INTRACRANIAL,

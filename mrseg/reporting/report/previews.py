@@ -74,8 +74,10 @@ def write_preview(record: Record, folder: str | os.PathLike[str], scan_id: str) 
     for view, caption, mosaic, draw, opacity in _views(record):
         for path, shown in zip(_paths(folder, scan_id, view), (0, opacity), strict=True):
             picture = mosaic.compose(partial(draw, scale=mosaic.scale, opacity=shown))
+            if view != "hippocampi":  # each of its slices names its own edges
+                picture = mosaic.with_sides(picture, known=known)
             file = io.BytesIO()
-            _captioned(mosaic.with_sides(picture, known=known), caption).save(
+            _captioned(picture, caption).save(
                 file, "JPEG", quality=80, subsampling=0 if shown else 2
             )
             write_bytes(file.getvalue(), path)
@@ -91,7 +93,7 @@ def _views(record: Record) -> Iterator[tuple[str, str, Mosaic, Callable[..., Ima
 
     scene, fit = Scene.of(record), partial(arrange, width=_WIDTH, max_height=_HEIGHT)
     details = details_of(record, scene)
-    for detail in (*details, *hippocampi(details, record.structure_table)):
+    for detail in (*details, *hippocampi(details, record)):
         name = re.sub(r"[^a-z0-9]+", "-", detail.name.lower())
         yield name, detail.caption, fit(_folded(detail.cuts)), detail.picture, 1
 

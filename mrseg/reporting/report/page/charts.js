@@ -1,19 +1,6 @@
-// The cohort's distributions. Users' text only ever enters the page as text nodes.
+// The cohort's distributions.
 
 const BINS = 10; // few enough that each is wide enough to click
-const $ = (id) => document.getElementById(id);
-
-function element(tag, properties = {}, ...children) {
-  const node = Object.assign(document.createElement(tag), properties);
-  node.append(...children);
-  return node;
-}
-
-function format(value, column) {
-  if (value === null) return "";
-  if (column?.key === "lesions") return `${Math.round(value)}`;
-  return Math.abs(value) >= 10 ? value.toFixed(1) : value.toFixed(Math.abs(value) >= 0.1 ? 2 : 3);
-}
 
 // Draws a histogram with a button for each outlier, and returns a function that marks a scan on it.
 function drawChart(parent, chart, scans, { selected, reveal }) {

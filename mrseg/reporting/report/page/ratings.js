@@ -1,19 +1,30 @@
-// Who said what of which result: kept by the browser, and saved to or loaded from a table.
-// ratings.py reads those tables by the same rules.
+// The one rule for ratings: each reviewer's latest rating of a result stands. ratings.py applies it too.
+// An entry is one rating. It came with the page, was loaded from a file, or was made in this browser.
 
+const REVIEWER_KEY = "mrseg-reviewer";
+const REVIEWER_IDS_KEY = "mrseg-reviewer-ids";
 const said = (entry) => entry.rating || entry.note;
+const randomText = (length) => Math.random().toString(36).padEnd(12, "0").slice(2, 2 + length);
+
+// Sorts entries by time. Of one time, an edit stands, and then that from the reviewer's own file or the newer.
+function byPrecedence(a, b) {
+  const [[ownA, modifiedA], [ownB, modifiedB]] = [a, b].map((entry) => entry.file ?? [true, entry.saved_ms]);
+  return (a.time > b.time) - (a.time < b.time) || Boolean(a.is_edited) - Boolean(b.is_edited) || ownA - ownB || modifiedA - modifiedB;
+}
 
 class Ratings {
   constructor({ name, scans }) {
     this.scans = scans;
     this.prefix = `mrseg-review:${location.pathname}:${name}:`;
-    this.entries = new Map(); // by scan, then by the key in the browser's store
     this.byName = new Map(scans.map((scan) => [`${scan.source} ${scan.id}`, scan]));
+    this.entries = new Map(scans.map((scan) => [scan, new Map()])); // then by the key in the browser's store
+    this.lastSigned = new Map(); // by a reviewer's id, the entry that gives their latest name
+    this.reviewer = { name: `reviewer-${randomText(4)}`, ids: [`u${randomText(8)}`] };
     this.kept = true;
-    this.reviewer = `reviewer-${Math.random().toString(36).slice(2, 6)}`;
-    for (const scan of scans) this.entries.set(scan, new Map(scan.ratings.entries()));
+    this.showsOthers = false;
+    for (const scan of scans) scan.ratings.forEach((entry, at) => this.hold(scan, at, entry));
     this.store(() => {
-      this.reviewer = localStorage["mrseg-reviewer"] ??= this.reviewer;
+      if (!(REVIEWER_KEY in localStorage)) this.become(this.reviewer);
       for (const key of Object.keys(localStorage)) this.recall(key);
       for (const scan of scans) this.migrate(scan);
     });
@@ -27,16 +38,34 @@ class Ratings {
     }
   }
 
-  // One key for each entry, so that two tabs on one report do not undo each other's work.
-  recall(key) {
-    if (key === "mrseg-reviewer") this.reviewer = localStorage[key] ?? this.reviewer;
-    if (!key?.startsWith(this.prefix)) return;
-    const entries = this.entries.get(this.byName.get(JSON.parse(key.slice(this.prefix.length))[0]));
-    if (key in localStorage) entries?.set(key, JSON.parse(localStorage[key]));
-    else entries?.delete(key);
+  hold(scan, key, entry) {
+    this.entries.get(scan).set(key, entry);
+    for (const id of entry.reviewer_ids) {
+      if (entry.saved_ms >= (this.lastSigned.get(id)?.saved_ms ?? 0)) this.lastSigned.set(id, entry);
+    }
   }
 
-  // What the pages of earlier releases kept.
+  // One key for each entry, so that two tabs on one report do not undo each other's work.
+  add(scan, entry) {
+    const key = this.prefix + JSON.stringify([`${scan.source} ${scan.id}`, entry.result, entry.reviewer_ids[0], entry.file ? entry : false]);
+    this.hold(scan, key, entry);
+    this.store(() => localStorage.setItem(key, JSON.stringify(entry)));
+  }
+
+  // Takes up what the browser keeps under a key. Release 3 kept names without ids.
+  recall(key) {
+    if (!(key in localStorage)) return;
+    if (key === REVIEWER_KEY || key === REVIEWER_IDS_KEY) {
+      const name = localStorage[REVIEWER_KEY] ?? this.reviewer.name;
+      this.reviewer = { name, ids: localStorage[REVIEWER_IDS_KEY]?.split("+") ?? [idOfName(name)] };
+    } else if (key.startsWith(this.prefix)) {
+      const scan = this.byName.get(JSON.parse(key.slice(this.prefix.length))[0]);
+      const entry = JSON.parse(localStorage[key]);
+      if (scan) this.hold(scan, key, { reviewer_ids: [idOfName(entry.reviewer)], saved_ms: 0, unsaved: !entry.reviewer_ids, ...entry });
+    }
+  }
+
+  // Takes over what the pages of releases 1 and 2 kept.
   migrate(scan) {
     const key = `mrseg-rating:${location.pathname}:${scan.id}`;
     const { result, rating, note } = JSON.parse(localStorage.getItem(key)) ?? {};
@@ -45,30 +74,31 @@ class Ratings {
     localStorage.removeItem(key);
   }
 
-  keyOf(scan, entry, loaded = false) {
-    return this.prefix + JSON.stringify([`${scan.source} ${scan.id}`, entry.result, entry.reviewer, loaded && entry]);
+  nameOf({ reviewer_ids: [id] }) {
+    return this.reviewer.ids.includes(id) ? this.reviewer.name : this.lastSigned.get(id).reviewer;
   }
 
-  add(scan, entry, loaded) {
-    const key = this.keyOf(scan, entry, loaded);
-    this.entries.get(scan).set(key, entry);
-    this.store(() => localStorage.setItem(key, JSON.stringify(entry)));
+  isOwn(entry) {
+    return this.nameOf(entry).toLowerCase() === this.reviewer.name.toLowerCase();
   }
 
-  // Each reviewer's last word on each result. Two of one time, as after an edit, both stand.
-  all(scan) {
-    const entries = [...this.entries.get(scan).values()];
-    const latest = entries.filter((a) =>
-      !entries.some((b) => a.result === b.result && a.reviewer === b.reviewer && a.time < b.time));
-    return [...new Map(latest.map((entry) => [[entry.result, entry.reviewer, entry.rating, entry.note].join("\n"), entry])).values()];
+  // Returns each reviewer's last word on each of a scan's results.
+  latest(scan) {
+    const inOrder = [...this.entries.get(scan).values()].sort(byPrecedence);
+    return [...new Map(inOrder.map((entry) => [`${entry.result} ${this.nameOf(entry).toLowerCase()}`, entry])).values()];
+  }
+
+  // Others' ratings are hidden until they are asked for, so that they sway no one.
+  visible(scan) {
+    return this.latest(scan).filter((entry) => this.showsOthers || this.isOwn(entry));
   }
 
   current(scan) {
-    return this.all(scan).filter((entry) => entry.result === scan.result);
+    return this.visible(scan).filter((entry) => entry.result === scan.result);
   }
 
   own(scan) {
-    return this.current(scan).find((entry) => entry.reviewer === this.reviewer) ?? { rating: "", note: "", time: "" };
+    return this.current(scan).find((entry) => this.isOwn(entry)) ?? { result: scan.result, rating: "", note: "", time: "" };
   }
 
   verdict(scan) {
@@ -76,48 +106,79 @@ class Ratings {
     return given.size > 1 ? "disputed" : [...given].join();
   }
 
+  // Returns pairs of a scan and each of its latest entries that passes the test.
+  pairs(test) {
+    return this.scans.flatMap((scan) => this.latest(scan).filter((entry) => test(entry, scan)).map((entry) => [scan, entry]));
+  }
+
+  ownPairs() {
+    return this.pairs((entry) => this.isOwn(entry));
+  }
+
+  unsaved() {
+    return this.ownPairs().filter(([, entry]) => entry.unsaved);
+  }
+
+  otherNames() {
+    const names = [...this.lastSigned.values()].filter((entry) => !this.isOwn(entry)).map((entry) => this.nameOf(entry));
+    return [...new Set(names)].sort();
+  }
+
+  // Keeps an entry as the present reviewer's.
+  sign(scan, { result, rating, note, time }, unsaved = true) {
+    const { name, ids } = this.reviewer;
+    this.add(scan, { result, rating, note, time, reviewer: name, reviewer_ids: ids, saved_ms: Date.now(), unsaved });
+  }
+
   set(scan, change) {
     const own = this.own(scan);
     // Later than what it replaces, even if that came from a computer whose clock is ahead.
     const time = new Date(Math.max(Date.now(), Date.parse(own.time) + 1 || 0)).toISOString();
-    this.add(scan, { ...own, ...change, result: scan.result, reviewer: this.reviewer, time });
+    this.sign(scan, { ...own, ...change, time });
   }
 
-  // What was rated before a name was given takes that name. After that, a new name is a new person.
-  rename(reviewer) {
-    const nameless = /^reviewer-\w{4}$/.test(this.reviewer);
-    for (const [scan, entries] of nameless ? this.entries : []) {
-      for (const [key, entry] of [...entries]) {
-        if (entry.reviewer !== this.reviewer || key !== this.keyOf(scan, entry)) continue;
-        entries.delete(key);
-        this.store(() => localStorage.removeItem(key));
-        this.add(scan, { ...entry, reviewer });
-      }
-    }
+  become(reviewer) {
     this.reviewer = reviewer;
-    this.store(() => localStorage.setItem("mrseg-reviewer", reviewer));
+    this.store(() => Object.assign(localStorage, { [REVIEWER_IDS_KEY]: reviewer.ids.join("+"), [REVIEWER_KEY]: reviewer.name }));
   }
 
-  // Ratings from files that do not name a result, of scans that have no other.
+  get isNameless() {
+    return /^reviewer-\w{4}$/.test(this.reviewer.name);
+  }
+
+  handOver(name) {
+    this.showsOthers = false;
+    this.become({ name, ids: [`u${randomText(8)}`] });
+  }
+
+  // The ids take the new name with them, so rows that were saved under the old one stay this person's.
+  rename(name) {
+    const own = this.ownPairs();
+    const ids = [...this.lastSigned.keys()].filter((id) => this.isOwn({ reviewer_ids: [id] }));
+    this.become({ name, ids: [...new Set([...this.reviewer.ids, ...ids])] });
+    for (const [scan, entry] of own) this.sign(scan, entry);
+  }
+
+  // Returns the ratings of files that do not name a result, for scans that no one has rated since.
   unconfirmed() {
-    return this.scans.filter((scan) => !this.verdict(scan)).flatMap((scan) =>
-      this.all(scan).filter((entry) => !entry.result && entry.rating).map((entry) => [scan, entry]));
+    return this.pairs((entry, scan) => !entry.result && entry.rating
+      && !this.latest(scan).some((other) => other.result === scan.result && other.rating));
   }
 
   confirm() {
-    for (const [scan, entry] of this.unconfirmed()) this.add(scan, { ...entry, result: scan.result }, true);
+    for (const [scan, { rating, note }] of this.unconfirmed()) this.set(scan, { rating, note });
   }
 
+  // Returns the text of the reviewer's file, which has their own rows alone, and one for every scan.
   save(scans) {
-    const rows = scans.flatMap((scan) => {
-      const blank = this.own(scan).time ? [] : [{ result: scan.result, reviewer: this.reviewer }];
-      return [...this.all(scan), ...blank].map(({ rating, note, reviewer, result, time }) =>
-        [scan.id, ...[rating, scan.status, note, reviewer, result, time].map((cell) => cell || "n/a")]);
-    });
-    return toTsv([["id", "rating", "status", "note", "reviewer", "result", "time"], ...rows]);
+    for (const [scan, entry] of this.ownPairs()) this.sign(scan, entry, false);
+    return writeRatings(this.reviewer, scans.flatMap((scan) => {
+      const lapsed = this.latest(scan).filter((entry) => this.isOwn(entry) && entry.result !== scan.result);
+      return [...lapsed, this.own(scan)].map((entry) => [scan, entry]);
+    }));
   }
 
-  // Returns what to tell the reviewer.
+  // Adds a file's rows, and returns what to tell the reviewer.
   load(rows, file) {
     if (!rows.length || !("id" in rows[0] && "rating" in rows[0])) {
       return `${file.name} is not a TSV or CSV file with the columns id and rating.`;
@@ -125,27 +186,24 @@ class Ratings {
     const byId = new Map(this.scans.map((scan) => [plain(scan.id), scan]));
     const byResult = new Map();
     for (const scan of this.scans) byResult.set(scan.result, byResult.has(scan.result) ? null : scan);
-    const skipped = new Map();
-    let count = 0;
-    for (const row of rows) {
-      const [rating, note, reviewer, result, time] = [row.rating.toLowerCase(), row.note, row.reviewer, row.result, row.time]
-        .map((cell = "") => (cell === "n/a" ? "" : cell));
-      if (!(rating || note || time)) continue; // a time alone takes a rating back
+    const [skipped, counted, misread] = [new Map(), [], []];
+    for (const { id, entry, misread: isMisread } of readRatings(rows, file)) {
       // The result finds the scan even if a spreadsheet has made 7 of its id 007.
-      const [named, owner] = [byId.get(row.id), byResult.get(result)];
-      const scan = owner && (!named || owner.id.replace(/^0+/, "") === row.id) ? owner : named;
+      const [named, owner] = [byId.get(id), byResult.get(entry.result)];
+      const scan = owner && (!named || owner.id.replace(/^0+/, "") === id) ? owner : named;
       const unusable = !scan ? "no scan here has that id"
-        : !["pass", "fail", ""].includes(rating) && "the rating is neither pass nor fail";
-      const why = unusable || (result !== scan.result && (result ? "an earlier result was rated" : "the result that was seen is not named"));
-      if (why) skipped.set(why, [...skipped.get(why) ?? [], row.id]);
-      else if (rating) count += 1;
-      if (unusable) continue;
-      this.add(scan, {
-        result, rating, note,
-        reviewer: reviewer || file.name.replace(/\.\w+$/, ""),
-        time: /^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}Z$/.test(time) ? time : new Date(file.lastModified).toISOString(),
-      }, true);
+        : !["pass", "fail", ""].includes(entry.rating) && "the rating is neither pass nor fail";
+      const why = unusable || (entry.result !== scan.result && (entry.result ? "an earlier result was rated" : "the result that was seen is not named"));
+      if (why) skipped.set(why, [...skipped.get(why) ?? [], id]);
+      else if (entry.rating) counted.push(entry);
+      if (isMisread) misread.push(id);
+      if (!unusable) this.add(scan, entry);
     }
-    return [`Loaded ${count} from ${file.name}.`, ...[...skipped].map(([why, ids]) => `Skipped ${ids.join(", ")}: ${why}.`)].join(" ");
+    this.showsOthers ||= counted.some((entry) => !this.isOwn(entry)); // to load them is to ask for them
+    return [
+      `Loaded ${counted.length} from ${file.name}.`,
+      ...[...skipped].map(([why, ids]) => `Skipped ${ids.join(", ")}: ${why}.`),
+      ...(misread.length ? [`The time of ${misread.join(", ")} was not understood, so the file's was taken.`] : []),
+    ].join(" ");
   }
 }

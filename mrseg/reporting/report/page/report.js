@@ -3,9 +3,9 @@
 const cohort = JSON.parse($("cohort").textContent);
 const ratings = new Ratings(cohort);
 const viewer = new Viewer(cohort);
+const reviewerBar = new ReviewerBar(ratings, () => arrange());
 const ROW = 28; // pixels, as in the style sheet
 const HEAD = 44;
-const collator = new Intl.Collator("en", { numeric: true });
 
 cohort.scans.forEach((scan, rank) => {
   scan.rank = rank;
@@ -48,8 +48,9 @@ const filters = {
   unrated: (scan) => !ratings.verdict(scan),
   ...Object.fromEntries(["pass", "fail", "disputed"].map((word) => [word, (scan) => ratings.verdict(scan) === word])),
 };
-const state = { shown: [], position: 0, sortedBy: columns[1], direction: 1, unsaved: false, undo: [], failing: null };
+const state = { shown: [], position: 0, sortedBy: columns[1], direction: 1, undo: [], failing: null };
 const selected = () => state.shown[state.position];
+const following = () => state.shown[state.position + 1] ?? selected();
 const markers = cohort.charts.map((chart) => drawChart($("charts"), chart, cohort.scans, { selected, reveal }));
 const cellOf = (column, className) => ({
   className: `${column.number ? "number" : ""} ${"left" in column ? "pinned" : ""} ${className ?? ""}`,
@@ -63,25 +64,26 @@ function compareScans(a, b) {
   return state.direction * (typeof first === "string" ? collator.compare(first, second) : first - second);
 }
 
-// The selected scan stays selected, if it is still shown.
-function arrange() {
-  const scan = selected();
+// Filters and sorts the list, and selects a scan. If that has left the list, the one in its place is selected.
+function arrange(scan = selected(), place = state.position) {
   const wanted = $("search").value.trim().toLowerCase();
   const passes = filters[$("filter").value];
-  state.shown = cohort.scans.filter((each) => passes(each) && wordsOf(each).includes(wanted)).sort(compareScans);
+  const noted = document.activeElement === $("note") && selected(); // it stays until its note is done
+  const fits = (each) => passes(each) && (!wanted || wordsOf(each).includes(wanted));
+  state.shown = cohort.scans.filter((each) => each === noted || fits(each)).sort(compareScans);
   for (const column of columns) {
     if (column !== state.sortedBy) column.cell.removeAttribute("aria-sort");
     else column.cell.setAttribute("aria-sort", state.direction > 0 ? "ascending" : "descending");
   }
-  select(state.shown.indexOf(scan));
+  select(state.shown.includes(scan) ? state.shown.indexOf(scan) : place);
+  reviewerBar.draw();
 }
 
 function reveal(scan) {
-  if (!state.shown.includes(scan)) {
-    [$("search").value, $("filter").value] = ["", "all"];
-    arrange();
-  }
-  select(state.shown.indexOf(scan));
+  arrange(scan);
+  if (selected() === scan) return;
+  [$("search").value, $("filter").value] = ["", "all"];
+  arrange(scan);
 }
 
 function drawHead() {
@@ -108,7 +110,7 @@ function drawRows() {
       const text = column.text(scan);
       return element("td", { ...cellOf(column, column.tone?.(scan)), title: text }, text);
     });
-    const row = element("tr", { className: "scan", onclick: () => select(first + offset) }, ...cells);
+    const row = element("tr", { className: "scan", onclick: () => arrange(scan) }, ...cells);
     row.setAttribute("aria-selected", first + offset === state.position);
     return row;
   });
@@ -133,7 +135,7 @@ function drawScan() {
   $("source").textContent = scan?.image ?? "";
   $("reasons").replaceChildren(...(scan?.reasons ?? []).map((reason) => element("li", { className: scan.tone }, reason)));
   markers.forEach((mark) => mark(scan));
-  viewer.show(scan);
+  viewer.show(scan, ratings.showsOthers);
   drawRatings();
 }
 
@@ -141,35 +143,13 @@ function drawRatings() {
   const scan = selected();
   const own = scan && ratings.own(scan);
   for (const name of ["pass", "fail"]) $(name).setAttribute("aria-pressed", own?.rating === name);
-  $("note").value = own?.note ?? "";
-  $("reviewer").value = ratings.reviewer;
-  const others = scan ? ratings.all(scan).filter((entry) => entry !== own && said(entry)) : [];
-  $("opinions").replaceChildren(...others.map(({ result, reviewer, rating, note }) => {
+  if ($("note").value !== (own?.note ?? "")) $("note").value = own?.note ?? "";
+  const others = scan ? ratings.visible(scan).filter((entry) => entry !== own && said(entry)) : [];
+  $("opinions").replaceChildren(...others.map((entry) => {
+    const { result, rating, note } = entry;
     const about = result === scan.result ? "" : ` (of ${result ? "an earlier" : "an unnamed"} result)`;
-    return element("li", { className: about ? "lapsed" : rating }, `${reviewer}${about}: ${[rating, note].filter(Boolean).join(", ")}`);
+    return element("li", { className: about ? "lapsed" : rating }, `${ratings.nameOf(entry)}${about}: ${[rating, note].filter(Boolean).join(", ")}`);
   }));
-  const verdicts = tally(cohort.scans.map((each) => ratings.verdict(each)).filter(Boolean));
-  const rated = cohort.scans.length - cohort.scans.filter(filters.unrated).length;
-  $("progress").textContent = `${rated} of ${cohort.scans.length} rated${rated ? ` (${verdicts.join(", ")})` : ""}`
-    + (ratings.kept ? "" : ". This browser will not keep them: save before you leave.");
-  const unconfirmed = ratings.unconfirmed().length;
-  Object.assign($("confirm"), { hidden: !unconfirmed, textContent: `Confirm ${unconfirmed} older` });
-}
-
-function tally(words) {
-  const counts = new Map();
-  for (const word of words) counts.set(word, (counts.get(word) ?? 0) + 1);
-  return [...counts].map(([word, count]) => `${count} ${word}`);
-}
-
-function redraw() {
-  drawRows();
-  drawRatings();
-}
-
-function amend(scan, change) {
-  ratings.set(scan, change);
-  state.unsaved = true;
 }
 
 // A pass goes on to the next scan. A fail first asks why, so that the note lands on its own scan.
@@ -177,38 +157,30 @@ function rate(rating) {
   const scan = selected();
   if (!scan) return;
   state.undo.push([scan, ratings.own(scan).rating]);
-  amend(scan, { rating });
-  if (rating === "pass") select(state.position + 1);
-  else redraw();
+  ratings.set(scan, { rating });
   if (rating === "fail") {
     $("note").focus();
-    state.failing = scan;
+    state.failing = { scan, next: following() };
   }
+  arrange(rating === "pass" ? following() : scan);
 }
 
 function undo() {
   if (!state.undo.length) return;
   const [scan, rating] = state.undo.pop();
-  amend(scan, { rating });
+  ratings.set(scan, { rating });
   reveal(scan);
 }
 
-function save() {
-  const scans = [...cohort.scans].sort((a, b) => collator.compare(a.id, b.id));
-  // Without the byte order mark, Excel takes the file for Windows-1252.
-  const text = ratings.save(scans);
-  const parts = /[^\0-\x7f]/.test(text) ? ["\ufeff", text] : [text];
-  const href = URL.createObjectURL(new Blob(parts, { type: "text/tab-separated-values" }));
-  element("a", { href, download: `ratings_${ratings.reviewer.replace(/[^\p{L}\p{N}]+/gu, "-")}.tsv` }).click();
-  state.unsaved = false;
+function setWide(wide) {
+  document.querySelector("main").classList.toggle("wide", wide);
+  $("wide").setAttribute("aria-pressed", wide);
+  select(state.position);
 }
 
-async function load() {
-  const remarks = [];
-  for (const file of $("file").files) remarks.push(ratings.load(readTable(new Uint8Array(await file.arrayBuffer())), file));
-  $("file").value = "";
-  Object.assign($("loaded"), { hidden: !remarks.length, textContent: remarks.join(" ") });
-  redraw();
+function startSearch() {
+  setWide(false); // a hidden field takes no focus, and the letters would rate scans
+  $("search").focus();
 }
 
 const step = (rows) => () => select(state.position + rows);
@@ -220,21 +192,19 @@ const keys = {
   o: toggle, " ": toggle, v: () => viewer.nextView(), w: () => $("wide").click(),
   "+": () => viewer.zoom(1.5), "=": () => viewer.zoom(1.5), "-": () => viewer.zoom(1 / 1.5), 0: () => viewer.zoom(0),
   p: () => rate("pass"), f: () => rate("fail"), x: () => rate(""), u: undo,
-  n: () => $("note").focus(), "/": () => $("search").focus(), s: save,
+  n: () => $("note").focus(), "/": startSearch, s: () => $("save").click(),
 };
 
 function leaveField(field, key) {
-  const goOn = key === "enter" && state.failing === selected();
-  if (key === "escape" && field === $("search")) {
-    field.value = "";
-    arrange();
-  }
+  const goOn = key === "enter" && state.failing && state.failing.scan === selected();
+  const scan = goOn ? state.failing.next : selected();
+  if (key === "escape" && field === $("search")) field.value = "";
   field.blur();
-  if (goOn) keys.j();
+  arrange(scan);
 }
 
 document.addEventListener("keydown", (event) => {
-  if (event.ctrlKey || event.metaKey || event.altKey || event.isComposing) return;
+  if (event.ctrlKey || event.metaKey || event.altKey || event.isComposing || $("who").open) return;
   const key = event.key.toLowerCase();
   if (event.shiftKey && key.startsWith("arrow") && !event.target.matches("input, select")) {
     event.preventDefault();
@@ -252,25 +222,35 @@ document.addEventListener("keydown", (event) => {
 let byMouse = false;
 for (const type of ["pointerdown", "keydown"]) document.addEventListener(type, () => { byMouse = type === "pointerdown"; });
 document.addEventListener("click", (event) => event.detail && event.target.closest("button")?.blur());
+// A click in a person's page or a page of change would give the keys to that page. Tab may.
+let tabbing = false;
+for (const type of ["keydown", "keyup"]) document.addEventListener(type, ({ key }) => { tabbing = type === "keydown" && key === "Tab"; });
+window.onfocus = () => { tabbing = false; };
+window.onblur = () => setTimeout(() => {
+  if (!tabbing && document.activeElement === $("page")) $("detail").focus({ preventScroll: true });
+});
 $("scroller").onscroll = window.onresize = drawRows;
-$("search").oninput = arrange;
-$("filter").onchange = () => { arrange(); if (byMouse) $("filter").blur(); };
-$("note").oninput = () => selected() && amend(selected(), { note: $("note").value });
+$("search").oninput = () => arrange(selected(), 0);
+$("filter").onchange = () => {
+  ratings.showsOthers ||= $("filter").value === "disputed";
+  arrange(selected(), 0);
+  if (byMouse) $("filter").blur();
+};
+$("note").oninput = () => {
+  if (selected()) ratings.set(selected(), { note: $("note").value });
+  reviewerBar.draw();
+};
 $("note").onblur = () => { state.failing = null; };
-$("reviewer").onchange = () => { ratings.rename(plain($("reviewer").value) || ratings.reviewer); drawRatings(); };
 // The second half of a double click would rate the next scan.
 $("pass").onclick = (event) => event.detail > 1 || keys.p();
 $("fail").onclick = (event) => (event.detail > 1 ? $("note").focus() : keys.f());
-$("wide").onclick = () => {
-  $("wide").setAttribute("aria-pressed", document.querySelector("main").classList.toggle("wide"));
-  select(state.position);
+$("wide").onclick = () => setWide(!document.querySelector("main.wide"));
+window.onstorage = ({ key }) => {
+  if (!key?.startsWith("mrseg-review")) return;
+  ratings.recall(key);
+  arrange();
 };
-$("confirm").onclick = () => { ratings.confirm(); state.unsaved = true; redraw(); };
-$("save").onclick = save;
-$("load").onclick = () => $("file").click();
-$("file").onchange = load;
-window.onstorage = (event) => { ratings.recall(event.key); redraw(); };
-window.onbeforeunload = (event) => { if (state.unsaved && !ratings.kept) event.preventDefault(); };
+window.onmessage = ({ source, data }) => source === $("page").contentWindow && reviewerBar.noteLesions(selected(), data.unsaved);
 
 // "fail" is kept for what reviewers say.
 const standing = (scan) => (scan.tone === "flagged" ? "flagged" : scan.status === "failed" ? "not segmented" : scan.status);

@@ -34,3 +34,10 @@ function readTable(bytes) {
   const [header = [], ...rows] = lines.filter((line) => line.some(Boolean));
   return rows.map((row) => Object.fromEntries(header.map((name, at) => [name.toLowerCase(), row[at] ?? ""])));
 }
+
+function download(name, text) {
+  // Without the byte order mark, Excel takes the file for Windows-1252.
+  const parts = /[^\0-\x7f]/.test(text) ? ["\ufeff", text] : [text];
+  const href = URL.createObjectURL(new Blob(parts, { type: "text/tab-separated-values" }));
+  Object.assign(document.createElement("a"), { href, download: name }).click();
+}

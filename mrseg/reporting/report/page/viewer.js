@@ -2,6 +2,8 @@
 
 const LAYERS = ["scan", "labels"];
 const CLOSEST = 12;
+// A file's name need not be UTF-8, which decodeURIComponent would refuse.
+const readable = (address) => new URLSearchParams(`name=${address}`).get("name");
 
 class Viewer {
   constructor(cohort) {
@@ -66,7 +68,7 @@ class Viewer {
   choose(view) {
     this.wanted = view;
     this.zoom(0);
-    this.show(this.scan);
+    this.show(this.scan, this.showsOthers);
   }
 
   nextView() {
@@ -84,18 +86,43 @@ class Viewer {
     if (this.address(scan, "scan")) for (const layer of LAYERS) new Image().src = this.address(scan, layer);
   }
 
-  show(scan) {
-    this.scan = scan;
-    const [view, views, pictured] = [this.viewOf(scan), this.viewsOf(scan), Boolean(this.address(scan, "scan"))];
+  show(scan, showsOthers) {
+    const [view, views] = [this.viewOf(scan), this.viewsOf(scan)];
+    const isShown = this.scan === scan && this.view === view && this.showsOthers === showsOthers;
+    Object.assign(this, { scan, view, showsOthers });
+    if (isShown) return; // to load a page again would lose the reader's place in it
+    const [, page] = scan?.pages.find(([title]) => title === view) ?? [];
     $("views").replaceChildren(...(views.some(Boolean) ? views : []).map((name) => {
       const button = element("button", { onclick: () => this.choose(name) }, name || "tissues");
       button.setAttribute("aria-pressed", name === view);
       return button;
     }));
-    // New elements, so that the last scan's picture never stands under this scan's name.
-    const [, page] = scan?.pages.find(([title]) => title === view) ?? [];
-    $("page").replaceWith(element("iframe", { id: "page", title: view, ...(page ? { src: `${page}?${scan.result}` } : { hidden: true }) }));
-    $("pictures").hidden = Boolean(page);
+    this.showPictures(scan);
+    this.showPage(scan, page);
+    $("legend").replaceChildren(...(this.address(scan, "scan") ? this.legend(scan, view) : []));
+    this.listStructures(scan && !page && (view === "structures" || !views.includes("structures")) ? scan : null);
+  }
+
+  showPage(scan, page) {
+    const src = page && `${page}?${scan.result}${this.showsOthers ? "" : "#without-ratings"}`;
+    const frame = element("iframe", { id: "page", title: this.view, ...(page ? { src } : { hidden: true }) });
+    $("page").replaceWith(frame);
+    $("pictures").hidden = $("picture-tools").hidden = Boolean(page);
+    if (!page) return;
+    // A frame does not tell that its file is missing, but a preload does.
+    const probe = element("link", { rel: "preload", as: "fetch", href: src, onload: () => probe.remove() });
+    probe.onerror = () => {
+      probe.remove();
+      if (!frame.isConnected) return;
+      [frame.hidden, $("pictures").hidden] = [true, false];
+      $("blank").textContent = `${readable(page)} is missing. Keep this page in the folder of results, and send that folder whole.`;
+    };
+    document.head.append(probe);
+  }
+
+  // New elements, so that the last scan's picture never stands under this scan's name.
+  showPictures(scan) {
+    const pictured = Boolean(this.address(scan, "scan"));
     $("blank").textContent = !scan || pictured ? "" : scan.classes.length ? "No picture" : "No result";
     for (const layer of LAYERS) {
       const image = element("img", { id: layer, alt: $(layer).alt, hidden: !pictured });
@@ -108,13 +135,12 @@ class Viewer {
       $(layer).replaceWith(image);
     }
     this.toggle(this.overlay);
-    $("legend").replaceChildren(...(pictured && !view ? this.legend(scan) : []));
-    this.listStructures(scan && (view === "structures" || !views.includes("structures")) ? scan : null);
   }
 
-  legend(scan) {
+  legend(scan, view) {
     const key = (name, color, className = "") =>
       element("span", {}, element("i", { className, style: `background:${color}` }), name);
+    if (view) return Object.entries(this.cohort.outlines[view] ?? {}).map(([name, color]) => key(name, color, "line"));
     return [
       ...scan.classes.map(([name, color]) => key(name, color)),
       scan.excludes ? key("excluded", this.cohort.excluded) : "",

@@ -6,7 +6,7 @@ import re
 from contextlib import suppress
 from datetime import date, timedelta
 
-from mrseg.study.tables import without_accents
+from mrseg.io.tables.text import without_accents
 
 FIELD_ORDERS = "ymd", "dmy", "mdy"
 _SPREADSHEET_EPOCH = date(1899, 12, 30)
