@@ -1,4 +1,4 @@
-"""Brain MRI tissue segmentation by expectation-maximisation. For research, not for diagnosis."""
+"""Segment and measure brain MRI by expectation-maximisation. For research, not for diagnosis."""
 
 import lazy_loader
 

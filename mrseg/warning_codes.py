@@ -1,6 +1,6 @@
 """Warnings with a code, so that programs need not read their prose.
 
-People filter on the codes: never rename or reuse one. docs/checking.md explains each.
+People filter on the codes: never rename or reuse one. docs/warnings.md explains each.
 """
 
 from __future__ import annotations

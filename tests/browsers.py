@@ -171,7 +171,9 @@ class FirefoxTab(Tab):
         from marionette_driver.keys import Keys
 
         named = (re.sub(r"(?<=[a-z])(?=[A-Z])", "_", key).upper() for key in keys)
-        self.type("".join(getattr(Keys, n) if len(k) > 1 else k for k, n in zip(keys, named, strict=True)))
+        self.type(
+            "".join(getattr(Keys, n) if len(k) > 1 else k for k, n in zip(keys, named, strict=True))
+        )
 
     def type(self, text):
         self.client.actions.sequence("key", "keyboard").send_keys(text).perform()

@@ -22,7 +22,7 @@ RELEASE_1 = [
 
 
 def test_the_manual_explains_every_code_and_no_other():
-    page = (TESTS.parent / "docs" / "checking.md").read_text()
+    page = (TESTS.parent / "docs" / "warnings.md").read_text()
     section = page.split("\n## Warnings\n")[1].split("\n## ")[0]
     first_cells = " ".join(re.findall(r"^\|(.*?)\|", section, re.MULTILINE))
     assert sorted(re.findall(r"`([a-z0-9_]+)`", first_cells)) == sorted(get_args(Code))

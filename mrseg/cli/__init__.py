@@ -8,26 +8,13 @@ import typer
 
 from mrseg import __version__
 from mrseg.cli import job, terminal
+from mrseg.cli.help import COMMAND_GROUPS, GroupedCommand, GroupedProgram
 from mrseg.cli.process import tune_process
 from mrseg.errors import MrsegError
 
 __all__ = ["main"]
 
-COMMANDS = (
-    "segment",
-    "mask",
-    "longitudinal",
-    "batch",
-    "bids",
-    "report",
-    "norms",
-    "export",
-    "compare",
-    "fast",
-    "bet",
-    "example",
-    "rank",
-)
+COMMANDS = tuple(name for names in COMMAND_GROUPS.values() for name in names)
 JOBS = "segment", "longitudinal", "batch", "bids", "report", "export"  # with --config and --log
 
 
@@ -43,12 +30,17 @@ def _about(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
     ] = False,
 ) -> None:
-    """Segment brain MRI into tissues. For research: not a medical device."""
+    """Segment and measure brain MRI: tissues, structures, cortical surfaces and thickness, lesions,
+    change between visits, and centiles for age. For research: not a medical device.
+
+    Start with: mrseg segment T1w.nii.gz -o out
+    """
 
 
 def build_app(wanted: str | None = None) -> typer.Typer:
     """Return the app with all commands, or with only the `wanted` one, which starts sooner."""
     app = typer.Typer(
+        cls=GroupedProgram,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -61,7 +53,7 @@ def build_app(wanted: str | None = None) -> typer.Typer:
         command = import_module(f"mrseg.cli.{name}").command
         if name in JOBS:
             command = job.with_job_flags(command, _job_commands)
-        kind = job.JobCommand if name in JOBS else None
+        kind = job.JobCommand if name in JOBS else GroupedCommand
         # A summary that is given wraps, where one that is derived would be cut off.
         app.command(name, cls=kind, short_help=command.__doc__)(command)
     return app

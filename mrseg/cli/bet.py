@@ -13,7 +13,7 @@ from mrseg.qa.text import printable
 from mrseg.warning_codes import codes_of
 
 _TUNES = "Accepted and not used."
-_REFUSED = "Refused: mrseg makes no meshes or surfaces."
+_REFUSED = "Refused: mrseg bet makes no meshes or surfaces."
 
 
 def command(

@@ -26,7 +26,9 @@ from mrseg.qa.text import printable
 Jobs = Annotated[int, typer.Option("--jobs", "-j", metavar="N", help="How many scans at once.")]
 ParticipantsTable = Annotated[
     Path | None,
-    typer.Option("--participants", metavar="TABLE", help="Covariates, such as age, for each id."),
+    typer.Option(
+        "--participants", metavar="TABLE", help="A table of covariates, such as age, for each id."
+    ),
 ]
 Pages = Annotated[
     bool | None,
@@ -60,16 +62,20 @@ TABLE_FLAGS: options.Flags = {
     "age_column": _text(metavar="NAME", about="The column with the age at the scan."),
     "age_unit": _text(metavar="years|months|weeks|days", about="The unit of the ages."),
     "sex_column": _text(metavar="NAME", about="The column with the sex."),
-    "encoding": _text(metavar="NAME", about="Of tables in neither Unicode nor Windows-1252."),
+    "encoding": _text(
+        metavar="NAME", about="A table's encoding, if it is neither Unicode nor Windows-1252."
+    ),
 }
 PERSON_FLAGS: options.Flags = {
     "norms": (options.Norms, None),
     "pages": (Pages, None),
-    "same_person": _switch("--same-person", "Insist, where visits seem to be of two people."),
+    "same_person": _switch("--same-person", "Go on even if the visits seem to be of two people."),
     "threads": (
         Annotated[
             int | None,
-            typer.Option(metavar="N", help="For each scan. By default, its share of the cores."),
+            typer.Option(
+                metavar="N", help="Threads for each scan. By default, its share of the cores."
+            ),
         ],
         None,
     ),
@@ -87,7 +93,10 @@ COHORT_FLAGS: options.Flags = {
         "--scheduler", metavar="ADDRESS", about="Run on this Dask scheduler's workers."
     ),
     "timeout": (
-        Annotated[float, typer.Option(metavar="SECONDS", help="For each scan. 0 is no limit.")],
+        Annotated[
+            float,
+            typer.Option(metavar="SECONDS", help="The time limit for each scan. 0 is no limit."),
+        ],
         TIMEOUT_SECONDS,
     ),
     **TABLE_FLAGS,

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand
 
 from mrseg import __version__
 from mrseg.cli import log
+from mrseg.cli.help import GroupedCommand
 from mrseg.cli.options import with_parameters
 from mrseg.errors import (
     ConfigError,
@@ -47,7 +47,7 @@ def code_and_message(error: Exception) -> tuple[str, str]:
     return code, NO_MEMORY if code == "out_of_memory" else str(error)
 
 
-class JobCommand(TyperCommand):
+class JobCommand(GroupedCommand):
     """This command writes its log. If it fails, it tells --json and the cohort's tables why."""
 
     def make_context(self, info_name: Any, args: list[str], *others: Any, **extra: Any) -> Any:

@@ -25,7 +25,7 @@ def command(
     ] = None,
     quiet: options.Quiet = False,
 ) -> None:
-    """Model each measure of healthy people on age, sex and head size, for --norms."""
+    """Build norms for age, sex and head size from healthy controls, to give centiles."""
     conditions = {}
     for condition in where or ():
         name, _, value = (part.strip() for part in condition.partition("="))

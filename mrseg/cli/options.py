@@ -21,11 +21,12 @@ Channels = Annotated[
     Option("--channel", metavar="IMAGE", help="Another contrast of the same head. May repeat."),
 ]
 Mask = Annotated[
-    Path | None, Option("--mask", metavar="MASK", help="Segment these voxels, not the brain found.")
+    Path | None,
+    Option("--mask", metavar="MASK", help="Your own brain mask, in place of skull stripping."),
 ]
 Exclude = Annotated[
     Path | None,
-    Option("--exclude", metavar="MASK", help="Keep these voxels, such as lesions, out of it all."),
+    Option("--exclude", metavar="MASK", help="Leave these voxels out of the fit and the volumes."),
 ]
 Priors = Annotated[
     list[str] | None,
@@ -37,15 +38,22 @@ Regions = Annotated[
 ]
 Norms = Annotated[
     Path | None,
-    Option("--norms", metavar="FILE", help="Give centiles and a page a person: see mrseg norms."),
+    Option(
+        "--norms", metavar="FILE", help="Give centiles and a page for each person, by these norms."
+    ),
 ]
 Age = Annotated[
-    str | None, Option(metavar="YEARS", help="For --norms. Of visits, that at the first.")
+    str | None,
+    Option(metavar="YEARS", help="The age, for --norms. With visits, the age at the first."),
 ]
-Sex = Annotated[str | None, Option(metavar="F|M", help="For --norms.")]
+Sex = Annotated[str | None, Option(metavar="F|M", help="The sex, for --norms.")]
 Threads = Annotated[
     int | None,
-    Option("--threads", metavar="N", help="By default, what OMP_NUM_THREADS and the cores allow."),
+    Option(
+        "--threads",
+        metavar="N",
+        help="How many to use. By default, what OMP_NUM_THREADS and the cores allow.",
+    ),
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace a finished result.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON alone on stdout, for scripts.")]
@@ -55,7 +63,7 @@ Strip = Annotated[
     Option(
         "--strip/--no-strip",
         show_default=False,
-        help="Find the brain in the head, or take the scan as stripped. By default mrseg looks.",
+        help="Strip the skull, or take the scan as stripped. By default mrseg detects which.",
     ),
 ]
 SeriesVolume = Annotated[
@@ -89,12 +97,14 @@ _FLAGS: dict[str, Any] = {
     "denoise": Annotated[
         bool, Option("--denoise/--no-denoise", help="Filter the scan if it is noisy.")
     ],
-    "smoothness": Annotated[float, Option(help="How much neighbours agree. 0 turns it off.")],
+    "smoothness": Annotated[
+        float, Option(help="The weight of the Markov random field. 0 turns it off.")
+    ],
     "volume": SeriesVolume,
     "max_voxels": MaxVoxels,
     "posteriors": Annotated[bool, Option("--posteriors", help="Also write the posteriors.")],
     "save_bias": Annotated[bool, Option("--save-bias", help="Also write the bias field.")],
-    "figure": Annotated[bool, Option("--figure/--no-figure", help="Draw the overlay.")],
+    "figure": Annotated[bool, Option("--figure/--no-figure", help="Draw the figure.")],
     "structures": Annotated[
         bool, Option("--structures", help="Name structures, such as the hippocampus.")
     ],

@@ -35,7 +35,7 @@ def command(
         typer.Option(help="The file's encoding, such as cp1250, if not Unicode or Windows-1252."),
     ] = None,
 ) -> None:
-    """Rank players by the games that they won and lost."""
+    """Fit a Bradley-Terry model, which ranks players by the games that they won and lost."""
     games = read_games(file.expanduser(), match_case=match_case, encoding=encoding)
     terminal.remarks(warnings=games.warnings)
     standings = _standings(games, prior, file)

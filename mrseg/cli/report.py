@@ -42,7 +42,7 @@ def command(
     as_json: options.AsJson = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Write a folder's tables and methods, and an HTML report for checking it by eye."""
+    """Write a folder's tables, methods and HTML report. Read its ratings and manual edits."""
     with cohort.progress("Drawing", quiet=quiet) as progress:
         summary = summarize(
             folder,

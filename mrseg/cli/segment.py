@@ -55,7 +55,7 @@ def command(
     as_json: options.AsJson = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Segment one scan into labels, tissue fractions, volumes and a figure."""
+    """Segment one scan into tissues, and on request into structures, cortex and lesions."""
     if series is not None:
         image = Path(with_series(image, series))
     inputs = Inputs(

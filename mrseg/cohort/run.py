@@ -52,7 +52,7 @@ def run_batch(
     participants_table: AnyPath | None = None,
     **options: Any,
 ) -> Run:
-    """Segment many scans into `output`/<id>/, and write volumes.tsv and the report.
+    """Segment many scans into a folder each below `output`, and write volumes.tsv and the report.
 
     Parameters
     ----------

@@ -213,7 +213,7 @@ def minorities(protocols: Mapping[str, Mapping[str, str]]) -> str:
     """Return in words how the protocols of scans, by id, differ, and name the scans that are odd.
 
     >>> minorities({"a": {"coil": "H12"}, "b": {"coil": "H32"}, "c": {"coil": "H12"}})
-    'coil H12 (2), H32 (1). The odd scans are b (H32)'
+    'coil H12 (2), H32 (1). Odd scans: b (H32)'
     """
     counts: dict[str, Counter[str]] = defaultdict(Counter)
     for protocol in protocols.values():
@@ -230,7 +230,7 @@ def minorities(protocols: Mapping[str, Mapping[str, str]]) -> str:
         f"{name} {listed([f'{fact} ({count})' for fact, count in seen], 3)}"
         for name, seen in mixed.items()
     )
-    return facts and f"{facts}. The odd scans are {listed(odd, 10)}"
+    return facts and f"{facts}. Odd scans: {listed(odd, 10)}"
 
 
 def _of_other_contrasts(people: Sequence[Subject]) -> list[Subject]:

@@ -91,7 +91,7 @@ def test_mixed_protocols_get_a_notice_but_rounding_does_not(tmp_path):
     people += people_of_group("c", 1, seed=9, acquisition=replace(SCANNER, field_t=1.5))
     (notice,) = write_study(tmp_path / "out", people).notices
     assert "mixed protocols: field strength 3 T (3), 1.5 T (1)." in notice
-    assert "The odd scans are c00 (1.5 T)." in notice
+    assert "Odd scans: c00 (1.5 T)." in notice
     assert set(read(tmp_path / "out/volumes.tsv").notice) == {notice}
 
 
@@ -295,7 +295,7 @@ def test_one_control_of_another_protocol_does_not_vouch_for_it(tmp_path):
     people = [*people_of_group("c", 24), *people_of_group("odd", 1, seed=50, acquisition=old)]
     write_study(tmp_path / "controls", people)
     made = make_norms(tmp_path / "controls", tmp_path / "norms.json")
-    assert "The odd scans are odd00 (1.5 T)." in " ".join(made.notices)
+    assert "Odd scans: odd00 (1.5 T)." in " ".join(made.notices)
     patients = [
         *people_of_group("a", 1, seed=60),
         *people_of_group("b", 1, seed=61, acquisition=old),

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import subprocess
 import sys
 
@@ -125,3 +126,15 @@ def test_numpy_is_not_loaded_before_the_command_has_set_its_threads():
     code = "import sys, mrseg.cli; mrseg.cli.build_app('--version'); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "mrseg.cli.process" in loaded and "numpy" not in loaded
+
+
+def test_the_help_says_what_mrseg_does_and_groups_commands_and_options_by_job():
+    about, *groups = command("--help").stdout.split("\n\n")[1:]
+    assert all(word in about for word in ("surfaces", "lesions", "visits", "centiles"))
+    assert [group.split()[0] for group in groups if "  rank  " in group] == ["Examples"]
+    for name in "segment", "batch", "bids", "longitudinal":
+        sections = dict(
+            part.split(":\n", 1) for part in command(name, "-h").stdout.split("\n\n")[2:]
+        )
+        assert "--cortex" in sections["What to measure"]
+        assert len(re.findall(r"(?m)^  -", sections["Options"])) <= 2  # all others have a group

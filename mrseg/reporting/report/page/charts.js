@@ -5,8 +5,9 @@ const BINS = 10; // few enough that each is wide enough to click
 // Draws a histogram with a button for each outlier, and returns a function that marks a scan on it.
 function drawChart(parent, chart, scans, { selected, reveal }) {
   const valueOf = (scan) => chart.values[scan.rank];
-  const measured = scans.filter((scan) => valueOf(scan) !== null).sort((a, b) => valueOf(a) - valueOf(b));
-  const at = (share) => valueOf(measured[Math.round(share * (measured.length - 1))]);
+  const measured = scans.filter((scan) => valueOf(scan) !== null);
+  const sorted = new Float64Array(measured.map(valueOf)).sort();
+  const at = (share) => sorted[Math.round(share * (sorted.length - 1))];
 
   // Wild values go into the end bins, or they would squeeze all others into one.
   const reach = Math.max(5 * (at(0.75) - at(0.25)), 0.6 * Math.abs(at(0.5))) || 1;
@@ -22,7 +23,10 @@ function drawChart(parent, chart, scans, { selected, reveal }) {
   const button = (members, properties) => element("button", {
     ...properties,
     title: members.slice(0, 8).map((scan) => `${scan.id}: ${format(valueOf(scan))} ${chart.unit}`).join("\n"),
-    onclick: () => reveal(members[(members.indexOf(selected()) + 1) % members.length]),
+    onclick: () => {
+      members.sort((a, b) => valueOf(a) - valueOf(b));
+      reveal(members[(members.indexOf(selected()) + 1) % members.length]);
+    },
   });
   const odd = new Set(chart.odd);
   const cells = bins.map((bin) => {

@@ -108,7 +108,9 @@ class Ratings {
 
   // Returns pairs of a scan and each of its latest entries that passes the test.
   pairs(test) {
-    return this.scans.flatMap((scan) => this.latest(scan).filter((entry) => test(entry, scan)).map((entry) => [scan, entry]));
+    const mayPass = (scan) => [...this.entries.get(scan).values()].some((entry) => test(entry, scan)); // spares most the sorting
+    return this.scans.filter(mayPass).flatMap((scan) =>
+      this.latest(scan).filter((entry) => test(entry, scan)).map((entry) => [scan, entry]));
   }
 
   ownPairs() {
@@ -116,7 +118,7 @@ class Ratings {
   }
 
   unsaved() {
-    return this.ownPairs().filter(([, entry]) => entry.unsaved);
+    return this.pairs((entry) => entry.unsaved && this.isOwn(entry));
   }
 
   otherNames() {
