@@ -14,6 +14,7 @@ theme:
   font: false  # the site asks no other host for anything
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
 
+extra_css: [style/manual.css]
 hooks: [scripts/site/hooks.py]
 plugins:
   - search
@@ -46,7 +47,7 @@ nav:
       - Coming from FSL, ANTs or SPM: switching.md
   - Checking results:
       - Looking at a result: checking.md
-      - Reviewing a cohort: review.md
+      - Reviewing a cohort (QC): review.md
       - Warnings and quality measures: warnings.md
       - Corrections by hand: corrections.md
       - Comparing two segmentations: comparing.md

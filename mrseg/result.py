@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from math import nan
 from pathlib import Path
@@ -22,6 +21,8 @@ from mrseg.threads import usable_threads
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
+
+    from mrseg.reporting.figures.layer_figure import Slices
 
 __all__ = ["Segmentation", "load"]
 
@@ -115,7 +116,7 @@ class Segmentation(Record):
         self,
         layer: str | None = None,
         *,
-        slices: str | Mapping[str, float | Iterable[float]] | None = None,
+        slices: Slices | None = None,
     ) -> Figure:
         """Draw the result's whole figure, or one layer on the slices that you choose.
 

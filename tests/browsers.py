@@ -25,7 +25,7 @@ FIREFOX_OFFLINE = {
     "network.trr.mode": 5,
     "network.proxy.type": 0,
 }
-PATIENCE_S = 30
+PATIENCE_S = 90
 
 
 @contextmanager

@@ -33,7 +33,7 @@ def _about(
     """Segment and measure brain MRI: tissues, structures, cortical surfaces and thickness, lesions,
     change between visits, and centiles for age. For research: not a medical device.
 
-    Start with: mrseg segment T1w.nii.gz -o out
+    Start with: mrseg segment T1w.nii.gz -o out. The manual begins at docs/index.md.
     """
 
 

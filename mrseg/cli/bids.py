@@ -60,7 +60,7 @@ def command(
     as_json: options.AsJson = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Segment the T1w scans of a BIDS data set, or those of --contrast. Run it again to resume."""
+    """Segment a BIDS data set: its T1w scans, or others with --contrast. Run it again to resume."""
     if more_labels and not labels:
         raise InputError(f"Unexpected {more_labels[0]!r}. Put --participant-label before labels.")
     words = " ".join([*(labels or ()), *(more_labels or ())]).replace(",", " ").split()

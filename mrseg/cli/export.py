@@ -8,7 +8,7 @@ import typer
 
 from mrseg.cli import cohort, options
 from mrseg.cohort import export_results
-from mrseg.norms.model import listed
+from mrseg.qa.text import listed
 
 
 @options.with_flags("table_options", cohort.TABLE_FLAGS)
@@ -42,7 +42,7 @@ def command(
     as_json: options.AsJson = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Write stored results as FreeSurfer, ENIGMA or fMRIPrep have them, or on fsaverage."""
+    """Write stored results in the format of FreeSurfer, ENIGMA or fMRIPrep, or on fsaverage."""
     with cohort.progress("Exporting", quiet=quiet) as progress:
         run = export_results(
             form,

@@ -8,7 +8,7 @@ COMMAND_GROUPS = {
     "Segment scans": ("segment", "batch", "bids", "longitudinal", "mask"),
     "Check and use the results": ("report", "norms", "export", "compare"),
     "In place of FSL": ("fast", "bet"),
-    "Examples of the EM library (not for images)": ("example", "rank"),
+    "Examples of the expectation-maximisation (EM) library, not for images": ("example", "rank"),
 }
 # Each option is named by its longest flag. Any other is listed first, under "Options".
 _OPTION_GROUPS = {

@@ -7,7 +7,7 @@ import typer
 
 from mrseg.cli import cohort, options, terminal
 from mrseg.cohort import summarize
-from mrseg.norms.model import listed
+from mrseg.qa.text import listed
 
 
 @options.with_flags("table_options", cohort.TABLE_FLAGS)
@@ -42,7 +42,7 @@ def command(
     as_json: options.AsJson = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Write a folder's tables, methods and HTML report. Read its ratings and manual edits."""
+    """Write a folder's tables, methods and HTML report, with any ratings and manual edits."""
     with cohort.progress("Drawing", quiet=quiet) as progress:
         summary = summarize(
             folder,

@@ -28,7 +28,7 @@ from mrseg.io.ownership import check_replaceable
 from mrseg.io.results.failure import sidecar_digest
 from mrseg.io.results.loading import load_record
 from mrseg.io.safe_names import digest
-from mrseg.norms.model import listed
+from mrseg.qa.text import listed
 from mrseg.reporting.protocol import mixed_protocols
 from mrseg.reporting.rows import Row
 from mrseg.study.options import TableOptions

@@ -126,17 +126,17 @@ def with_edited_changes(
     """
     rows = list(findings.lesion_changes or ())
     was = owners_of(before, rows, affine)
-    now, last = np.where(after == before, was, 0), max((row.index for row in rows), default=0)
+    now = np.where(after == before, was, 0)  # each voxel's place in `rows`, from 1
     for kind, code in CHANGE_CODES.items():
         parts, painted = _connected(after == code)[0], (after == code) & (before != code)
         for part in (parts == number for number in np.unique(parts[painted])):
-            if not (owner := now[part].max()):
+            if not now[part].any():
                 site = _site_of(rows[was[part].max() - 1] if was[part].any() else None)
-                last, owner = last + 1, len(rows) + 1
+                index = 1 + max((row.index for row in rows), default=0)
                 rows.append(
-                    LesionChange(index=last, kind=kind, volume_ml=0, centre=(0, 0, 0), **site)
+                    LesionChange(index=index, kind=kind, volume_ml=0, centre=(0, 0, 0), **site)
                 )
-            now[part & painted] = owner
+            now[part & painted] = now[part].max() or len(rows)
     touched, kept, rejected = {*was[was != now], *now[was != now]}, [], []
     for number, row in enumerate(rows, 1):
         if number not in touched:

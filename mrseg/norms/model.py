@@ -13,6 +13,7 @@ from mrseg.errors import InputError
 from mrseg.measures.rows import Measure
 from mrseg.norms.people import Subject
 from mrseg.norms.regression import Array, NormativeCurve, regress
+from mrseg.qa.text import listed, minorities
 
 Key = tuple[str, str, str]  # region, side and measure
 
@@ -197,40 +198,6 @@ def fit_norms(people: Sequence[Subject]) -> tuple[Norms, list[str]]:
         protocol_counts={name: dict(sorted(seen.items())) for name, seen in protocol.items()},
     )
     return norms, notices
-
-
-def listed(names: Sequence[str], most: int = 5) -> str:
-    """Return the first few names, and how many more there are.
-
-    >>> listed("abcd", 2)
-    'a, b and 2 more'
-    """
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
-
-
-def minorities(protocols: Mapping[str, Mapping[str, str]]) -> str:
-    """Return in words how the protocols of scans, by id, differ, and name the scans that are odd.
-
-    >>> minorities({"a": {"coil": "H12"}, "b": {"coil": "H32"}, "c": {"coil": "H12"}})
-    'coil H12 (2), H32 (1). Odd scans: b (H32)'
-    """
-    counts: dict[str, Counter[str]] = defaultdict(Counter)
-    for protocol in protocols.values():
-        for name, value in protocol.items():
-            counts[name][value] += 1
-    mixed = {name: seen.most_common() for name, seen in counts.items() if len(seen) > 1}
-    odd = []
-    for scan_id, protocol in protocols.items():
-        own = [
-            fact for name, fact in protocol.items() if name in mixed and fact != mixed[name][0][0]
-        ]
-        odd += [f"{scan_id} ({', '.join(own)})"] if own else []
-    facts = "; ".join(
-        f"{name} {listed([f'{fact} ({count})' for fact, count in seen], 3)}"
-        for name, seen in mixed.items()
-    )
-    return facts and f"{facts}. Odd scans: {listed(odd, 10)}"
 
 
 def _of_other_contrasts(people: Sequence[Subject]) -> list[Subject]:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 
 # A folder's name may hold spaces, so a path ends only at a file's extension or the next path.
 _FILE_END = r"""\.(?:nii|gz|mgz|mnc|hdr|img|nrrd|zip|dcm|[ct]sv|xlsx|json)[.,:;)'"]*\s"""
@@ -52,3 +54,37 @@ def number(value: float) -> str:
     ('0.46', '23.5', '0.012')
     """
     return f"{value:.{1 if value >= 10 else 2 if value >= 0.1 else 3}f}"
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    """Return the first few names, and how many more there are.
+
+    >>> listed("abcd", 2)
+    'a, b and 2 more'
+    """
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def minorities(protocols: Mapping[str, Mapping[str, str]]) -> str:
+    """Return in words how the protocols of scans, by id, differ, and name the scans that are odd.
+
+    >>> minorities({"a": {"coil": "H12"}, "b": {"coil": "H32"}, "c": {"coil": "H12"}})
+    'coil H12 (2), H32 (1). Odd scans: b (H32)'
+    """
+    counts: dict[str, Counter[str]] = defaultdict(Counter)
+    for protocol in protocols.values():
+        for name, value in protocol.items():
+            counts[name][value] += 1
+    mixed = {name: seen.most_common() for name, seen in counts.items() if len(seen) > 1}
+    odd = []
+    for scan_id, protocol in protocols.items():
+        own = [
+            fact for name, fact in protocol.items() if name in mixed and fact != mixed[name][0][0]
+        ]
+        odd += [f"{scan_id} ({', '.join(own)})"] if own else []
+    facts = "; ".join(
+        f"{name} {listed([f'{fact} ({count})' for fact, count in seen], 3)}"
+        for name, seen in mixed.items()
+    )
+    return facts and f"{facts}. Odd scans: {listed(odd, 10)}"

@@ -67,8 +67,8 @@ _STEPS: dict[str, Callable[[Row], object]] = {
     "Spatial priors came from a probabilistic atlas built from that of SAMSEG (Puonti et al. 2016) "
     "and from ICBM152 (Fonov et al. 2011), which was warped to each scan (Ashburner and Friston "
     "2005){}.": lambda row: row.atlas_used,
-    "They were joined with a prior of shape from a neural network{}. It was trained on synthetic "
-    "scans drawn from the label maps of Billot et al. 2023.": lambda row: row.shapes,
+    "These were combined with a shape prior from a neural network{}. The network was trained on "
+    "synthetic scans drawn from the label maps of Billot et al. 2023.": lambda row: row.shapes,
     "Spatial priors were supplied{}.": lambda row: dict(row.method).get("priors"),
     "A bias field was estimated in the same fit (Van Leemput et al. 1999){}.": (
         lambda row: _tissue_model(row) and row.settings.bias

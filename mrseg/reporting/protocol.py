@@ -6,8 +6,8 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from mrseg.measures.rows import with_asymmetries
-from mrseg.norms.model import minorities
 from mrseg.norms.people import Subject
+from mrseg.qa.text import minorities
 from mrseg.reporting.rows import Row
 from mrseg.study.facts import value_of
 

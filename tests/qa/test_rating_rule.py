@@ -7,6 +7,7 @@ import subprocess
 from datetime import datetime, timezone
 
 import pytest
+from browsers import ChromiumTab, eventually
 from qa.reviewing import (
     ROWS,
     column,
@@ -139,6 +140,35 @@ def test_a_corrected_name_is_the_same_reviewer(tab, tmp_path):
 
     write_unsigned(tmp_path / "ratings_x.tsv", (A, "pass", "", "Ana", MIDDLE))  # another Ana
     assert verdicts(tmp_path)[0] == "disputed"
+
+
+def test_a_name_that_is_corrected_in_another_studys_report_stays_the_same_reviewer(tab, tmp_path):
+    if not isinstance(tab, ChromiumTab):
+        pytest.skip("Firefox keeps a name for one report alone")
+    sign_in(report(tab, tmp_path), "Anna Smtih")
+    tab.press("p")
+    (other := tmp_path / "other").mkdir()
+    sign_in(report(tab, other), "Anna Smith", "same")
+    assert column(report(tab, tmp_path))[0] == "pass" and tab.text("#unsaved") == "1 not saved"
+
+
+def test_ratings_that_may_count_for_the_wrong_person_are_named(tab, tmp_path):
+    write_unsigned(tmp_path / "ratings_Ana.tsv", (A, "pass", "", "Ana", MIDDLE))
+    sign_in(report(tab, tmp_path), "Ana")
+    sign_in(tab, "Cy", "same")
+    edit(tab.download("#save", tmp_path), "a", tmp_path / "ratings_Ben.tsv", rating="fail")
+    taken, changed = with_ratings(tmp_path, ROWS)[1]
+    assert "of Ana in ratings_Ana.tsv count for Cy" in taken
+    assert "changed in ratings_Ben.tsv replace those of Cy" in changed
+
+
+def test_a_file_that_is_loaded_again_replaces_what_it_said(tab, tmp_path):
+    report(tab, tmp_path).press("p")
+    path = tab.download("#save", tmp_path)
+    for rating in "fail", "pass":
+        edit(path, "a", rating=rating)
+        tab.upload(path)
+        eventually(lambda rating=rating: column(tab)[0] == rating)
 
 
 def test_a_file_that_a_colleague_fills_in_under_their_name_replaces_nothing(tab, tmp_path):

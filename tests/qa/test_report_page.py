@@ -230,6 +230,8 @@ def test_a_colleagues_file_replaces_nothing_and_shows_the_disagreement(show, tmp
     saved(page, tmp_path / "ratings_Ben.tsv")
     page = show(rows)
     sign_in(page, "Ana")
+    page.click("#who [value=colleague]")
+    page.wait_for_function("ratings.reviewer.name === 'Ana'")
     press(page, "p", "p", "k")
     load(page, tmp_path / "ratings_Ben.tsv")
     assert column(page, 3) == ["disputed", "pass"]

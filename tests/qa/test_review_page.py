@@ -46,35 +46,46 @@ def test_a_second_reviewer_sees_and_saves_only_their_own_work_until_they_ask(tab
     assert column(tab) == ["disputed", "disputed", "fail", ""]
     assert tab.text("#opinions") == "Ana: fail, eyes"
     assert tab.text("#progress") == "1 of 4 rated (1 pass)"
+    tab.each("#filter", "{ e.value = 'unrated'; e.onchange(); }")
+    assert column(tab, 1) == [*"bcd"]
 
 
 def test_a_colleague_at_the_same_browser_takes_nothing_over(tab, tmp_path):
     sign_in(report(tab, tmp_path), "Ana")
-    tab.press("p")
+    tab.press("f", "Enter", "k", "p")
     tab.download("#save", tmp_path)
     tab.fill("#reviewer", "Ben")
     tab.press("Enter")
-    eventually(lambda: tab.text("#question") == "Ana has rated scans here. Who is Ben?")
+    eventually(lambda: tab.text("#question") == "Ana has rated scans. Who is Ben?")
     tab.press("p", "Escape")
     eventually(lambda: tab.each("#reviewer", "e.value") == ["Ana"])
     assert column(tab) == ["pass", "", "", ""]
     sign_in(tab, "Ben", "colleague")
+    tab.press("u")
     assert column(tab) == [""] * 4
     sign_in(tab, "Ana")
     assert column(tab) == ["pass", "", "", ""]
 
 
 def test_unsaved_ratings_are_warned_of_until_they_are_saved(tab, tmp_path):
-    assert not report(tab, tmp_path).warns_on_closing()
+    sign_in(report(tab, tmp_path), "Ana")
+    assert not tab.warns_on_closing()
     tab.press("p", "p")
     assert tab.warns_on_closing() and tab.text("#unsaved") == "2 not saved"
     assert report(tab, tmp_path).warns_on_closing()
     tab.download("#save", tmp_path)
     assert not tab.warns_on_closing() and not tab.text("#unsaved")
     moved = shutil.copytree(tmp_path, tmp_path.with_name(tmp_path.name + "-moved"))
-    name = tab.each("#reviewer", "e.value")[0]
-    sign_in(report(tab, moved), name)  # Firefox keeps even the name for one path alone
+    sign_in(report(tab, moved), "Ana")  # Firefox keeps even the name for one path alone
     assert column(tab) == ["pass", "pass", "", ""] and not tab.warns_on_closing()
+
+
+def test_the_click_that_ends_a_name_selects_its_scan(tab, tmp_path):
+    report(tab, tmp_path).click("#reviewer")
+    tab.type("Ana")
+    tab.click("tr.scan:nth-child(4) td")
+    tab.press("p")
+    assert column(tab) == ["", "", "pass", ""] and tab.each("#reviewer", "e.value") == ["Ana"]
 
 
 def test_a_search_in_the_wide_view_rates_nothing(tab, tmp_path):
@@ -119,6 +130,7 @@ def test_the_list_and_its_counts_follow_ratings_under_a_filter(tab, tmp_path):
     assert column(tab, 1) == [*"cd"] and tab.text("#current") == "c"
     tab.press("u")
     assert column(tab, 1) == [*"bcd"] and tab.text("#current") == "b"
+    assert tab.each("#note", "e.value") == [""]
     tab.press("End", "p", "p", "p")
     assert tab.text("#shown") == "0 of 0" and tab.text("#progress") == "4 of 4 rated (4 pass)"
 

@@ -86,12 +86,18 @@ def test_plot_draws_the_layer_on_the_slices_that_are_asked_for():
     on, off = (result.plot("structures", slices={"z": mm}) for mm in (63, [90, 100]))
     assert yellow(on) > 200 and yellow(off) == 0
     assert slices_in(on) == ["z = 63 mm"] and slices_in(off) == ["z = 90 mm", "z = 99 mm"]
+    tilt = nib.affines.from_matvec(nib.eulerangles.euler2mat(x=0.4))
+    tilted = with_structures(record_of(brain(), tilt @ turned.labels.affine), box)
+    point = nib.affines.apply_affine(tilted.labels.affine, (17, 26, 21))
+    assert yellow(draw_layer(tilted, "structures", slices=point)) > 2 * yellow(on) / 3
     assert [text[0] for text in slices_in(result.plot(slices="coronal"))] == ["y"] * 5
     for layer, slices, cause in [
         ("hippocampus", None, "only tissues, scan, structures, CSF"),
         ("GM", {"axial": 500}, "from 0 to 153 mm"),
         ("GM", "top", "no plane 'top'"),
         ("GM", [1, 2], "by plane and mm"),
+        ("GM", {"z": "10"}, "by plane and mm"),
+        ("GM", (0, 0, -50), "outside the scan"),
     ]:
         with pytest.raises(InputError, match=cause):
             result.plot(layer, slices=slices)

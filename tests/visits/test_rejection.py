@@ -145,6 +145,8 @@ def test_an_edit_of_an_earlier_releases_result_is_not_ignored_in_silence(out):
     paint(out, PARIETAL, 0)
     assert "kept no copy" in " ".join(summarize(out).notices)
     assert "edit_not_followed" in second(out).warning_codes
+    paint(out, FRONTAL, 0)
+    assert "kept no copy" in summarize(out).problems["second"]
 
 
 def test_a_lesion_is_rejected_and_restored_on_the_page(tab, out):
@@ -170,6 +172,27 @@ def test_a_lesion_is_rejected_and_restored_on_the_page(tab, out):
 
     path.write_bytes(copy.replace(b"\tk", b"\tk0").replace(b"\tk0ey", b"\tkey"))
     assert "No result here has those lesions" in summarize(out).notices[0] and path.exists()
+
+
+def test_decisions_count_in_their_order_and_outlast_a_new_page(tab, out):
+    page = out / "second/second_change.html"
+    tab.open(page).click(".lesion:nth-child(1) button")
+    tab.click(".lesion:nth-child(3) button")
+    tab.download("#save", out)
+    tab.click(".lesion:nth-child(1) button")  # restored before the first file is applied
+    tab.download("#save", out)
+    tab.click(".lesion:nth-child(2) button")  # never saved
+    summarize(out)
+    assert [each.kind for each in second(out).rejected_changes] == ["vanished"]
+    assert len(tab.open(page).texts(".rejected")) == 2 and tab.warns_on_closing()
+
+    tab.click(".lesion:nth-child(1) button")
+    path = tab.download("#save", out / "..")
+    paint(out, PARIETAL, 1, ml=2)
+    summarize(out)
+    shutil.move(path, out)
+    assert "have been redrawn since" in summarize(out).notices[0]
+    assert [each.lobe for each in second(out).lesion_changes] == ["parietal"]
 
 
 def test_the_report_warns_of_decisions_that_its_tab_holds(tab, out):

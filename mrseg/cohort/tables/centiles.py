@@ -13,9 +13,10 @@ from mrseg.cohort.tables.mixtures import mixed_models
 from mrseg.errors import InputError, OutputError
 from mrseg.io.atomic import explained, made_folder, write_bytes
 from mrseg.io.ownership import is_ours
-from mrseg.norms.model import Key, Norms, fit_norms, listed
+from mrseg.norms.model import Key, Norms, fit_norms
 from mrseg.norms.people import Subject
 from mrseg.norms.stored import BEGINNING, norms_bytes, read_norms
+from mrseg.qa.text import listed
 from mrseg.reporting.protocol import subject_of
 from mrseg.reporting.rows import Row, by_person
 from mrseg.study.facts import require_settled

@@ -12,8 +12,7 @@ from mrseg.export.folder import Stamp
 from mrseg.export.formats import Format, Written
 from mrseg.io.atomic import write_bytes
 from mrseg.io.results.tables import inert, table_bytes
-from mrseg.norms.model import listed
-from mrseg.qa.text import without_folders
+from mrseg.qa.text import listed, without_folders
 
 HEADING = "id\tname\tstatus\tlacks\twarning_codes\twarnings\tedited\trating\tmrseg_version\n"
 

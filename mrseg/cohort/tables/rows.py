@@ -15,7 +15,7 @@ from mrseg.errors import InputError
 from mrseg.io.results.failure import FAILURE_ENDING, read_failure, sidecar_of
 from mrseg.io.results.names import SIDECAR_ENDING
 from mrseg.io.results.sidecar import ForeignSidecarError, find_sidecars, read_sidecar
-from mrseg.norms.model import listed
+from mrseg.qa.text import listed
 from mrseg.reporting.rows import Row
 from mrseg.study.facts import Fact, ScanFacts, doubts_of
 from mrseg.study.identity import subject_and_session

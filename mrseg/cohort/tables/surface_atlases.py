@@ -27,7 +27,7 @@ from mrseg.io.atomic import write_bytes
 from mrseg.io.results.loading import load_record
 from mrseg.measures.rows import Measure
 from mrseg.measures.surface_regions import SurfaceAtlas, SurfaceRegions, region_measures
-from mrseg.norms.model import listed
+from mrseg.qa.text import listed
 from mrseg.reporting.report.previews import preview_name
 from mrseg.reporting.rows import Row
 

@@ -7,6 +7,7 @@ import itertools
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import NamedTuple
 
 from mrseg.io.files import read_whole
@@ -16,7 +17,7 @@ from mrseg.io.tables.records import PADDING, TextRow, is_comment, records, runs_
 from mrseg.io.tables.text import decode_text, detect_encoding
 from mrseg.io.tables.workbook import is_workbook, sheets_as_text
 
-__all__ = ["Row", "Table", "read_table"]
+__all__ = ["Row", "Table", "is_table_file", "read_table"]
 
 Columns = Mapping[str, Iterable[str]] | Iterable[str]
 
@@ -87,6 +88,11 @@ def read_table(
         table.encoding = codecs.lookup(encoding).name
     table.warnings = tuple(remarks.warnings)
     return table
+
+
+def is_table_file(path: Path) -> bool:
+    """Return whether a file is named as a table, and is not hidden or a spreadsheet's lock."""
+    return bool(re.fullmatch(r"(?i)[^.~].*\.(tsv|csv|txt|xlsx?|ods)", path.name)) and path.is_file()
 
 
 def plain_name(heading: str) -> str:

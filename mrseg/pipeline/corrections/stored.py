@@ -54,7 +54,7 @@ from mrseg.threads import using_threads
 from mrseg.warning_codes import CodedWarning
 
 _TITLES = {"labels": "tissue labels", LESION_MAP: "lesions' map", CHANGE_LABELS: "changed lesions"}
-_UNMEASURED_CHANGES = CodedWarning(
+UNMEASURED_CHANGES = CodedWarning(
     "edit_not_followed",
     "Another program has saved the image of the changed lesions, but the release that made this "
     "result kept no copy to measure an edit against. Redo it with --overwrite, and edit it again.",
@@ -87,7 +87,7 @@ def measure_again(path: Path, *, image: str = "", threads: int = 1) -> bool:
         _check_maps(sidecar, fit, archive)
         changed = {role: edit for role, edit in found.items() if edit.where.any()}
         if CHANGE_LABELS in edits.saved_since(sidecar) and CHANGE_LABELS not in sidecar.seals:
-            fit = replace(fit, warnings=(*fit.warnings, _UNMEASURED_CHANGES))
+            fit = replace(fit, warnings=(*fit.warnings, UNMEASURED_CHANGES))
         elif not changed and fit.edits == sidecar.content["edits"]:
             return False
 
@@ -96,15 +96,10 @@ def measure_again(path: Path, *, image: str = "", threads: int = 1) -> bool:
         if lesion := changed.get(LESION_MAP):
             values = lesion.values[lesion.where].clip(0, 1)
             fit = _described(with_lesion_map(fit, lesion.where, values), fit, changed, LESION_MAP)
-        roles = to_paint = [role for role in LABEL_IMAGES if role in changed]
-        renewed, redrawn = None, tuple(TABLES)
-        if CHANGE_LABELS in changed:
-            renewed = with_change_labels(fit, _painted(fit, CHANGE_LABELS, changed))
-            renewed, redrawn = _described(renewed, fit, changed, CHANGE_LABELS), LABEL_IMAGES
-        elif "labels" in changed and has_own_surfaces(fit):
-            renewed = with_labels_and_surfaces(fit, _painted(fit, "labels", changed))
-            renewed, to_paint = _described(renewed, fit, changed, "labels"), roles[1:]
+        renewed, redrawn = _renewed(fit, changed)
+        roles = [role for role in LABEL_IMAGES if role in changed]
         record = base = renewed or fit
+        to_paint = [role for role in roles if role in redrawn or not renewed]
         painted = {}
         for role in to_paint:
             painted[role] = _painted(base, role, changed)
@@ -130,6 +125,22 @@ def measure_again(path: Path, *, image: str = "", threads: int = 1) -> bool:
             ),
         )
     return True
+
+
+def _renewed(fit: Record, changed: Mapping[str, _Edit]) -> tuple[Record | None, tuple[str, ...]]:
+    """Return the fit with an edit that redraws other label images, and the roles of those.
+
+    Without such an edit, it returns None and no roles.
+    """
+    if CHANGE_LABELS in changed:
+        if UNMEASURED_CHANGES in fit.warnings:
+            raise InputError(UNMEASURED_CHANGES)
+        renewed = with_change_labels(fit, _painted(fit, CHANGE_LABELS, changed))
+        return _described(renewed, fit, changed, CHANGE_LABELS), LABEL_IMAGES
+    if "labels" in changed and has_own_surfaces(fit):
+        renewed = with_labels_and_surfaces(fit, _painted(fit, "labels", changed))
+        return _described(renewed, fit, changed, "labels"), tuple(TABLES)
+    return None, ()
 
 
 @contextmanager

@@ -34,7 +34,8 @@ class RatingLine(NamedTuple):
     rating: Rating
     file: Path
     modified_ms: int  # of the file
-    is_own: bool  # it is signed, or in a file named for its reviewer; release 3 put all in each
+    is_signed: bool
+    is_own: bool  # the file is named for its reviewer; release 3 put everyone's rows in each
     doubt: str  # why its time may have been misread
 
 
@@ -81,8 +82,8 @@ def read_ratings(path: Path) -> Iterator[RatingLine]:
         elif len(set(choices)) > 1 and not signed:
             doubt = f"its time {written!r} may begin with the day or with the month"
         entry = Rating(result, reviewer, rating, note, iso_time(ms), ids, saved, is_edited)
-        is_own = bool(signed) or _letters(reviewer) in _letters(path.stem).replace("ratings", "", 1)
-        yield RatingLine(plain(line["id"]), entry, path, modified, is_own, doubt)
+        is_own = _letters(reviewer) in _letters(path.stem).replace("ratings", "", 1)
+        yield RatingLine(plain(line["id"]), entry, path, modified, bool(signed), is_own, doubt)
 
 
 def plain(cell: str, blank: str = "") -> str:

@@ -5,7 +5,6 @@ page/ratings.js applies the same rule, and one set of tests holds both to it.
 
 from __future__ import annotations
 
-import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -14,12 +13,11 @@ from typing import TypeVar
 
 from mrseg.errors import InputError
 from mrseg.io.results.tables import inert
+from mrseg.io.tables.read import is_table_file
 from mrseg.qa.review.rating_files import RatingLine, iso_time, plain, read_ratings
 from mrseg.qa.review.rows import Rating, ReportRow
 
 AnyRow = TypeVar("AnyRow", bound=ReportRow)
-
-_FILE = re.compile(r"(?![.~]).*ratings.*\.(tsv|csv|txt|xlsx?|ods)", re.IGNORECASE)
 
 
 def with_ratings(
@@ -30,8 +28,11 @@ def with_ratings(
     `also` is a second folder to read, if it exists.
     """
     paths = sorted([*folder.iterdir(), *(also.glob("*") if also else ())])
-    lines, notices = _lines_by_scan([p for p in paths if _FILE.fullmatch(p.name)], _Scans(rows))
-    reviewers = _Reviewers(line for of_scan in lines.values() for line in of_scan)
+    files = [path for path in paths if "ratings" in path.name.lower() and is_table_file(path)]
+    lines, notices = _lines_by_scan(files, _Scans(rows))
+    every_line = [line for of_scan in lines.values() for line in of_scan]
+    reviewers = _Reviewers(every_line)
+    notices += dict.fromkeys(filter(None, map(reviewers.doubt_of_author, every_line)))
     rated = []
     for row in rows:
         histories = list(_histories(lines[row.id], reviewers))
@@ -106,13 +107,30 @@ class _Reviewers:
             reviewer=last.reviewer, reviewer_ids=tuple(ids), saved_ms=last.saved_ms
         )
 
+    def doubt_of_author(self, line: RatingLine) -> str:
+        """Return a notice if a line may count for another person than its author, or else ""."""
+        name, own_id = line.rating.reviewer, line.rating.reviewer_ids[0]
+        claim = self._last[own_id]
+        if claim.reviewer.lower() != name.lower() and claim.reviewer_ids[0] != own_id:
+            return (
+                f"The ratings of {name} in {line.file.name} count for {claim.reviewer}, who gave "
+                "that name as their earlier one. If they are two people, remove the column "
+                f"signature from the files of {claim.reviewer}."
+            )
+        if line.rating.is_edited and line.file.stem.startswith("ratings_") and not line.is_own:
+            return (
+                f"The rows that were changed in {line.file.name} replace those of {name}. If "
+                "someone else changed them, put that person's name in the column reviewer."
+            )
+        return ""
+
 
 def _lines_by_scan(
     paths: Iterable[Path], scans: _Scans
 ) -> tuple[Mapping[str, list[RatingLine]], list[str]]:
     """Return the usable lines of these files by the id of their scan, and notices of the others."""
     lines, notices = defaultdict(list), []
-    for path in filter(Path.is_file, paths):
+    for path in paths:
         skipped = defaultdict(list)
         try:
             for line in read_ratings(path):
@@ -140,7 +158,7 @@ def _histories(lines: Iterable[RatingLine], reviewers: _Reviewers) -> Iterable[l
 
 def _precedence(line: RatingLine) -> tuple[str, bool, bool, int]:
     """Return a key that sorts lines by time. Of one time, an edit or the newer file's is last."""
-    return line.rating.time, line.rating.is_edited, line.is_own, line.modified_ms
+    return line.rating.time, line.rating.is_edited, line.is_own or line.is_signed, line.modified_ms
 
 
 def _doubts(scan_id: str, history: Sequence[RatingLine]) -> Iterator[str]:

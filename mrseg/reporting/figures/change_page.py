@@ -69,7 +69,7 @@ def _page(views: ChangeViews) -> str:
             for place, change in enumerate(changes)
         ],
         keys={change.index: lines.lesion_key(record.visit, change) for change in changes},
-        visit_key=lines.lesion_key(record.visit, None),
+        visit_key=lines.lesion_key(record.visit, None)[:5],  # two people's scans may share a name
         colors=CHANGE_COLORS,
         lost=LOST,
         gained=GAINED,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -23,6 +23,8 @@ from mrseg.reporting.figures.sheet_figure import SheetFigure
 from mrseg.reporting.figures.slices import PLANES, Plane
 from mrseg.warning_codes import sides_are_known
 
+Slices = str | Sequence[float] | Mapping[str, float | Iterable[float]]
+
 _IN_ROW = 5  # slices
 _KEY_COLUMNS, _KEY_LINE = 5, 26
 
@@ -40,7 +42,7 @@ def draw_layer(
     record: Record,
     layer: str,
     *,
-    slices: str | Mapping[str, float | Iterable[float]] | None = None,
+    slices: Slices | None = None,
 ) -> Figure:
     """Draw one of a result's label images, outlines or maps on slices through the brain.
 
@@ -52,9 +54,10 @@ def draw_layer(
         "tissues" or "scan". Where the result has them: "structures", "parcels", "surfaces",
         "thickness" or "lesions". For a map: a class's name, "corrected", "bias" or "uncertainty".
     slices
-        The coordinates of the slices in the scan's mm, by plane, as in `{"axial": [0, 20]}`. The
-        planes are "axial", "coronal" and "sagittal", or "z", "y" and "x". A plane's name alone
-        gives five slices through the brain, and the default is five in each plane.
+        A point (x, y, z) in the scan's mm gives the three slices through it. Coordinates by plane,
+        as in `{"axial": [0, 20]}`, give the slices that cross the brain's middle there. The planes
+        are "axial", "coronal" and "sagittal", or "z", "y" and "x". A plane's name alone gives five
+        slices through the brain, and the default is five in each plane.
 
     Returns
     -------
@@ -109,24 +112,37 @@ def _drawing_of(record: Record, scene: Scene, name: str) -> _Drawing:
     return _Drawing(name, details[name].picture, colors.get(name, {}))
 
 
-def _rows_of(
-    scene: Scene, slices: str | Mapping[str, float | Iterable[float]] | None
-) -> list[list[Cut]]:
+def _rows_of(scene: Scene, slices: Slices | None) -> list[list[Cut]]:
     """Return the slices that a user asked for, in rows that each hold one plane."""
     if slices is None or isinstance(slices, str):
         planes = scene.planes if slices is None else [_plane_named(slices)]
         return [cuts_through(scene, plane, _IN_ROW) for plane in planes]
+    if not (isinstance(slices, Mapping) and slices):
+        return [_through(scene, _numbers(slices, count=3))]
     rows = []
-    for name, places in slices.items() if isinstance(slices, Mapping) else ():
+    for name, places in slices.items():
         plane = _plane_named(name)
-        along = places if isinstance(places, Iterable) else [places]
-        cuts = [Cut(scene.frame(plane), _index_at(scene, plane, mm)) for mm in along]
+        cuts = [Cut(scene.frame(plane), _index_at(scene, plane, mm)) for mm in _numbers(places)]
         rows += [cuts[start : start + _IN_ROW] for start in range(0, len(cuts), _IN_ROW)]
-    if not rows:
-        raise InputError(
-            f"Give slices by plane and mm, as in {{'axial': [0, 20]}}, not {slices!r}."
-        )
     return rows
+
+
+def _numbers(given: object, count: int | None = None) -> np.ndarray:
+    """Return coordinates as an array, or raise InputError unless they are (`count`) numbers."""
+    numbers = np.ravel(list(given) if isinstance(given, Iterable) else [given])
+    if numbers.dtype.kind not in "iuf" or not len(numbers) or count not in (None, len(numbers)):
+        raise InputError(
+            f"Give slices as a point, or by plane and mm as in {{'axial': [0, 20]}}, not {given!r}."
+        )
+    return numbers
+
+
+def _through(scene: Scene, point: np.ndarray) -> list[Cut]:
+    """Return the slice of each plane that holds a point in the scan's mm."""
+    voxel = np.rint(np.linalg.solve(scene.anatomy.affine, [*point, 1])[:3])
+    if not np.all((voxel >= 0) & (voxel < scene.labels.shape)):
+        raise InputError(f"The point {point.tolist()} lies outside the scan. Give it in mm.")
+    return [Cut(scene.frame(plane), int(voxel[plane.through])) for plane in scene.planes]
 
 
 def _plane_named(name: str) -> Plane:

@@ -16,6 +16,7 @@ from mrseg.qa.text import amount, printable, without_folders
 from mrseg.qa.twins import is_outlined, kind_of
 from mrseg.record import Change, Findings, Record
 from mrseg.reporting import lines
+from mrseg.reporting.colors import outline_color
 from mrseg.reporting.figures.change import ChangeViews
 from mrseg.reporting.figures.change_page import brain_tiles, lesion_tile
 from mrseg.reporting.figures.details import details_of
@@ -123,7 +124,7 @@ def _title(region: str, side: str, measure: str) -> str:
 def _colors(findings: Findings) -> dict[str, str]:
     """Return by name the colour of each class and structure that the pictures show."""
     outlined = [entry for entry in findings.structure_table if is_outlined(entry.name)]
-    colors = {kind_of(entry.name): entry.color for entry in outlined}
+    colors = {kind_of(entry.name): outline_color(entry) for entry in outlined}
     return colors | {entry.name: entry.color for entry in findings.classes}
 
 

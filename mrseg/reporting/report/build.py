@@ -23,6 +23,7 @@ from mrseg.qa.text import without_folders
 from mrseg.qa.twins import by_kind, is_outlined, kind_of
 from mrseg.reporting.colors import EDGE, EXCLUDED, INTRACRANIAL, SURFACES, class_colors
 from mrseg.reporting.figures.hippocampi import OUTLINED
+from mrseg.reporting.lines import WEAK_FOOTNOTE, marked
 from mrseg.reporting.pages import asset, render
 from mrseg.reporting.report.previews import (
     PREVIEW_FOLDER,
@@ -74,7 +75,7 @@ def _cohort(folder: Path, rows: Sequence[ReportRow]) -> dict[str, Any]:
         "charts": _charts([*comparisons, *(each for each in regional if each.departures)], order),
         "structures": [
             {
-                "kind": kind,
+                "kind": marked(kind),
                 "names": names,
                 "colors": [colors[name] for name in names if name in colors and is_outlined(name)],
             }
@@ -84,6 +85,7 @@ def _cohort(folder: Path, rows: Sequence[ReportRow]) -> dict[str, Any]:
             "hippocampi": {kind_of(n): c for n, c in colors.items() if kind_of(n) in OUTLINED},
             "surfaces": {f"{name} surface": color for name, color in SURFACES.items()},
         },
+        "weak": WEAK_FOOTNOTE,
         "edge": EDGE,
         "excluded": EXCLUDED,
         "intracranial": INTRACRANIAL,

@@ -1,5 +1,5 @@
 // A reviewer's file: how it is written, and how it is read after a spreadsheet has had it.
-// rating_files.py reads these files in the same way, and describes the signature that ends a row.
+// rating_files.py reads them for `mrseg report`, describes the signature, and alone warns of doubtful dates.
 
 const [SECOND, MINUTE, HOUR, DAY] = [1000, 60_000, 3_600_000, 86_400_000];
 const ORDERS = ["dmy", "mdy"];
@@ -87,7 +87,7 @@ function readRatings(rows, file) {
       reviewer_ids: signed ? ids.split("+") : [idOfName(reviewer)],
       saved_ms: saved,
       is_edited: edited,
-      file: [signed || letters(stem.replace(/ratings/i, "")).includes(letters(reviewer)), file.lastModified],
+      file: { name: file.name, isOwn: signed || letters(stem).replace("ratings", "").includes(letters(reviewer)), modified: file.lastModified },
     };
     return [{ id: row.id, entry, misread: Boolean(written) && !choices.length }];
   });

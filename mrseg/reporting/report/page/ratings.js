@@ -8,8 +8,9 @@ const randomText = (length) => Math.random().toString(36).padEnd(12, "0").slice(
 
 // Sorts entries by time. Of one time, an edit stands, and then that from the reviewer's own file or the newer.
 function byPrecedence(a, b) {
-  const [[ownA, modifiedA], [ownB, modifiedB]] = [a, b].map((entry) => entry.file ?? [true, entry.saved_ms]);
-  return (a.time > b.time) - (a.time < b.time) || Boolean(a.is_edited) - Boolean(b.is_edited) || ownA - ownB || modifiedA - modifiedB;
+  const [first, second] = [a, b].map((entry) => entry.file ?? { isOwn: true, modified: entry.saved_ms });
+  return (a.time > b.time) - (a.time < b.time) || Boolean(a.is_edited) - Boolean(b.is_edited)
+    || first.isOwn - second.isOwn || first.modified - second.modified;
 }
 
 class Ratings {
@@ -47,7 +48,7 @@ class Ratings {
 
   // One key for each entry, so that two tabs on one report do not undo each other's work.
   add(scan, entry) {
-    const key = this.prefix + JSON.stringify([`${scan.source} ${scan.id}`, entry.result, entry.reviewer_ids[0], entry.file ? entry : false]);
+    const key = this.prefix + JSON.stringify([`${scan.source} ${scan.id}`, entry.result, entry.reviewer_ids[0], entry.file?.name ?? false]);
     this.hold(scan, key, entry);
     this.store(() => localStorage.setItem(key, JSON.stringify(entry)));
   }
@@ -146,6 +147,13 @@ class Ratings {
 
   get isNameless() {
     return /^reviewer-\w{4}$/.test(this.reviewer.name);
+  }
+
+  // Returns whether the reviewer has rated anything here, or in another report in this browser.
+  hasRated() {
+    let elsewhere = false;
+    this.store(() => { elsewhere = Object.keys(localStorage).some((key) => key.includes(`"${this.reviewer.ids[0]}"`)); });
+    return elsewhere || this.ownPairs().length > 0;
   }
 
   handOver(name) {

@@ -45,7 +45,7 @@ const columns = [
 const filters = {
   all: () => true,
   flagged: (scan) => scan.tone !== "clear",
-  unrated: (scan) => !ratings.verdict(scan),
+  unrated: (scan) => !ratings.own(scan).rating,
   ...Object.fromEntries(["pass", "fail", "disputed"].map((word) => [word, (scan) => ratings.verdict(scan) === word])),
 };
 const state = { shown: [], position: 0, sortedBy: columns[1], direction: 1, undo: [], failing: null };
@@ -110,7 +110,8 @@ function drawRows() {
       const text = column.text(scan);
       return element("td", { ...cellOf(column, column.tone?.(scan)), title: text }, text);
     });
-    const row = element("tr", { className: "scan", onclick: () => arrange(scan) }, ...cells);
+    // A click is lost if the rows are drawn anew while the button is down, as when it ends a name.
+    const row = element("tr", { className: "scan", onmouseup: ({ button }) => button || arrange(scan) }, ...cells);
     row.setAttribute("aria-selected", first + offset === state.position);
     return row;
   });
@@ -156,7 +157,7 @@ function drawRatings() {
 function rate(rating) {
   const scan = selected();
   if (!scan) return;
-  state.undo.push([scan, ratings.own(scan).rating]);
+  state.undo.push({ scan, before: ratings.own(scan), by: ratings.reviewer.ids[0] });
   ratings.set(scan, { rating });
   if (rating === "fail") {
     $("note").focus();
@@ -166,9 +167,9 @@ function rate(rating) {
 }
 
 function undo() {
-  if (!state.undo.length) return;
-  const [scan, rating] = state.undo.pop();
-  ratings.set(scan, { rating });
+  if (state.undo.at(-1)?.by !== ratings.reviewer.ids[0]) return; // there is nothing, or it is a colleague's
+  const { scan, before: { rating, note } } = state.undo.pop();
+  ratings.set(scan, { rating, note });
   reveal(scan);
 }
 

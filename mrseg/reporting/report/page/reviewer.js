@@ -20,7 +20,7 @@ class ReviewerBar {
   async signIn(name) {
     const { ratings } = this;
     if (!name || name === ratings.reviewer.name) return;
-    const answer = !ratings.ownPairs().length ? "colleague" : ratings.isNameless ? "same" : await this.askWho(name);
+    const answer = !ratings.hasRated() ? "colleague" : ratings.isNameless ? "same" : await this.askWho(name);
     if (answer === "same") ratings.rename(name);
     if (answer !== "colleague") return;
     if (ratings.unsaved().length) this.save();
@@ -28,7 +28,9 @@ class ReviewerBar {
   }
 
   async askWho(name) {
-    $("question").textContent = `${this.ratings.reviewer.name} has rated scans here. Who is ${name}?`;
+    const before = this.ratings.reviewer.name;
+    $("question").textContent = `${before} has rated scans. Who is ${name}?`;
+    $("same").textContent = `The same person: move all ratings of ${before} to ${name}`;
     $("who").returnValue = "";
     await new Promise(requestAnimationFrame); // or the Enter that ended the name would answer
     $("who").showModal();
@@ -62,7 +64,7 @@ class ReviewerBar {
     $("progress").textContent = `${given.length} of ${ratings.scans.length} rated${given.length ? ` (${tally(given).join(", ")})` : ""}`
       + (ratings.kept ? "" : ". This browser will not keep them: save before you leave.");
     $("unsaved").textContent = unsaved ? `${unsaved} not saved` : "";
-    if (document.activeElement !== $("reviewer")) $("reviewer").value = ratings.reviewer.name;
+    if (document.activeElement !== $("reviewer")) $("reviewer").value = ratings.isNameless ? "" : ratings.reviewer.name;
     $("names").replaceChildren(...others.map((value) => element("option", { value })));
     Object.assign($("others"), { hidden: !others.length, title: `Show or hide the ratings of ${others.join(", ")}` });
     $("others").setAttribute("aria-pressed", ratings.showsOthers);

@@ -93,7 +93,7 @@ class Viewer {
     if (isShown) return; // to load a page again would lose the reader's place in it
     const [, page] = scan?.pages.find(([title]) => title === view) ?? [];
     $("views").replaceChildren(...(views.some(Boolean) ? views : []).map((name) => {
-      const button = element("button", { onclick: () => this.choose(name) }, name || "tissues");
+      const button = element("button", { onclick: () => this.choose(name) }, name.replace("-", " ") || "tissues");
       button.setAttribute("aria-pressed", name === view);
       return button;
     }));
@@ -155,7 +155,7 @@ class Viewer {
       const keys = names.map((name) => `structure:${name}`);
       if (keys.every((key) => volumeOf(key) === null)) return [];
       const style = colors.length ? `background:linear-gradient(90deg, ${colors[0]} 50%, ${colors.at(-1)} 50%)` : "";
-      return [element("span", {}, element("i", { style }), kind), ...keys.map((key) => element("span", {
+      return [element("span", { title: kind.endsWith("†") ? this.cohort.weak : "" }, element("i", { style }), kind), ...keys.map((key) => element("span", {
         className: `number ${scan.odd.includes(key) ? "flagged" : ""}`,
         style: keys.length > 1 ? "" : "grid-column:span 2; text-align:center",
       }, format(volumeOf(key))))];
