@@ -17,13 +17,15 @@ theme:
 extra_css: [style/manual.css]
 hooks: [scripts/site/hooks.py]
 plugins:
-  - search
+  - search:
+      separator: '[\s\-,:;()\[\]"`/]+|\.(?!\d)'  # or "(WMH)" would not be found by WMH
   - mkdocstrings:
       handlers:
         python:
           options:
             docstring_style: numpy
             docstring_options: {warnings: false}  # the types are in the signatures
+            filters: ["!^_"]
             force_inspection: true  # some functions gain their keywords when they are imported
             heading_level: 3
             separate_signature: true

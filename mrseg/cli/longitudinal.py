@@ -205,13 +205,11 @@ def _in_words(interval: Interval, change: Change) -> str:
     if interval.years:
         words += f" in {interval.years:.2f} years"
     if change.beyond_rescan is False:
-        words += f": {finding(change)}, within what rescans show"
+        words += f": {finding(change)}, within the ±{rescan_error(change):g}% that rescans show"
     elif rate := finding(change, 2):
         words += f", or {rate}"
     if change.beyond_rescan:
         words += ": beyond what rescans show"
-    if error := rescan_error(change):
-        words += f", ±{error:g}%"
     elif interval.spans_protocols:
         words += ", across a change of protocol"
     name = "Brain" if change.region == "brain" else change.region

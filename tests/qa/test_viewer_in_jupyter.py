@@ -129,17 +129,24 @@ def test_a_click_on_the_hippocampus_names_it(page, result):
     page.mouse.move(box["x"] + x, box["y"] + y)
     page.mouse.wheel(0, 100)
     eventually(lambda: f"y {mm[1]:.1f}" not in readout(page))
-    top = hippocampus_in(seen(page))[:, 0].min()
-    page.mouse.down(button="right")
+
+    def height():
+        """That of the hippocampus in the coronal slice."""
+        return hippocampus_in(seen(page)[:, x - 20 : x + 20])[:, 0].mean()
+
+    before = height()
+    page.keyboard.down("Shift")
+    page.mouse.down()
 
     def pans():
         """NiiVue drops a drag that ends before it has been drawn, which is slow without a GPU."""
         page.mouse.move(box["x"] + x, box["y"] + y - 59)
         page.mouse.move(box["x"] + x, box["y"] + y - 60)
-        return hippocampus_in(seen(page))[:, 0].min() < top - 15
+        return height() < before - 15
 
-    eventually(pans)
-    page.mouse.up(button="right")
+    eventually(pans, 60)
+    page.mouse.up()
+    page.keyboard.up("Shift")
 
 
 def test_the_layers_and_the_window_change_the_slices(page):

@@ -118,8 +118,8 @@ def test_threads_follow_the_environment_and_the_cores(monkeypatch):
 
 def test_the_help_gives_each_summary_whole():
     listing = " ".join(command("--help").stdout.split())
-    assert "Segment one scan into labels, tissue fractions, volumes and a figure." in listing
-    assert "..." not in listing.partition("Commands:")[2]
+    assert "into tissues, and on request into structures, cortex and lesions." in listing
+    assert "..." not in listing.partition("Segment scans:")[2]
 
 
 def test_numpy_is_not_loaded_before_the_command_has_set_its_threads():

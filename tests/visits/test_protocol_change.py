@@ -41,7 +41,10 @@ def test_a_new_coil_is_named_and_no_change_across_it_is_marked(tmp_path):
     command = ["longitudinal", *map(str, paths), "-o", str(out), "--threads", "1"]
     printed = CliRunner().invoke(build_app(), command).output
     assert printed.count("across a change of protocol (") == 2
-    assert "beyond what rescans show (v2 to v3)" in printed and "* beyond" not in printed
+    assert (
+        "beyond what rescans show (v2 to v3)" in printed
+        and "±" not in printed.partition("Before")[2]
+    )
 
     _, second, third = sorted(mrseg.load(out), key=lambda result: result.visit.number)
     assert "coil went from Head_12 to Head_32" in " ".join(second.warnings)

@@ -16,7 +16,7 @@ from mrseg.measures.rows import measures_of
 from mrseg.registration.affine import Affine
 from mrseg.registration.likelihoods import Regression
 from mrseg.registration.model import register
-from mrseg.reporting.figures.change import change_files
+from mrseg.reporting.figures.change_page import change_files
 from mrseg.visits.matching import Matching
 
 pytestmark = pytest.mark.slow
@@ -82,7 +82,7 @@ def test_change_is_saved_and_loaded_and_names_stay_text(tmp_path):
     assert loaded.visit == result.visit
     np.testing.assert_array_equal(array(loaded.volume_change), array(result.volume_change))
     page = files["change_page"].read_text()
-    assert "<b>" not in page and len(re.findall("data:image", page)) == 3
+    assert "<b>" not in page and len(re.findall("data:image", page)) == 5 * 3  # slices, layers
     assert change_files(loaded)["change_page"].decode() == page
     assert not change_files(results()[0])
     replace(results()[0], stem="<b>&").save(tmp_path, overwrite=True)

@@ -32,12 +32,13 @@ _NARROW = {"width": "auto", "margin": "0 1em 0 0"}
 _OPACITY = 0.5
 _MARGIN_MM = 15  # around the brain; the neck and the air beyond would only slow the viewer
 # Unlike the option drag_mode, this leaves the wheel to go through the slices.
+_PAN = ipyniivue.DragMode.PAN.value
 _MOUSE = {
-    "leftButton": {"primary": ipyniivue.DragMode.CROSSHAIR.value},
-    "rightButton": ipyniivue.DragMode.PAN.value,
-    "centerButton": ipyniivue.DragMode.PAN.value,
+    "leftButton": {"primary": ipyniivue.DragMode.CROSSHAIR.value, "withShift": _PAN},
+    "centerButton": _PAN,
+    "rightButton": _PAN,
 }
-_HELP = "Click or drag to move the crosshair, scroll through slices, and right-drag to pan."
+_HELP = "Click or drag to move the crosshair, scroll through slices, and drag with Shift to pan."
 
 
 class LabelLayer(NamedTuple):
@@ -85,7 +86,6 @@ class NiivueViewer:
             height=_HEIGHT,
             multiplanar_show_render=ipyniivue.ShowRender.NEVER,
             multiplanar_layout=ipyniivue.MultiplanarType.ROW,
-            mouse_event_config=_MOUSE,
             is_nearest_interpolation=True,
             is_slice_mm=True,  # surfaces are in mm, and fit an oblique scan only so
             crosshair_width=0.7,
@@ -124,6 +124,8 @@ class NiivueViewer:
             control.observe(self._show_layers, "value")
         self._window.observe(self._set_window, "value")
         self._zoom.observe(self._set_zoom, "value")
+        # NiiVue ignores this option if it is given at the start.
+        canvas.on_canvas_attached(lambda: setattr(canvas.opts, "mouse_event_config", _MOUSE))
         canvas.on_location_change(self._name_place)
         canvas.on_hover_idx_change(self._name_hovered)
         self._show_layers()

@@ -23,7 +23,7 @@ def test_they_are_written_loaded_and_replaced(tmp_path):
     assert (
         files["structure_table"].read_text().endswith("17\tLeft-Hippocampus\t#dcd814\t4.25\tn/a\n")
     )
-    assert files["lesions"].read_text().endswith("location\n1\t0.5\t1\t-2.5\t3\tdeep\n")
+    assert files["lesions"].read_text().endswith("lobe\n1\t0.5\t1\t-2.5\t3\tdeep\tn/a\tn/a\n")
     (loaded,) = mrseg.load(tmp_path)
     assert loaded.structure_volumes == {"Left-Hippocampus": 4.25} and loaded.lesions == LESIONS
     assert (loaded.structures.get_fdata() == 17).all()
