@@ -6,6 +6,7 @@ import subprocess
 import sys
 from importlib import import_module
 from pathlib import Path
+from typing import get_origin
 
 import pytest
 import typer
@@ -36,7 +37,8 @@ def test_every_command_has_all_its_flags(site):
 def test_every_public_function_and_class_is_there(site):
     page = (site / "python.html").read_text("utf-8")
     for module in map(import_module, MODULES):
-        names = (name for name in module.__all__ if callable(getattr(module, name)))
+        values = {name: getattr(module, name) for name in module.__all__}
+        names = (name for name, v in values.items() if callable(v) and not get_origin(v))  # aliases
         assert [name for name in names if f" {module.__name__}.{name}\n" not in page] == []
     assert "__module__" not in page
     assert "redo_older" in page  # a keyword that its function gains when it is imported
