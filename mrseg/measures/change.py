@@ -53,10 +53,9 @@ def _with_brain(findings: Findings) -> tuple[Measure, ...]:
 
 def _rescan_percent(row: Measure, findings: Findings) -> float | None:
     """Return the change in % that rescans of a measure may show, or None if that is not known."""
-    known = {*_RESCANS, *(each.name for each in findings.structure_table)}
-    return (
-        _limit_of(row.region) if (row.side or row.region in known) and not row.is_appended else None
-    )
+    structures = (each.name for each in findings.structure_table)
+    is_known = row.region in _RESCANS or row.side or row.region in structures
+    return _limit_of(row.region) if is_known and not row.is_appended else None
 
 
 def _limit_of(region: str) -> float:

@@ -25,3 +25,12 @@ def by_kind(names: Iterable[str]) -> dict[str, list[str]]:
     for name in names:
         kinds.setdefault(kind_of(name), []).append(name)
     return {kind: sorted(members) for kind, members in kinds.items()}
+
+
+def gyrus_of(name: str) -> str:
+    """Return a cortical parcel's name without its side. Any other name stays as it is.
+
+    >>> gyrus_of("ctx-lh-insula"), gyrus_of("Brain-Stem")
+    ('insula', 'Brain-Stem')
+    """
+    return name.removeprefix("ctx-lh-").removeprefix("ctx-rh-")

@@ -14,6 +14,7 @@ EXCLUDED = "#b0179b"
 EDGE = "#4dffc3"
 INTRACRANIAL = "#c08cff"
 SURFACES = {"white": "#ffe030", "pial": "#ff4040"}
+SURFACE_LEGEND = {f"{name} surface": color for name, color in SURFACES.items()}
 
 _RED, _ABNORMAL = "#b02020", "#66ff33"
 # The first three are CSF, GM and WM. Each later one is about the farthest from those before it,

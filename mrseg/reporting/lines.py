@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from mrseg.io.safe_names import digest
 from mrseg.measures.change import rescan_error
 from mrseg.measures.rows import WEAK_MARK, WEAK_NOTE, WEAK_PARCELS, WEAK_REGIONS, Measure
 from mrseg.qa.text import amount
+from mrseg.qa.twins import gyrus_of
 from mrseg.record import CHANGE_COLORS, Change, Findings, LesionChange, Visit
 
 WEAK_FOOTNOTE = f"{WEAK_MARK} {WEAK_NOTE}"
@@ -56,7 +57,7 @@ class Line:
 
 def lines_of(measures: Iterable[Measure], findings: Findings) -> list[Line]:
     """Group measures into lines. The parcels are left out, as their lobes are easier to read."""
-    parcels = {parcel.name.split("-", 2)[-1] for parcel in findings.parcel_table}
+    parcels = {gyrus_of(parcel.name) for parcel in findings.parcel_table}
     lines: dict[tuple[str, str], Line] = {}
     for each in measures:
         kind = each.measure.removesuffix("_asymmetry")
@@ -113,7 +114,7 @@ def lesion_key(visit: Visit | None, change: LesionChange | None) -> str:
     """
     lesion = change and (change.kind, [f"{mm:.2f}" for mm in change.centre])
     content = repr((visit and (visit.fitted_with, visit.number), lesion))
-    return "k" + hashlib.sha256(content.encode()).hexdigest()[:12]
+    return "k" + digest(content)[:12]
 
 
 def with_error(change: Change, digits: int = 1) -> str:

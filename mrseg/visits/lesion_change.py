@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple, get_args
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -20,7 +20,6 @@ LEAST_OLD_SHARE = 0.03  # of a change and its rim; less is the lining that a new
 _LEAST_SITE = 0.1  # voxels with less white matter about them are left out, for speed
 _SURE = 30  # log-odds are cut off here, or their exponential would overflow
 TOUCHING = np.ones((3, 3, 3), bool)
-KINDS: tuple[ChangeKind, ...] = get_args(ChangeKind)
 # By whether the other visit has lesion there too.
 GAINS: dict[bool, ChangeKind] = {False: "new", True: "grown"}
 LOSSES: dict[bool, ChangeKind] = {False: "vanished", True: "shrunk"}

@@ -15,9 +15,9 @@ from scipy import ndimage
 from mrseg.image.lattice import Array, Field
 from mrseg.image.region import Region
 from mrseg.pipeline.model import ScanModel, corrected
-from mrseg.record import LESION, Lesion, LesionChange, Stage
+from mrseg.record import CHANGE_CODES, LESION, Lesion, LesionChange, Stage
 from mrseg.tissue.lesions.sites import describe_lesions, structure_prior
-from mrseg.visits.lesion_change import KINDS, RIM_MM, TOUCHING, Changes, find_changes, with_rims
+from mrseg.visits.lesion_change import RIM_MM, TOUCHING, Changes, find_changes, with_rims
 from mrseg.visits.matching import mean_of, resampled
 from mrseg.visits.person import Person
 
@@ -140,7 +140,7 @@ class PersonLesions:
         kinds = [changes.kinds[number] for number in order if sizes[number]]
         numbers = _with_thin_rims(region.field(inside), region)[region.mask]
         rows = _described(numbers, (inside > 0).astype(np.float32), region, model, slice(None))
-        labels = np.array([0, *(KINDS.index(kind) + 1 for kind in kinds)], np.uint8)
+        labels = np.array([0, *(CHANGE_CODES[kind] for kind in kinds)], np.uint8)
         named = zip(rows, kinds, strict=True)
         return labels[inside], tuple(LesionChange(kind=kind, **vars(row)) for row, kind in named)
 

@@ -18,6 +18,7 @@ from mrseg.export.numbers import MM3_PER_ML, as_text
 from mrseg.image.lattice import Array
 from mrseg.measures.parcels import parcels_of
 from mrseg.measures.rows import mean_thickness
+from mrseg.qa.twins import gyrus_of
 from mrseg.record import HYPOINTENSITIES, Record, Surfaces
 
 
@@ -114,7 +115,7 @@ def aparc_stats(record: Record, subject: str, side: Side) -> str | None:
     surfaces, rows = record.surfaces.get(side.name), list[list[Any]]()
     for parcel in parcels:
         count, spread = _count_and_spread(surfaces, parcel.index) if surfaces else (None, None)
-        name, volume = parcel.name.split("-", 2)[2], MM3_PER_ML * parcel.volume_ml
+        name, volume = gyrus_of(parcel.name), MM3_PER_ML * parcel.volume_ml
         known = parcel.thickness_mm is not None
         rows.append(
             [name, count, parcel.area_mm2, volume, parcel.thickness_mm, spread if known else None]

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from mrseg.record import (
+    CHANGE_CODES,
     CHANGE_COLORS,
     Lesion,
     LesionChange,
@@ -77,9 +78,9 @@ def _place(lesion: Lesion | LesionChange) -> list[object]:
 def change_label_table(changes: Sequence[LesionChange]) -> bytes:
     """Return the look-up table of the image of changes, with each kind's total."""
     rows = []
-    for index, (kind, color) in enumerate(CHANGE_COLORS.items(), 1):
+    for kind, code in CHANGE_CODES.items():
         volumes = [each.volume_ml for each in changes if each.kind == kind]
-        rows.append([index, kind, color, sum(volumes), len(volumes)])
+        rows.append([code, kind, CHANGE_COLORS[kind], sum(volumes), len(volumes)])
     return table_bytes(CHANGE_LABEL_HEADING, rows)
 
 

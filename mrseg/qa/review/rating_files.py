@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mrseg.io.tables.dates import hour_of, possible_dates, spreadsheet_date
-from mrseg.io.tables.read import read_table
+from mrseg.io.tables.read import plain_name, read_table
 from mrseg.qa.review.rows import Rating
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
@@ -82,7 +82,7 @@ def read_ratings(path: Path) -> Iterator[RatingLine]:
         elif len(set(choices)) > 1 and not signed:
             doubt = f"its time {written!r} may begin with the day or with the month"
         entry = Rating(result, reviewer, rating, note, iso_time(ms), ids, saved, is_edited)
-        is_own = _letters(reviewer) in _letters(path.stem).replace("ratings", "", 1)
+        is_own = plain_name(reviewer) in plain_name(path.stem).replace("ratings", "", 1)
         yield RatingLine(plain(line["id"]), entry, path, modified, bool(signed), is_own, doubt)
 
 
@@ -133,8 +133,3 @@ def _midnight(day: date) -> int:
 def _crc(text: str) -> str:
     """Return the CRC-32 of a text in hexadecimal."""
     return f"{zlib.crc32(text.encode(errors='replace')):x}"
-
-
-def _letters(text: str) -> str:
-    """Return a name's letters and digits in lower case, which a file's name keeps of it."""
-    return re.sub(r"[\W_]", "", text.lower())

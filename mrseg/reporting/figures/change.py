@@ -11,7 +11,7 @@ from PIL import Image, ImageFilter
 
 from mrseg.io.images.grid import voxels_of
 from mrseg.qa.text import without_folders
-from mrseg.record import CHANGE_COLORS, LesionChange, Record
+from mrseg.record import CHANGE_CODES, CHANGE_COLORS, LesionChange, Record
 from mrseg.reporting.colors import rgb
 from mrseg.reporting.figures.mosaic import Cut, Mosaic, arrange, cuts_through
 from mrseg.reporting.figures.paint import Scene, tint
@@ -111,11 +111,11 @@ class ChangeViews:
             picture = cut.frame.show(pixels, scale)
         if self._changes is None:
             return picture
-        for code, color in enumerate(CHANGE_COLORS.values(), 1):
+        for kind, code in CHANGE_CODES.items():
             inside = (take(self._changes, plane, cut.index) == code) * np.uint8(255)
             shape = cut.frame.show(inside, scale, smooth=False)
             line = np.asarray(shape.filter(ImageFilter.MaxFilter(5))) - np.asarray(shape)
-            picture.paste(rgb(color), mask=Image.fromarray(line))
+            picture.paste(rgb(CHANGE_COLORS[kind]), mask=Image.fromarray(line))
         return picture
 
 

@@ -32,9 +32,9 @@ def change_files(record: Record) -> dict[str, bytes]:
     return {"change_figure": change_png(views), "change_page": _page(views).encode()}
 
 
-def brain_tiles(views: ChangeViews) -> list[Tile]:
-    """Return a tile for each of the slices that show the whole brain's change."""
-    return [Tile(_layers(views, cut, _SLICE_PIXELS, close=False)) for cut in views.overview()]
+def brain_tile(views: ChangeViews, cut: Cut) -> Tile:
+    """Return the tile of one of the slices that show the whole brain's change."""
+    return Tile(_layers(views, cut, _SLICE_PIXELS, close=False))
 
 
 def lesion_tile(views: ChangeViews | None, change: LesionChange) -> Tile:
@@ -63,7 +63,7 @@ def _page(views: ChangeViews) -> str:
         record=record,
         summary=summary_of(record),
         titles=views.titles,
-        slices=brain_tiles(views),
+        slices=[brain_tile(views, cut) for cut in views.overview()],
         lesions=[
             lesion_tile(views if place < _MOST_CLOSE_UPS else None, change)
             for place, change in enumerate(changes)

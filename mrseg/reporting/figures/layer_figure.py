@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from mrseg.errors import InputError
-from mrseg.qa.twins import kind_of
+from mrseg.qa.twins import gyrus_of, kind_of
 from mrseg.record import LESION, Record
-from mrseg.reporting.colors import SURFACES
+from mrseg.reporting.colors import SURFACE_LEGEND
 from mrseg.reporting.figures.details import details_of
 from mrseg.reporting.figures.layers import Layer, layer_names, layer_of
 from mrseg.reporting.figures.mosaic import Cut, arrange, cuts_through
@@ -105,8 +105,8 @@ def _drawing_of(record: Record, scene: Scene, name: str) -> _Drawing:
             for each in record.structure_table
             if each.index in outlined
         },
-        "parcels": {each.name.split("-", 2)[-1]: each.color for each in record.parcel_table},
-        "surfaces": {f"{surface} surface": color for surface, color in SURFACES.items()},
+        "parcels": {gyrus_of(each.name): each.color for each in record.parcel_table},
+        "surfaces": SURFACE_LEGEND,
         "lesions": {each: color for each, color in classes.items() if each == LESION},
     }
     return _Drawing(name, details[name].picture, colors.get(name, {}))

@@ -21,9 +21,9 @@ from mrseg.image.lattice import Array, voxel_sizes
 from mrseg.io.encode import gzip_chunks
 from mrseg.io.images.grid import voxels_of
 from mrseg.qa.text import number, printable
-from mrseg.qa.twins import is_outlined, kind_of
+from mrseg.qa.twins import gyrus_of, is_outlined, kind_of
 from mrseg.record import CHANGE_CODES, CHANGE_COLORS, LESION, Record
-from mrseg.reporting.colors import SURFACES, outline_color, rgb
+from mrseg.reporting.colors import SURFACE_LEGEND, SURFACES, outline_color, rgb
 from mrseg.reporting.figures.notebook import remarks_html
 from mrseg.reporting.figures.paint import Scene
 
@@ -176,13 +176,13 @@ class NiivueViewer:
                 self._volumes[layer.name] = self._overlay(layer)
                 self._canvas.add_volume(self._volumes[layer.name])
             for name, color in layer.labels.values() if is_shown else ():
-                keys[kind_of(name).removeprefix("ctx-lh-").removeprefix("ctx-rh-")] = color
+                keys[gyrus_of(kind_of(name))] = color
         if self._record.surfaces and self._shown["surfaces"].value and not self._canvas.meshes:
             shader = self._canvas.mesh_shader_names().index("Crosscut")  # a line in full colour
             self._canvas.load_meshes(list(_meshes(self._record, shader)))
         for mesh in self._canvas.meshes:
             mesh.visible = self._shown["surfaces"].value
-            keys |= {f"{name} surface": c for name, c in SURFACES.items() if mesh.visible}
+            keys |= SURFACE_LEGEND if mesh.visible else {}
         self._legend.value = " ".join(_key(name, color) for name, color in keys.items() if color)
 
     def _set_window(self, _change: object) -> None:

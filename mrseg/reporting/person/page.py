@@ -18,7 +18,7 @@ from mrseg.record import Change, Findings, Record
 from mrseg.reporting import lines
 from mrseg.reporting.colors import outline_color
 from mrseg.reporting.figures.change import ChangeViews
-from mrseg.reporting.figures.change_page import brain_tiles, lesion_tile
+from mrseg.reporting.figures.change_page import brain_tile, lesion_tile
 from mrseg.reporting.figures.details import details_of
 from mrseg.reporting.figures.mosaic import Cut, arrange, cuts_through
 from mrseg.reporting.figures.paint import OPACITY, Scene
@@ -88,7 +88,7 @@ def page_html(name: str, scans: Sequence[Row], norms: Norms | None, record: Reco
         centiles=centiles,
         weak=lines.weak_footnotes(person.measures),
         changes=list(_changes(scans)),
-        slices=brain_tiles(views)[1::3] if views else [],
+        slices=[brain_tile(views, cut) for cut in views.overview()[1::3]] if views else [],
         lesions=[lesion_tile(views, each) for each in changed[:_LESIONS_SHOWN]],
         lesion_count=len(changed),
         lesions_counted=record.lesion_changes is not None and lines.counted(changed),

@@ -21,7 +21,7 @@ from mrseg.qa.review.region_outliers import compare_regions
 from mrseg.qa.review.rows import ReportRow, rounded
 from mrseg.qa.text import without_folders
 from mrseg.qa.twins import by_kind, is_outlined, kind_of
-from mrseg.reporting.colors import EDGE, EXCLUDED, INTRACRANIAL, SURFACES, class_colors
+from mrseg.reporting.colors import EDGE, EXCLUDED, INTRACRANIAL, SURFACE_LEGEND, class_colors
 from mrseg.reporting.figures.hippocampi import OUTLINED
 from mrseg.reporting.lines import WEAK_FOOTNOTE, marked
 from mrseg.reporting.pages import asset, render
@@ -83,7 +83,7 @@ def _cohort(folder: Path, rows: Sequence[ReportRow]) -> dict[str, Any]:
         ],
         "outlines": {  # the legends of views
             "hippocampi": {kind_of(n): c for n, c in colors.items() if kind_of(n) in OUTLINED},
-            "surfaces": {f"{name} surface": color for name, color in SURFACES.items()},
+            "surfaces": SURFACE_LEGEND,
         },
         "weak": WEAK_FOOTNOTE,
         "edge": EDGE,
