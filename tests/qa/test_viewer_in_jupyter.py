@@ -63,15 +63,11 @@ def page(result):
             page.set_default_timeout(240_000)
             page.on("request", lambda request: hosts.add(urlparse(request.url).hostname))
             page.goto(f"http://127.0.0.1:{port}/lab/tree/look.ipynb?token={token}")
-
-            def runs():
-                """JupyterLab drops the keys until its kernel is ready."""
-                page.click(".jp-Cell .cm-content")
-                page.keyboard.press("Control+Enter")
-                page.wait_for_timeout(1500)
-                return page.text_content(".jp-InputPrompt") != "[ ]:"
-
-            eventually(runs, 240)
+            # Before its kernel is ready, JupyterLab drops the keys or asks which kernel to use.
+            # The status bar tells when that is: the toolbar's circle says "idle" from the start.
+            page.locator("#jp-main-statusbar").get_by_text("| Idle").wait_for()
+            page.click(".jp-Cell .cm-content")
+            page.keyboard.press("Control+Enter")
             page.wait_for_selector(".jp-OutputArea canvas")
             eventually(lambda: seen(page).mean() > 25, 240)
             yield page
