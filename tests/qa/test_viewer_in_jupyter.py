@@ -20,6 +20,7 @@ import mrseg
 pytestmark = pytest.mark.slow
 
 CELL = "import mrseg, mrseg.qa\nmrseg.qa.view(mrseg.load('out')[0])"
+DRAWING_S = 240  # without a GPU, one picture with the surfaces takes half a minute on busy cores
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +61,7 @@ def page(result):
         try:
             eventually(lambda: "is running at" in (folder / "lab.log").read_text())
             page, hosts = browser.new_page(viewport={"width": 1500, "height": 1000}), set()
-            page.set_default_timeout(240_000)
+            page.set_default_timeout(1000 * DRAWING_S)
             page.on("request", lambda request: hosts.add(urlparse(request.url).hostname))
             page.goto(f"http://127.0.0.1:{port}/lab/tree/look.ipynb?token={token}")
             # Before its kernel is ready, JupyterLab drops the keys or asks which kernel to use.
@@ -69,7 +70,7 @@ def page(result):
             page.click(".jp-Cell .cm-content")
             page.keyboard.press("Control+Enter")
             page.wait_for_selector(".jp-OutputArea canvas")
-            eventually(lambda: seen(page).mean() > 25, 240)
+            eventually(lambda: seen(page).mean() > 25, DRAWING_S)
             yield page
             assert hosts <= {"127.0.0.1", None}
         finally:
@@ -159,7 +160,7 @@ def test_the_layers_and_the_window_change_the_slices(page):
     slide(page, "window", "60 – 110")
     eventually(lambda: abs(seen(page).mean() - bright) > 3)
     page.get_by_label("surfaces").check()
-    eventually(lambda: red() > 0.003)
+    eventually(lambda: red() > 0.003, DRAWING_S)
     assert "pial surface" in page.text_content(".jp-OutputArea .widget-html:last-child")
     page.get_by_label("tissues").check()
-    eventually(lambda: coloured() > 0.15)
+    eventually(lambda: coloured() > 0.15, DRAWING_S)
