@@ -89,6 +89,19 @@ def test_a_manifest_names_a_folder_or_a_series(tmp_path):
     assert c.image == f"{tmp_path}/both#2"
 
 
+@pytest.mark.parametrize("series", [1, 2])
+def test_a_copied_export_is_not_segmented_again(tmp_path, series):
+    for number in range(1, series + 1):
+        write_series(tmp_path / "dicom/P01", coarse_brain(), number, SeriesDescription="T1")
+    first = run_batch(tmp_path / "dicom", tmp_path / "out", model="plain", figure=False)
+    shutil.copytree(tmp_path / "dicom", tmp_path / "copy")
+    again = run_batch(tmp_path / "copy", tmp_path / "out", model="plain", figure=False)
+    assert len(first.outcomes) == series
+    assert [(each.id, each.status) for each in again.outcomes] == [
+        (each.id, "kept") for each in first.outcomes
+    ]
+
+
 def test_a_batch_resumes_notices_changes_and_names_nobody(tmp_path):
     export, out, brain = tmp_path / "exam", tmp_path / "out", coarse_brain()
     files = write_series(export, brain, 2, SeriesDescription="T1 Quillfeather")

@@ -4,6 +4,7 @@ import itertools
 import json
 import os
 import random
+import shutil
 from contextlib import suppress
 
 import pytest
@@ -68,6 +69,32 @@ def test_a_manifest_renames_scans_that_were_named_by_their_paths(tmp_path, cohor
     assert cohort.batch(tmp_path / "m.csv", tmp_path / "out") == {"P1": "kept", "P2": "kept"}
     found = {key: row["GM_ml"] for key, row in table(tmp_path / "out").items()}
     assert found == {"P1": "1", "P2": "2"}
+
+
+@pytest.mark.parametrize("with_results", [True, False])
+@pytest.mark.parametrize(
+    "names", [["a", "b"], ["scans/a", "scans/b"], ["P1/T1w", "P2/T1w"], ["P1/img", "P2/img"]]
+)
+def test_a_copied_study_counts_nobody_twice(tmp_path, cohort, names, with_results):
+    study, copy = tmp_path / "study", tmp_path / "copy"
+    for number, name in enumerate(names, 1):
+        (study / name).parent.mkdir(parents=True, exist_ok=True)
+        write_numbers(study, **{name: number})
+    ids = list(cohort.batch(study, study / "out"))
+    shutil.copytree(study, copy)
+    out = (copy if with_results else study) / "out"
+    assert cohort.batch([copy / f"{name}.nii" for name in names], out) == dict.fromkeys(ids, "kept")
+    assert {key: row["GM_ml"] for key, row in table(out).items()} == {ids[0]: "1", ids[1]: "2"}
+
+
+@pytest.mark.parametrize(("second", "number"), [("P2", 1), ("copy/P1", 2)])
+def test_another_persons_or_another_scan_is_not_taken_for_a_copy(tmp_path, cohort, second, number):
+    for folder, own in ("P1", 1), (second, number):
+        (tmp_path / folder).mkdir(parents=True)
+        write_numbers(tmp_path / folder, T1w=own)
+        run = run_batch(tmp_path / folder, tmp_path / "out", figure=False)
+    assert sorted(row["GM_ml"] for row in read_tsv(run.table)) == ["1", str(number)]
+    assert any("are of the same" in notice for notice in run.notices) == (number == 1)
 
 
 @pytest.mark.parametrize(

@@ -71,6 +71,18 @@ def with_own_folder(name: str, image: str, taken: set[str]) -> str:
     )
 
 
+def possible_ids(image: str) -> set[str]:
+    """Return the ids that an image's path can give it: its name, after any of its last folders.
+
+    >>> sorted(possible_ids("/raw/P1/a.nii"))
+    ['P1_a', 'P1_a_nii', 'a', 'a_nii', 'raw_P1_a', 'raw_P1_a_nii']
+    """
+    path = _as_file(image)
+    folders = path.parent.parts[1:]
+    names = stem_of(path), without_extensions(path.name), path.name.replace(".", "_")
+    return {"_".join([*folders[at:], name]) for name in names for at in range(len(folders) + 1)}
+
+
 def _as_file(image: str) -> Path:
     """Return an image's path, or for a DICOM series that of a file of its stem beside it."""
     if address.may_be_dicom(image):

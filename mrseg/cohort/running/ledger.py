@@ -16,6 +16,7 @@ from typing import Any
 from mrseg.cohort.finding.ids import (
     choose_ids,
     identity,
+    possible_ids,
     with_own_folder,
 )
 from mrseg.cohort.running.staleness import Request, checksum_if_readable, why_stale
@@ -195,11 +196,10 @@ class Ledger:
 
         if not all(ids):
             claimed = set(ids)
-            moved = self._moved([entry for entry in free if entry.id not in claimed])
-            for at, scan in enumerate(scans):
-                if moved and not ids[at]:
-                    key = os.path.basename(scan.image), checksum_if_readable(scan.image)
-                    ids[at] = (moved.get(key) or [""]).pop(0)
+            new = {at: scan.image for at, scan in enumerate(scans) if not ids[at]}
+            left = [entry for entry in free if entry.id not in claimed]
+            for at, scan_id in self._moved_or_copied(new, left):
+                ids[at] = scan_id
         unnamed = [at for at, scan_id in enumerate(ids) if not scan_id]
         kept = [entry for entry in free if not self._is_withdrawn(entry, set())]
         taken = {*ids, *(entry.id for entry in kept), *(entry.folder for entry in kept)}
@@ -238,15 +238,28 @@ class Ledger:
                     remove_previews(self.output, entry.id)  # or the id's next scan shows them
                     break
 
-    def _moved(self, entries: list[Entry]) -> dict[tuple[str, str], list[str]]:
-        """Return the ids of results whose scan is no longer in place, by its name and checksum."""
-        moved: dict[tuple[str, str], list[str]] = {}
+    def _moved_or_copied(
+        self, images: dict[int, str], entries: list[Entry]
+    ) -> Iterator[tuple[int, str]]:
+        """Yield the key and the id of each image that has a result from when it lay elsewhere.
+
+        It has the name and checksum of the result's scan. If that scan is still in place, the id
+        must fit the new path too: P2/T1w.nii is not P1's, even if it is a copy of theirs.
+        """
+        possible = {at: possible_ids(image) for at, image in images.items() if entries}
+        fitting = set[str]().union(*possible.values())
+        gone = {entry.id for entry in entries if not os.path.lexists(entry.image)}
+        by_source: dict[tuple[str, str], list[str]] = {}
         for entry in entries:
-            if not os.path.lexists(entry.image):
+            if entry.id in gone or entry.id in fitting:
                 with suppress(InputError):
                     source = read_sidecar(entry.sidecar(self.output)).sources[0]
-                    moved.setdefault((source.name, source.sha256), []).append(entry.id)
-        return moved
+                    by_source.setdefault((source.name, source.sha256), []).append(entry.id)
+        for at, image in images.items() if by_source else ():
+            alike = by_source.get((os.path.basename(image), checksum_if_readable(image)), [])
+            if own := [each for each in alike if each in gone or each in possible[at]]:
+                alike.remove(own[0])
+                yield at, own[0]
 
     def _forget_withdrawn(self, known: dict[str, Entry], ids: set[str], origins: set[str]) -> None:
         for entry in list(known.values()):
