@@ -36,6 +36,12 @@ def covariates_of(
                 f"The column {column.heading!r} of {column.table} holds numbers, but also "
                 f"{words[0][:40]!r}. Statistics programs will take all of it for text."
             )
+        if twins := _spelt_two_ways(words):
+            notices.append(
+                f"The column {column.heading!r} of {column.table} has both {twins[0][:40]!r} and "
+                f"{twins[1][:40]!r}, which statistics programs will take for two groups. If they "
+                "are one, spell both alike."
+            )
     # A session that lacks the age which the person's others have does not get the baseline's.
     aged = {
         (column, people[at])
@@ -53,3 +59,12 @@ def covariates_of(
                 row[headings[column]] = cell
         rows.append(row)
     return rows, notices
+
+
+def _spelt_two_ways(words: Sequence[str]) -> tuple[str, str] | None:
+    """Return the first two words that differ only in letter case, or None if there are none."""
+    first: dict[str, str] = {}
+    for word in words:
+        if (other := first.setdefault(word.casefold(), word)) != word:
+            return other, word
+    return None

@@ -221,3 +221,11 @@ def test_a_table_of_twelve_thousand_columns(read):
         "|".join(["id", *(f"gene_{n}" for n in numbers)]), "|".join(["a", *map(str, numbers)])
     )
     assert list(scan.facts.covariates.values()) == list(map(str, numbers))
+
+
+def test_a_group_that_is_spelt_two_ways_gets_a_notice(read):
+    scans = read("id|group|sex", "a|control|F", "b|patient|M", "c|Control|f", "d|control|M")
+    assert scans[2].facts.covariates == {"group": "Control", "sex": "f"}
+    group, sex = read.notices
+    assert "'group'" in group and "both 'control' and 'Control'" in group
+    assert "'sex'" in sex and "both 'F' and 'f'" in sex
