@@ -16,7 +16,7 @@ from mrseg.study.labels import place_of
 from mrseg.study.overview import overview_of
 from mrseg.study.participants import KnownScan, Participants
 from mrseg.study.read import Readings, read_study
-from mrseg.study.tables import Listing, columns_of
+from mrseg.study.tables import Listing, columns_of, spelt_two_ways
 from mrseg.study.times import header_reading
 
 
@@ -119,10 +119,8 @@ def _notices_on(
     people: dict[str, list[int]], ids: Sequence[str], facts: Sequence[ScanFacts]
 ) -> Iterator[str]:
     """Yield notices of subjects that are spelt two ways, and of visits without a time."""
-    spellings: dict[str, str] = {}
-    for subject in people:
-        if (other := spellings.setdefault(subject.casefold().lstrip("0"), subject)) != subject:
-            yield f"{other} and {subject} count as two people. If they are one, spell both alike."
+    for other, subject in spelt_two_ways(people, lambda name: name.casefold().lstrip("0")):
+        yield f"{other} and {subject} count as two people. If they are one, spell both alike."
     followed = [visits for visits in people.values() if len(visits) > 1]
     if untimed := [visits for visits in followed if not any(facts[at].years for at in visits)]:
         yield (

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from mrseg.io.tables.read import plain_name
 from mrseg.study.ages import is_age_column
 from mrseg.study.privacy import identifying_kind, left_out_notices
-from mrseg.study.tables import NUMBER, Cells, Column, Listing
+from mrseg.study.tables import NUMBER, Cells, Column, Listing, spelt_two_ways
 from mrseg.study.times import calendars_in
 
 
@@ -36,7 +36,7 @@ def covariates_of(
                 f"The column {column.heading!r} of {column.table} holds numbers, but also "
                 f"{words[0][:40]!r}. Statistics programs will take all of it for text."
             )
-        if twins := _spelt_two_ways(words):
+        if twins := next(spelt_two_ways(words), None):
             notices.append(
                 f"The column {column.heading!r} of {column.table} has both {twins[0][:40]!r} and "
                 f"{twins[1][:40]!r}, which statistics programs will take for two groups. If they "
@@ -59,12 +59,3 @@ def covariates_of(
                 row[headings[column]] = cell
         rows.append(row)
     return rows, notices
-
-
-def _spelt_two_ways(words: Sequence[str]) -> tuple[str, str] | None:
-    """Return the first two words that differ only in letter case, or None if there are none."""
-    first: dict[str, str] = {}
-    for word in words:
-        if (other := first.setdefault(word.casefold(), word)) != word:
-            return other, word
-    return None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -113,6 +113,20 @@ def words_of(text: str) -> str:
     """
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold()
     return re.sub(r"[\W\d_]+", " ", without_accents(spaced)).strip()
+
+
+def spelt_two_ways(
+    words: Iterable[str], plain: Callable[[str], str] = str.casefold
+) -> Iterator[tuple[str, str]]:
+    """Yield the first spelling of a word with each later one that differs, but has its plain form.
+
+    >>> list(spelt_two_ways(["control", "patient", "Control", "control"]))
+    [('control', 'Control')]
+    """
+    first: dict[str, str] = {}
+    for word in words:
+        if (other := first.setdefault(plain(word), word)) != word:
+            yield other, word
 
 
 def rows_of(table: Table, path: str, keys: Iterable[str]) -> list[dict[Column, str]]:

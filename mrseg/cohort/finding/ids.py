@@ -72,7 +72,10 @@ def with_own_folder(name: str, image: str, taken: set[str]) -> str:
 
 
 def possible_ids(image: str) -> set[str]:
-    """Return the ids that an image's path can give it: its name, after any of its last folders.
+    """Return the ids that an image's path can give it: its name, alone or led by its folders.
+
+    These are the forms that `choose_ids` and `with_own_folder` choose among, less the numbered
+    ones, which say nothing of the path.
 
     >>> sorted(possible_ids("/raw/P1/a.nii"))
     ['P1_a', 'P1_a_nii', 'a', 'a_nii', 'raw_P1_a', 'raw_P1_a_nii']

@@ -241,25 +241,30 @@ class Ledger:
     def _moved_or_copied(
         self, images: dict[int, str], entries: list[Entry]
     ) -> Iterator[tuple[int, str]]:
-        """Yield the key and the id of each image that has a result from when it lay elsewhere.
+        """Yield the position and earlier id of each of the `images` that was moved or copied.
 
-        It has the name and checksum of the result's scan. If that scan is still in place, the id
-        must fit the new path too: P2/T1w.nii is not P1's, even if it is a copy of theirs.
+        Such an image has the file name and checksum of a result's scan. If that scan is still in
+        place, the new path must be able to give the id too: P2/T1w.nii is not P1's, even if it is
+        a copy of theirs.
         """
-        possible = {at: possible_ids(image) for at, image in images.items() if entries}
-        fitting = set[str]().union(*possible.values())
+        if not entries:
+            return
+        ids_by_path = {at: possible_ids(image) for at, image in images.items()}
         gone = {entry.id for entry in entries if not os.path.lexists(entry.image)}
-        by_source: dict[tuple[str, str], list[str]] = {}
+        worth_reading = gone.union(*ids_by_path.values())  # a cohort has thousands of sidecars
+        ids_by_source: dict[tuple[str, str], list[str]] = {}
         for entry in entries:
-            if entry.id in gone or entry.id in fitting:
+            if entry.id in worth_reading:
                 with suppress(InputError):
                     source = read_sidecar(entry.sidecar(self.output)).sources[0]
-                    by_source.setdefault((source.name, source.sha256), []).append(entry.id)
-        for at, image in images.items() if by_source else ():
-            alike = by_source.get((os.path.basename(image), checksum_if_readable(image)), [])
-            if own := [each for each in alike if each in gone or each in possible[at]]:
-                alike.remove(own[0])
-                yield at, own[0]
+                    ids_by_source.setdefault((source.name, source.sha256), []).append(entry.id)
+        if not ids_by_source:
+            return  # which spares the images' checksums
+        for at, image in images.items():
+            ids = ids_by_source.get((os.path.basename(image), checksum_if_readable(image)), [])
+            if scan_id := next((i for i in ids if i in gone or i in ids_by_path[at]), None):
+                ids.remove(scan_id)
+                yield at, scan_id
 
     def _forget_withdrawn(self, known: dict[str, Entry], ids: set[str], origins: set[str]) -> None:
         for entry in list(known.values()):
