@@ -185,7 +185,7 @@ def test_far_more_data_or_header_than_an_image_needs_is_refused(tmp_path):
         read_volume(write(path, SCAN, PLACE + "# note\n" * 600_000), role="image")
 
 
-@pytest.mark.parametrize("layout", ["list", "numbered", "non-ASCII name", "gzip and skips", "hex"])
+@pytest.mark.parametrize("layout", ["list", "numbered", "non-ASCII name", "hex"])
 def test_pynrrd_alone_does_not_read_these(tmp_path, layout):
     """Once it does, and unpacks within a limit, it can be given the values too."""
     with pytest.raises((nrrd.NRRDError, ValueError, OSError, zlib.error)):
@@ -199,9 +199,18 @@ def test_spellings_that_pynrrd_does_not_know(tmp_path):
     np.testing.assert_array_equal(volume.grid.affine, AFFINE)
 
 
-def test_the_type_char_is_a_signed_byte(tmp_path):
-    data = (SCAN % 200 - 100).astype("i1")
+@pytest.mark.parametrize("endian", ["little", "big"])
+@pytest.mark.parametrize(
+    ("name", "code"),
+    [
+        *[("char", "i1"), ("uchar", "u1"), ("short", "i2"), ("ushort", "u2"), ("int", "i4")],
+        *[("uint", "u4"), ("longlong", "i8"), ("float", "f4"), ("double", "f8")],
+    ],
+)
+def test_each_type_is_read_in_either_byte_order(tmp_path, name, code, endian):
+    data = (SCAN % 200 - (0 if code.startswith("u") else 100)).astype(code)
+    stored = data.astype(data.dtype.newbyteorder(endian)).tobytes("F")
     path = write(tmp_path / "a.nrrd", data, f"space: RAS\n{PLACE}", lambda _: b"")
-    header = path.read_bytes().replace(b"type: short", b"type: char")
-    path.write_bytes(header + gzip.compress(data.tobytes("F")))
+    header = path.read_bytes().replace(b"short", name.encode()).replace(b"little", endian.encode())
+    path.write_bytes(header + gzip.compress(stored))
     np.testing.assert_array_equal(read_volume(path, role="image").data, data)

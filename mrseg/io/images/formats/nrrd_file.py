@@ -1,7 +1,7 @@
 """The header and the stored values of an NRRD file (https://teem.sourceforge.net/nrrd/format.html).
 
 pynrrd parses the header. It does not get the values, since it unpacks without limit, and reads
-neither hex, nor several data files, nor a skip within compressed data.
+neither hex nor several data files.
 """
 
 from __future__ import annotations
@@ -69,14 +69,24 @@ def read_header(path: str, remarks: Remarks) -> Header:
         fields = nrrd.read_header([raw[:8].decode(), *dict.fromkeys(_used_lines(raw))])
         if len(fields.get("sizes", ())) != fields.get("dimension"):
             raise ValueError("its sizes do not match its dimension")
-        # Reading no values is pynrrd's one public way to give the type.
-        typed = {name: fields[name] for name in ("type", "endian") if name in fields}
-        typed |= {"type": "int8"} if typed.get("type") == "char" else {}  # not in the standard
-        empty = typed | {"dimension": 1, "sizes": np.zeros(1, int), "encoding": "raw"}
-        is_text = fields["encoding"] in _TEXT
-        dtype = np.dtype(float) if is_text else nrrd.read_data(empty, io.BytesIO()).dtype
+        dtype = np.dtype(float) if fields["encoding"] in _TEXT else _binary_type(fields)
         files = [os.path.join(os.path.dirname(path), os.fsdecode(n)) for n in _file_names(raw)]
     return Header(fields, raw, dtype, files)
+
+
+def _binary_type(fields: dict[str, Any]) -> np.dtype[Any]:
+    """Return the type and byte order of a header's values.
+
+    pynrrd has no public function for this, so it is given a valid image of one voxel to read.
+    """
+    import nrrd
+
+    header: dict[str, Any] = {name: fields[name] for name in ("type", "endian") if name in fields}
+    if header.get("type") == "char":  # not in the standard
+        header["type"] = "int8"
+    # With this skip the voxel is the data's last bytes, so eight bytes serve for every type.
+    header |= {"dimension": 1, "sizes": np.ones(1, int), "encoding": "raw", "byte skip": -1}
+    return nrrd.read_data(header, io.BytesIO(bytes(8))).dtype
 
 
 def _used_lines(raw: bytes) -> Iterator[str]:
