@@ -2,7 +2,6 @@
 
 import bz2
 import gzip
-import zlib
 
 import nrrd
 import numpy as np
@@ -188,7 +187,7 @@ def test_far_more_data_or_header_than_an_image_needs_is_refused(tmp_path):
 @pytest.mark.parametrize("layout", ["list", "numbered", "non-ASCII name", "hex"])
 def test_pynrrd_alone_does_not_read_these(tmp_path, layout):
     """Once it does, and unpacks within a limit, it can be given the values too."""
-    with pytest.raises((nrrd.NRRDError, ValueError, OSError, zlib.error)):
+    with pytest.raises((nrrd.NRRDError, ValueError, OSError)):
         nrrd.read(str(write_layout(tmp_path, layout)))
 
 
@@ -204,13 +203,15 @@ def test_spellings_that_pynrrd_does_not_know(tmp_path):
     ("name", "code"),
     [
         *[("char", "i1"), ("uchar", "u1"), ("short", "i2"), ("ushort", "u2"), ("int", "i4")],
-        *[("uint", "u4"), ("longlong", "i8"), ("float", "f4"), ("double", "f8")],
+        *[("uint", "u4"), ("longlong", "i8"), ("ulonglong", "u8")],
+        *[("float", "f4"), ("double", "f8")],
     ],
 )
 def test_each_type_is_read_in_either_byte_order(tmp_path, name, code, endian):
     data = (SCAN % 200 - (0 if code.startswith("u") else 100)).astype(code)
     stored = data.astype(data.dtype.newbyteorder(endian)).tobytes("F")
-    path = write(tmp_path / "a.nrrd", data, f"space: RAS\n{PLACE}", lambda _: b"")
-    header = path.read_bytes().replace(b"short", name.encode()).replace(b"little", endian.encode())
-    path.write_bytes(header + gzip.compress(stored))
+    sizes = " ".join(map(str, data.shape))
+    header = f"NRRD0004\ntype: {name}\nendian: {endian}\ndimension: 3\nsizes: {sizes}\n"
+    header += f"encoding: gzip\nspace: RAS\n{PLACE}\n"
+    (path := tmp_path / "a.nrrd").write_bytes(header.encode() + gzip.compress(stored))
     np.testing.assert_array_equal(read_volume(path, role="image").data, data)

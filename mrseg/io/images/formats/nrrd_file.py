@@ -1,7 +1,7 @@
 """The header and the stored values of an NRRD file (https://teem.sourceforge.net/nrrd/format.html).
 
-pynrrd parses the header. It does not get the values, since it unpacks without limit, and reads
-neither hex nor several data files.
+pynrrd parses the header. mrseg reads the values itself, because pynrrd decompresses without a
+limit and reads neither hex nor several data files.
 """
 
 from __future__ import annotations
@@ -66,6 +66,7 @@ def read_header(path: str, remarks: Remarks) -> Header:
         )
     raw = start[: end.end()] if end else start
     with parsed_as("NRRD", remarks):
+        # pynrrd needs the magic line first, and refuses a line that is repeated.
         fields = nrrd.read_header([raw[:8].decode(), *dict.fromkeys(_used_lines(raw))])
         if len(fields.get("sizes", ())) != fields.get("dimension"):
             raise ValueError("its sizes do not match its dimension")
@@ -82,9 +83,9 @@ def _binary_type(fields: dict[str, Any]) -> np.dtype[Any]:
     import nrrd
 
     header: dict[str, Any] = {name: fields[name] for name in ("type", "endian") if name in fields}
-    if header.get("type") == "char":  # not in the standard
+    if header.get("type") == "char":  # the standard has only "signed char" and "unsigned char"
         header["type"] = "int8"
-    # With this skip the voxel is the data's last bytes, so eight bytes serve for every type.
+    # A byte skip of -1 reads from the end of the data, so eight bytes suit every type.
     header |= {"dimension": 1, "sizes": np.ones(1, int), "encoding": "raw", "byte skip": -1}
     return nrrd.read_data(header, io.BytesIO(bytes(8))).dtype
 
